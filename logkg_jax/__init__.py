@@ -1,0 +1,14 @@
+"""A differentiable, energy-preserving solver for the logarithmic Klein–Gordon equation."""
+
+from logkg_jax import exact
+from logkg_jax.base.cautions import AccuracyWarning
+from logkg_jax.model.equation import LogKG
+from logkg_jax.model.initial import InitialData
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.cnfd import CNFD
+from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scheme import State
+from logkg_jax.schemes.siefd import SIEFD
+from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.norms import norms

@@ -1,0 +1,1 @@
+"""What every layer needs: argument checks, precision, and rules for derivatives."""

@@ -1,0 +1,103 @@
+"""Checks that turn users' arguments into numbers, or say what is wrong with them."""
+
+import difflib
+import operator
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from logkg_jax.base.arrays import Numeric, is_traced
+
+
+def must_be(name: str, requirement: str, value: Any) -> str:
+    """The one format for a bad argument: its name, what it must be, and what it was."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return f"{name} must be {requirement}, but was {reprlib.repr(value)}."
+
+
+def numbers(name: str, value: Any, *, real: bool = False, gaps: bool = False) -> Numeric:
+    """`value` as a floating-point array; if concrete, a checked copy in double precision.
+
+    Infinity is refused, and so is NaN unless `gaps` allows it.
+    """
+    kind = "real numbers" if real else "real or complex numbers"
+    traced = is_traced(value)
+    try:
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(must_be(name, f"made of {kind}", value)) from None
+    is_complex = array.dtype.kind == "c"
+    if array.dtype.kind not in "biufc" or (real and is_complex):
+        raise TypeError(must_be(name, f"made of {kind}", value))
+    if traced:
+        return array if array.dtype.kind in "fc" else array.astype(float)
+
+    array = array.astype(np.complex128 if is_complex else np.float64)
+    if np.ma.is_masked(value):
+        array[value.mask] = np.nan
+    bad = np.isinf(array) if gaps else ~np.isfinite(array)
+    if array.ndim == 0 and bad:
+        raise ValueError(must_be(name, "finite", array[()]))
+    if bad.any():
+        first = tuple(int(i) for i in np.argwhere(bad)[0])
+        raise ValueError(
+            f"{name} must be finite, but {bad.sum()} of its {bad.size} values are not: "
+            f"the first is {array[first]}, at index {list(first)}."
+        )
+    return array[()] if array.ndim == 0 else array
+
+
+def real_number(name: str, value: Any) -> Numeric:
+    """One finite real number, which may be traced."""
+    if isinstance(value, bool | str) or value is None:
+        raise TypeError(must_be(name, "a real number", value))
+    number = numbers(name, value, real=True)
+    if number.ndim:
+        raise ValueError(
+            f"{name} must be a single number, but had shape {number.shape}. "
+            "To run several values, use jax.vmap."
+        )
+    return number
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> Numeric:
+    """One positive number. The sign of a traced one is left for the run to check."""
+    number = real_number(name, value)
+    if not is_traced(number) and (number < 0 or (number == 0 and not or_zero)):
+        raise ValueError(must_be(name, "zero or positive" if or_zero else "positive", number))
+    return number
+
+
+def integer(name: str, value: Any, *, at_least: int) -> int:
+    """A concrete integer."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a concrete integer, but was traced: it sets array sizes.")
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        whole = None
+    if whole is None or isinstance(value, bool):
+        raise TypeError(must_be(name, "an integer", value))
+    if whole < at_least:
+        raise ValueError(must_be(name, f"at least {at_least}", whole))
+    return whole
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of `options`. A misspelling gets its nearest match."""
+    if isinstance(value, str) and value in options:
+        return value
+    message = must_be(name, " or ".join(map(repr, options)), value)
+    for nearest in difflib.get_close_matches(str(value).lower(), options, n=1):
+        message += f" Did you mean {nearest!r}?"
+    raise ValueError(message)
+
+
+def instance(name: str, value: Any, kind: type, description: str) -> None:
+    """Refuse a `value` of the wrong class."""
+    if not isinstance(value, kind):
+        raise TypeError(must_be(name, description, value))

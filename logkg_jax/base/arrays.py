@@ -1,0 +1,58 @@
+"""Small tools for values that may be concrete or traced."""
+
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact
+
+# Concrete numbers stay in NumPy: it keeps float64 whatever JAX is set to, starts no backend,
+# and stays concrete inside `jit`, where errors can then be raised at once.
+Numeric: TypeAlias = Array | np.ndarray | np.floating
+Scalar: TypeAlias = float | Numeric
+Field: TypeAlias = Inexact[Array, "*nodes"]
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether a JAX transformation is tracing any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` if any leaf is traced, and otherwise NumPy."""
+    return jnp if is_traced(*trees) else np
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def modulus_squared(z: Array) -> Array:
+    """|z|², differentiable at 0."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
+
+
+def magnitude(z: Array) -> Array:
+    """|z| to within a factor √2. It cannot overflow, and costs far less than a complex `abs`."""
+    return jnp.maximum(abs(z.real), abs(z.imag)) if jnp.iscomplexobj(z) else abs(z)
+
+
+def maxima(*arrays: Array) -> tuple[Array, ...]:
+    """The maximum of each of several real arrays of one shape. NaN wins. Not differentiable.
+
+    One joint reduction fuses with the code that makes its inputs; `jnp.max` does not on a CPU.
+    """
+    lowest = tuple(np.array(-np.inf, array.dtype) for array in arrays)
+    axes = range(arrays[0].ndim)
+    return lax.reduce(arrays, lowest, lambda a, b: tuple(map(lax.max, a, b)), axes)
+
+
+def plain(value: Any) -> Any:
+    """A concrete scalar as a Python number, for printing. Anything else is unchanged."""
+    return value.item() if not is_traced(value) and getattr(value, "shape", None) == () else value

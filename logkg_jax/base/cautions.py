@@ -1,0 +1,16 @@
+"""Warnings about runs that will finish but may mislead."""
+
+import inspect
+import warnings
+
+
+class AccuracyWarning(UserWarning):
+    """The run can go ahead, but its result may be much less accurate than it looks."""
+
+
+def caution(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn, pointing at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("logkg_jax.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

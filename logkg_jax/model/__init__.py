@@ -1,0 +1,1 @@
+"""The equation, its initial data, and the problem that joins them to a grid."""

@@ -1,0 +1,54 @@
+"""The logarithmic Klein–Gordon equation."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import positive_number, real_number
+from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, plain
+from logkg_jax.base.precision import cast
+from logkg_jax.model.logarithm import mean_log
+
+
+class LogKG(eqx.Module):
+    """u_tt − Δu + m² u + λ u ln(ε² + |u|²) = 0.
+
+    Its potential is V(ρ) = m² ρ + λ F(ρ), with ρ = |u|² and F(ρ) = ∫₀^ρ ln(ε² + s) ds.
+
+    Args:
+        lam: λ, of either sign.
+        eps: ε ≥ 0, in the units of u. Zero gives the unregularised equation.
+        m2: m², of either sign.
+    """
+
+    lam: Numeric
+    eps: Numeric
+    m2: Numeric
+
+    def __init__(self, lam: Scalar, eps: Scalar, m2: Scalar = 1.0) -> None:
+        self.lam = real_number("lam", lam)
+        self.eps = positive_number("eps", eps, or_zero=True)
+        self.m2 = real_number("m2", m2)
+
+    def potential_terms(self, u: Field) -> tuple[Array, Array]:
+        """m² |u|² and λ F(|u|²), whose sum is the potential."""
+        lam, eps, m2 = cast((self.lam, self.eps, self.m2), u.dtype)
+        rho = modulus_squared(u)
+        # F in closed form overflows in ρ/ε² for a tiny ε; ρ times its mean slope does not.
+        return m2 * rho, lam * rho * mean_log(u, jnp.zeros_like(u), eps)
+
+    def mean_slope(self, z1: Field, z2: Field) -> Array:
+        """(V(|z₁|²) − V(|z₂|²)) / (|z₁|² − |z₂|²) = m² + λ L(z₁, z₂)."""
+        lam, eps, m2 = cast((self.lam, self.eps, self.m2), z1.dtype)
+        return m2 + lam * mean_log(z1, z2, eps)
+
+    def slope(self, u: Field) -> Array:
+        """V′(|u|²) = m² + λ ln(ε² + |u|²): the squared mass that the field feels."""
+        return self.mean_slope(u, u)
+
+    def is_valid(self) -> Array:
+        """The constructor's checks, for traced numbers."""
+        return jnp.isfinite(jnp.asarray([self.lam, self.eps, self.m2])).all() & (self.eps >= 0)
+
+    def __repr__(self) -> str:
+        return f"LogKG(lam={plain(self.lam)}, eps={plain(self.eps)}, m2={plain(self.m2)})"

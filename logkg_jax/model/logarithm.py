@@ -1,0 +1,84 @@
+"""The mean logarithm, accurate to round-off with its derivatives, in a form that vectorises."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import modulus_squared
+from logkg_jax.base.derivative import Push, with_derivative
+from logkg_jax.base.precision import log_floor, ulp
+
+# The series for atanh(s) is used up to this |s|.
+_SERIES_RADIUS = 0.21
+
+
+def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
+    """L(z₁, z₂), the mean of ln(ε² + ρ) over ρ between |z₁|² and |z₂|².
+
+    The paper writes it (F(|z₁|²) − F(|z₂|²)) / (|z₁|² − |z₂|²), which is 0/0 at |z₁| = |z₂| and
+    loses all its digits nearby. With A and B the larger and the smaller of ε² + |z|², it equals
+
+        L = ln A − 1 + B ln(A/B) / (A − B),
+
+    whose last term is accurate everywhere if ln(A/B) is accurate near A = B.
+    """
+    regulariser = eps**2 + log_floor(eps.dtype)
+    a, b = regulariser + modulus_squared(z1), regulariser + modulus_squared(z2)
+    large, small = jnp.maximum(a, b), jnp.minimum(a, b)
+    gap = large - small
+    excess = jnp.where(gap == 0, 0, small * _log_ratio(large, small) / gap - 1)
+    value = _log_ratio(large, jnp.ones_like(large)) + excess
+    return with_derivative(value, _mean_log_tangent, a, b)
+
+
+def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
+    """With s = (a − b)/(a + b) and g = (atanh s − s)/s²:  ∂L/∂a = (1 − (1 − s) g)/(a + b)."""
+    da, db = push(lambda a, b: (a, b))
+    inverse_sum = _reciprocal(a + b)
+    s = (a - b) * inverse_sum
+    near = abs(s) < _SERIES_RADIUS
+    far_s = jnp.where(near, 1, s)
+    g = jnp.where(near, s * _atanh_tail(s * s), (_log_ratio(a, b) / 2 - far_s) / far_s**2)
+    # 1 ∓ s is formed from b or a: as a difference it would have no digits left when they differ.
+    by_a = (1 - 2 * (b * inverse_sum) * g) * inverse_sum
+    by_b = (1 + 2 * (a * inverse_sum) * g) * inverse_sum
+    return by_a * da + by_b * db
+
+
+def _log_ratio(a: Array, b: Array) -> Array:
+    """ln(a/b) of positive normal numbers, to a few ulp even near a = b or where a/b overflows.
+
+    On a CPU, XLA's float64 `log` is a scalar library call. This is plain vector arithmetic:
+    shift b by the power of two that brings it nearest a, and sum the series for 2 atanh.
+    """
+    fraction_bits = jnp.finfo(a.dtype).nmant
+    bits = np.dtype(f"int{8 * a.dtype.itemsize}")
+    a_bits, b_bits = lax.bitcast_convert_type(a, bits), lax.bitcast_convert_type(b, bits)
+    octaves = (a_bits - b_bits + (1 << (fraction_bits - 1))) >> fraction_bits
+    shifted = lax.bitcast_convert_type(b_bits + (octaves << fraction_bits), a.dtype)
+    s = (a - shifted) / (a + shifted)
+    whole = octaves.astype(np.int32).astype(a.dtype) * math.log(2)
+    value = whole + 2 * s * (1 + s * s * _atanh_tail(s * s))
+    return with_derivative(value, _log_ratio_tangent, a, b)
+
+
+def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
+    da, db = push(lambda a, b: (a, b))
+    return da * _reciprocal(a) - db * _reciprocal(b)
+
+
+def _atanh_tail(square: Array) -> Array:
+    """(atanh s − s)/s³ = 1/3 + s²/5 + s⁴/7 + …, as a function of s²."""
+    terms = math.ceil(math.log(ulp(square.dtype)) / math.log(_SERIES_RADIUS**2))
+    total = jnp.zeros_like(square)
+    for k in reversed(range(terms)):
+        total = total * square + 1 / (2 * k + 3)
+    return total
+
+
+def _reciprocal(x: Array) -> Array:
+    """1/x. JAX's own derivative of it forms 1/x², which overflows in a field's far tails."""
+    return with_derivative(1 / x, lambda push, y, _: -(push(lambda x: x) * y) * y, x)

@@ -1,0 +1,1 @@
+"""Time-stepping schemes and the Newton iteration that they share."""

@@ -1,0 +1,165 @@
+"""Newton's method for an implicit step, and the derivative of its root."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import choice, integer
+from logkg_jax.base.arrays import Field, magnitude, maxima
+from logkg_jax.base.derivative import Push, with_derivative
+from logkg_jax.base.precision import amplitude_range, ulp
+from logkg_jax.schemes.jacobian import Jacobian, Solved
+
+ROOT_NAME = "newton_root"
+"""The name under which `jax.checkpoint` can keep each root, and so need not iterate again."""
+
+_MAX_ITERATIONS = 50
+_DEFAULT_LINEAR_ITERATIONS = 3
+# Rounding in the residual alone moves the field by up to this many ulp.
+_NOISE = 16
+# The error left by the last update is an estimate from above. Iteration aims at one ulp of it,
+# and a fixed count passes with this many.
+_SLACK = 64
+
+
+class StepEquation(eqx.Module):
+    """The equation residual(x) = 0 of one implicit step."""
+
+    @abc.abstractmethod
+    def residual(self, x: Field) -> Field:
+        """What is left of the equation at `x`."""
+
+    @abc.abstractmethod
+    def jacobian(self, x: Field) -> Jacobian:
+        """The derivative of the residual, whose pointwise part tends to 1 with the step."""
+
+    @abc.abstractmethod
+    def scales(self, x: Field) -> tuple[Array, Array, Array]:
+        """In the field's units: a unit of x; and point by point, the field and its increments."""
+
+
+class Root(NamedTuple):
+    """What Newton's method found."""
+
+    x: Field
+    converged: Array
+    unique: Array
+    finite: Array
+    iterations: Array
+    linear_iterations: Array
+
+
+class _Iterate(NamedTuple):
+    root: Root
+    update: Array
+    settled: Array
+
+
+class Newton(eqx.Module):
+    """How an implicit step is solved.
+
+    Args:
+        iterations: `None` iterates to round-off, and needs no tuning. An integer k takes exactly
+            k Newton steps with no data-dependent control flow. If they do not reach round-off,
+            the run fails.
+        linear_iterations: The number of FFT-preconditioned steps for each Newton step's linear
+            system. `None` means three with a fixed count, and otherwise as many as are needed.
+        preconditioner: `"auto"` lets the self-stopping form use stencil sweeps where they solve
+            the same system sooner than the FFT. `"fft"` forbids that.
+    """
+
+    iterations: int | None = eqx.field(static=True)
+    linear_iterations: int | None = eqx.field(static=True)
+    preconditioner: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        iterations: int | None = None,
+        *,
+        linear_iterations: int | None = None,
+        preconditioner: str = "auto",
+    ) -> None:
+        self.iterations = _optional_count("iterations", iterations)
+        self.linear_iterations = _optional_count("linear_iterations", linear_iterations)
+        self.preconditioner = choice("preconditioner", preconditioner, ["auto", "fft"])
+
+    def solve(self, equation: StepEquation, guess: Field) -> Root:
+        """The root near `guess`. Its derivative is that of the exact root, not of the iteration."""
+        frozen, guess = lax.stop_gradient((equation, guess))
+        no, yes, zero = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
+        start = _Iterate(Root(guess, no, yes, yes, zero, zero), jnp.zeros((), guess.real.dtype), no)
+
+        def unfinished(last: _Iterate) -> Array:
+            hopeful = last.root.finite & last.root.unique
+            return hopeful & ~last.settled & (last.root.iterations < _MAX_ITERATIONS)
+
+        if self.iterations is None:
+            end = lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
+        else:
+            end = lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
+        x = with_derivative(checkpoint_name(end.root.x, ROOT_NAME), self._tangent, equation)
+        return end.root._replace(x=x)
+
+    def _iterate(self, equation: StepEquation, last: _Iterate) -> _Iterate:
+        root = last.root
+        jacobian = equation.jacobian(root.x)
+        correction = self._solve_linear(jacobian, equation.residual(root.x))
+        x = root.x - correction.x
+
+        unit, field, increment = equation.scales(x)
+        update, field, increment = maxima(unit * magnitude(correction.x), field, increment)
+        # The next update would be about `rate` times this one. Before two can be compared, the
+        # size of the Jacobian's nonlinear part bounds that factor.
+        lowest, highest, skew = jacobian.bounds
+        first_rate = (jnp.maximum(highest - 1, 1 - lowest) + skew) / lowest + update / field
+        rate = jnp.where(root.iterations == 0, first_rate, update / last.update)
+        error = update * (rate + correction.error)
+        # Energy is conserved to the error over the increment, so that sets the scale.
+        round_off = ulp(x.dtype)
+        at_noise = update <= _NOISE * round_off * field
+        root = Root(
+            x=x,
+            converged=at_noise | (error <= _SLACK * round_off * increment),
+            unique=root.unique & (~(lowest <= 0) | (field == 0)),
+            finite=field < amplitude_range(x.dtype)[1],
+            iterations=root.iterations + 1,
+            linear_iterations=root.linear_iterations + correction.steps,
+        )
+        return _Iterate(root, update, at_noise | (error <= round_off * increment))
+
+    def _solve_linear(self, jacobian: Jacobian, rhs: Field) -> Solved:
+        if self.iterations is None and self.linear_iterations is None:
+            return jacobian.solve_to(rhs, math.sqrt(ulp(rhs.dtype)), allow_sweeps=self._may_sweep)
+        return jacobian.solve_in(rhs, self.linear_iterations or _DEFAULT_LINEAR_ITERATIONS)
+
+    def _tangent(self, push: Push, root: Field, equation: StepEquation) -> Field:
+        """The implicit function theorem: J dx = −d(residual), solved to round-off."""
+        jacobian = equation.jacobian(root)
+        frozen = lax.stop_gradient(jacobian)
+        round_off = ulp(root.dtype)
+
+        def solve(operator: Jacobian, rhs: Field) -> Field:
+            solved = operator.solve_to(rhs, round_off, allow_sweeps=self._may_sweep)
+            exact = (solved.error <= _NOISE * round_off) & (operator.bounds.lowest > 0)
+            return solved.x * jnp.where(exact, 1, jnp.nan).astype(rhs.dtype)
+
+        return lax.custom_linear_solve(
+            jacobian,
+            -push(lambda equation: equation.residual(root)),
+            solve=lambda _, rhs: solve(frozen, rhs),
+            transpose_solve=lambda _, rhs: solve(frozen.transpose(), rhs),
+        )
+
+    @property
+    def _may_sweep(self) -> bool:
+        return self.preconditioner == "auto" and self.iterations is None
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else integer(name, value, at_least=1)

@@ -1,0 +1,153 @@
+"""What every scheme offers, and the state that it steps."""
+
+import abc
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import instance, positive_number
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.precision import amplitude_range, cast, run_dtype
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.operators import pin
+
+
+class State(eqx.Module):
+    """A run at one instant.
+
+    Attributes:
+        t: The time.
+        u: The field.
+        v: Its velocity u_t.
+        acceleration: Its acceleration u_tt, as the scheme has it.
+        step: The number of steps taken since t = 0.
+        status: Whether the run has failed, and if so why and when.
+        stats: The `newton_iterations` and `linear_iterations` taken so far.
+    """
+
+    t: Array
+    u: Field
+    v: Field
+    acceleration: Field
+    step: Array
+    status: Status
+    stats: dict[str, Array]
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)
+
+    def spoiled(self) -> Self:
+        """This state if it is good, and otherwise NaN."""
+        u, v, acceleration = self.status.spoil((self.u, self.v, self.acceleration))
+        return self.replace(u=u, v=v, acceleration=acceleration)
+
+
+class Energy(NamedTuple):
+    """An energy, and the sum of the magnitudes of its terms, which is the scale of its errors."""
+
+    total: Array
+    scale: Array
+
+
+class Scheme(eqx.Module):
+    """A way of stepping in time. Schemes are immutable values, and their methods are pure."""
+
+    def init(self, problem: Problem, dt: Scalar, *, dtype: DTypeLike | None = None) -> State:
+        """The state at t = 0, in float64 unless `dtype` says float32.
+
+        Bad concrete arguments raise an error. Bad traced ones give a failed state.
+        """
+        instance("problem", problem, Problem, "a Problem")
+        dt, dtype = positive_number("dt", dt), run_dtype(dtype)
+        _check_amplitude(problem, dt, dtype)
+        self.check(problem, dt, dtype)
+        return _initial_state(self, problem, dt, dtype)
+
+    def step(self, problem: Problem, state: State, dt: Scalar) -> State:
+        """The state one step later. `dt` must be the one that `init` was given.
+
+        From a failed step on, the fields are NaN and `status` has the cause.
+        """
+        return _step(self, problem, state, positive_number("dt", dt))
+
+    def energy(self, problem: Problem, state: State, dt: Scalar) -> Array:
+        """The discrete energy that this scheme conserves."""
+        return self.energy_with_scale(problem, state, dt).total
+
+    @abc.abstractmethod
+    def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
+        """The discrete charge that this scheme conserves. It is zero for a real field."""
+
+    @abc.abstractmethod
+    def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
+        """The discrete energy, with the scale against which its drift is measured."""
+
+    @abc.abstractmethod
+    def first_acceleration(self, problem: Problem, u: Field, dt: Array) -> Field:
+        """The acceleration at t = 0."""
+
+    @abc.abstractmethod
+    def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
+        """One step. If it fails, only the status says so."""
+
+    @abc.abstractmethod
+    def interpolate(self, state: State, offset: Array) -> State:
+        """The state a time `offset` later, for 0 ≤ offset < dt. It cannot be stepped from."""
+
+    @abc.abstractmethod
+    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
+        """Refuse, or warn of, whatever is concrete and does not suit this scheme."""
+
+    def is_stable(self, grid: Grid, dt: Numeric, dtype: np.dtype) -> Numeric | bool:
+        """Whether `dt` is within the scheme's stability limit."""
+        return True
+
+
+@eqx.filter_jit
+def _initial_state(scheme: Scheme, problem: Problem, dt: Array, dtype: np.dtype) -> State:
+    step = jnp.int32(0)
+    fixed, fixed_dt = lax.stop_gradient((problem, dt))
+    amplitude = _amplitude(fixed, fixed_dt)
+    smallest, largest = amplitude_range(dtype)
+    status = (
+        Status.good()
+        .require(fixed.is_valid() & (dt > 0) & jnp.isfinite(dt), Cause.INVALID_INPUT, step)
+        .require(scheme.is_stable(fixed.grid, fixed_dt, dtype), Cause.UNSTABLE, step)
+        .require((amplitude == 0) | (amplitude >= smallest), Cause.UNDERFLOW, step)
+        .require(amplitude < largest, Cause.OVERFLOW, step)
+    )
+    u, v = (pin(problem.grid, cast(f, dtype)) for f in problem.initial_fields())
+    acceleration = scheme.first_acceleration(problem, u, cast(dt, dtype))
+    stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
+    return State(jnp.zeros((), float), u, v, acceleration, step, status, stats).spoiled()
+
+
+@eqx.filter_jit
+def _step(scheme: Scheme, problem: Problem, state: State, dt: Array) -> State:
+    return scheme.advance(problem, state, dt).spoiled()
+
+
+def _amplitude(problem: Problem, dt: Numeric) -> Numeric:
+    """The size of the field over its first step."""
+    u, v = problem.initial_fields()
+    return namespace(u, v, dt).maximum(abs(u).max(), dt * abs(v).max())
+
+
+def _check_amplitude(problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
+    amplitude = _amplitude(problem, dt)
+    smallest, largest = amplitude_range(dtype)
+    if not is_traced(amplitude) and amplitude != 0 and not smallest <= amplitude < largest:
+        raise ValueError(
+            f"The amplitude of the initial data must lie between {smallest:.0e} and {largest:.0e} "
+            f"in {dtype}, or |u|² would underflow or overflow, but was {amplitude:.2g}. "
+            "Rescale: multiplying u by s takes (m2, eps) to (m2 − lam ln s², s eps)."
+        )

@@ -1,0 +1,106 @@
+"""How a run stands: still good, or failed for a known cause at a known step."""
+
+import enum
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Tree, is_traced
+
+
+class Cause(enum.IntEnum):
+    """Why a run failed."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    UNSTABLE = 2
+    UNCONVERGED = 3
+    NOT_UNIQUE = 4
+    OVERFLOW = 5
+    UNDERFLOW = 6
+
+
+_EXPLANATIONS = {
+    Cause.INVALID_INPUT: (
+        "an argument is invalid: NaN, a negative eps, a dt that is not positive, reversed bounds, "
+        "data that break a wall, or a time outside the run. Build the same problem from concrete "
+        "values, outside JAX transformations, to have it named."
+    ),
+    Cause.UNSTABLE: "dt is beyond the scheme's stability limit. Reduce dt, or use CNFD.",
+    Cause.UNCONVERGED: (
+        "Newton's method did not converge to round-off. Reduce dt; or, with a fixed count, raise "
+        "Newton's iterations or linear_iterations, or use the self-stopping Newton()."
+    ),
+    Cause.NOT_UNIQUE: (
+        "the step is too long to have a unique solution: 1 + dt²/2 · V″ is not positive "
+        "everywhere. Reduce dt. For lam > 0 a larger eps helps too: "
+        "dt² (−lam ln eps² − m2) < 2 is enough."
+    ),
+    Cause.OVERFLOW: (
+        "the field or its energy overflowed. For lam < 0 the energy has no lower bound, and a "
+        "large field runs away: lower the amplitude, or end the run sooner."
+    ),
+    Cause.UNDERFLOW: (
+        "the field is so small that |u|² underflows. Use larger units for u, or float64."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """The outcome of a run.
+
+    Attributes:
+        code: The value of a `Cause`, as an array that can be traced and batched.
+        step: The first bad step, or −1 if there is none.
+    """
+
+    code: Array
+    step: Array
+
+    @classmethod
+    def good(cls) -> "Status":
+        """The status of a run that has not failed."""
+        return cls(jnp.int32(Cause.OK), jnp.int32(-1))
+
+    @property
+    def ok(self) -> Array:
+        """Whether nothing has failed."""
+        return self.code == Cause.OK.value
+
+    @property
+    def cause(self) -> Cause:
+        """The `Cause`, for one concrete run."""
+        return Cause(int(self.code))
+
+    def require(self, condition: ArrayLike, cause: Cause, step: ArrayLike) -> "Status":
+        """Fail with `cause` unless `condition` holds. The first failure is the one kept."""
+        fails = self.ok & jnp.logical_not(condition)
+        return Status(jnp.where(fails, cause.value, self.code), jnp.where(fails, step, self.step))
+
+    def spoil(self, tree: Tree) -> Tree:
+        """`tree` if all is well, and otherwise NaN.
+
+        A product spoils the derivatives too, where a `where` would make them a plausible zero.
+        """
+
+        def spoil_leaf(x: Array) -> Array:
+            nan = complex(np.nan, np.nan) if jnp.iscomplexobj(x) else np.nan
+            return x * jnp.where(self.ok, 1, nan).astype(x.dtype)
+
+        return jax.tree.map(spoil_leaf, tree)
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.code):
+            return repr(self)
+        if self.cause is Cause.OK:
+            return "ok"
+        return f"failed at step {self.step}: {_EXPLANATIONS[self.cause]}"
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.code):
+            return f"Status(code={self.code}, step={self.step})"
+        return f"Status(cause={self.cause.name}, step={self.step})"

@@ -1,0 +1,1 @@
+"""Grids, walls, and the operators and norms on them."""

@@ -1,0 +1,148 @@
+"""A uniform grid on a box."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import choice, integer, must_be, numbers
+from logkg_jax.base.arrays import Numeric, is_traced, namespace, plain
+from logkg_jax.base.precision import cast
+from logkg_jax.space.walls import WALLS, Wall
+
+# With fewer, a node's two neighbours on a periodic axis are the same node.
+MIN_CELLS = 3
+
+
+class Grid(eqx.Module):
+    """A box in one, two or three dimensions, with the nodes a + jh on each axis.
+
+    Args:
+        bounds: The pair (a, b), or one pair per axis.
+        cells: The number of cells, or one per axis. The spacing is h = (b − a)/cells.
+        boundary: `"periodic"` or `"dirichlet"`, or one per axis. A periodic axis has `cells`
+            nodes; any other has `cells + 1`, both walls included.
+        laplacian: `"fd2"`, the three-point difference on each axis.
+
+    The attributes `bounds`, `cells` and `boundary` always have one entry per axis.
+    """
+
+    bounds: tuple[tuple[Numeric, Numeric], ...]
+    cells: tuple[int, ...] = eqx.field(static=True)
+    boundary: tuple[str, ...] = eqx.field(static=True)
+    laplacian: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        bounds: Any,
+        cells: int | Sequence[int],
+        *,
+        boundary: str | Sequence[str] = "periodic",
+        laplacian: str = "fd2",
+    ) -> None:
+        limits = numbers("bounds", bounds, real=True)
+        if limits.ndim not in (1, 2) or limits.shape[-1] != 2:
+            raise ValueError(must_be("bounds", "a pair (a, b), or one pair per axis", bounds))
+        ndim = _dimension(bounds=limits[..., 0], cells=cells, boundary=boundary)
+        limits = namespace(limits).broadcast_to(limits, (ndim, 2))
+        if not is_traced(limits) and (limits[:, 0] >= limits[:, 1]).any():
+            raise ValueError(must_be("bounds", "(a, b) with a < b on every axis", bounds))
+
+        self.bounds = tuple((a, b) for a, b in limits)
+        self.cells = tuple(integer("cells", n, at_least=MIN_CELLS) for n in _each(cells, ndim))
+        self.boundary = tuple(choice("boundary", name, WALLS) for name in _each(boundary, ndim))
+        self.laplacian = choice("laplacian", laplacian, ["fd2"])
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.cells)
+
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        """The boundary condition of each axis."""
+        return tuple(WALLS[name] for name in self.boundary)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes on each axis: the shape of a field."""
+        return tuple(wall.nodes(n) for wall, n in zip(self.walls, self.cells, strict=True))
+
+    @property
+    def free(self) -> tuple[slice, ...]:
+        """The index of the nodes that no wall holds at zero."""
+        return tuple(wall.free for wall in self.walls)
+
+    @property
+    def spacing(self) -> tuple[Numeric, ...]:
+        """The distance h between nodes on each axis."""
+        return tuple((b - a) / n for (a, b), n in zip(self.bounds, self.cells, strict=True))
+
+    @property
+    def coords(self) -> tuple[Numeric, ...]:
+        """The positions of the nodes: one array per axis, which broadcast to `shape`."""
+        xp = namespace(self)
+        axes = zip(self.bounds, self.spacing, self.shape, strict=True)
+        lines = [xp.asarray(a) + xp.asarray(h) * xp.arange(n) for (a, _), h, n in axes]
+        return tuple(xp.meshgrid(*lines, indexing="ij", sparse=True))
+
+    def integrate(self, f: ArrayLike) -> Array:
+        """The trapezoidal integral of `f` over the box. Axes before the spatial ones are kept."""
+        f = self.as_field("f", f)
+        for axis, wall in enumerate(self.walls, start=-self.ndim):
+            if not wall.wraps:
+                f = f * along(cast(wall.weights(self.cells[axis]), f.dtype), axis, f.ndim)
+        return cast(math.prod(self.spacing), f.dtype) * f.sum(range(-self.ndim, 0))
+
+    def as_field(self, name: str, f: ArrayLike) -> Array:
+        """`f` as a floating-point array whose last axes are the grid's."""
+        f = jnp.asarray(f)
+        shape = f.shape[: -self.ndim] + self.shape
+        try:
+            # Too few axes could belong to either end, so only a constant may have them.
+            fits = f.ndim in (0, len(shape)) and np.broadcast_shapes(f.shape, shape) == shape
+        except ValueError:
+            fits = False
+        if not fits:
+            raise ValueError(
+                f"{name} must end in the grid's shape {self.shape}, but had shape {f.shape}."
+            )
+        return jnp.broadcast_to(f if f.dtype.kind in "fc" else f.astype(float), shape)
+
+    def is_valid(self) -> Array:
+        """The constructor's checks, for traced bounds."""
+        spacing = jnp.asarray(self.spacing)
+        return jnp.all(jnp.isfinite(spacing) & (spacing > 0))
+
+    def __repr__(self) -> str:
+        bounds = tuple(tuple(map(plain, pair)) for pair in self.bounds)
+        return f"Grid(bounds={bounds}, cells={self.cells}, boundary={self.boundary})"
+
+
+def along(line: Array, axis: int, ndim: int) -> Array:
+    """A 1D array, reshaped to lie along one of `ndim` axes."""
+    return line.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
+
+
+def _is_per_axis(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _each(value: Any, ndim: int) -> Sequence[Any]:
+    return value if _is_per_axis(value) else [value] * ndim
+
+
+def _dimension(**arguments: Any) -> int:
+    counts = {name: len(value) for name, value in arguments.items() if _is_per_axis(value)}
+    ndim = max(counts.values(), default=1)
+    if ndim not in (1, 2, 3) or any(count != ndim for count in counts.values()):
+        given = ", ".join(f"{name} had {count}" for name, count in counts.items())
+        raise ValueError(
+            f"bounds, cells and boundary must agree on 1, 2 or 3 axes, but {given}."
+        )
+    return ndim
