@@ -12,3 +12,32 @@ from logkg_jax.schemes.siefd import SIEFD
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import norms
+from logkg_jax.stepping.saving import Record, SaveAt, Series
+from logkg_jax.stepping.segments import concatenate
+from logkg_jax.stepping.solution import Interrupted, Solution, SolverError
+from logkg_jax.stepping.solve import resume, solve
+
+__all__ = [
+    "AccuracyWarning",
+    "CNFD",
+    "Cause",
+    "Grid",
+    "InitialData",
+    "Interrupted",
+    "LogKG",
+    "Newton",
+    "Problem",
+    "Record",
+    "SIEFD",
+    "SaveAt",
+    "Series",
+    "Solution",
+    "SolverError",
+    "State",
+    "Status",
+    "concatenate",
+    "exact",
+    "norms",
+    "resume",
+    "solve",
+]

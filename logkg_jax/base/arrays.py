@@ -1,5 +1,6 @@
 """Small tools for values that may be concrete or traced."""
 
+import math
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -56,3 +57,8 @@ def maxima(*arrays: Array) -> tuple[Array, ...]:
 def plain(value: Any) -> Any:
     """A concrete scalar as a Python number, for printing. Anything else is unchanged."""
     return value.item() if not is_traced(value) and getattr(value, "shape", None) == () else value
+
+
+def size_in_bytes(tree: Any) -> int:
+    """The memory that the leaves take. They may be mere shapes."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))

@@ -26,9 +26,7 @@ def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> A
     """
     leaves, structure = jax.tree.flatten(inputs)
 
-    def flat_rule(
-        value: Array, leaves: Sequence[Array], tangents: Sequence[Array | None]
-    ) -> Array:
+    def flat_rule(value: Array, leaves: Sequence[Array], tangents: Sequence[Array | None]) -> Array:
         moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
         def push(fn: Callable[..., Any]) -> Any:

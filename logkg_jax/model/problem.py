@@ -56,7 +56,10 @@ class Problem(eqx.Module):
         for name in changes:
             choice("each name to replace", name, ["lam", "eps", "m2", "cells", "u0", "v0"])
         equation = LogKG(
-            **{name: changes.get(name, getattr(self.equation, name)) for name in ("lam", "eps", "m2")}
+            **{
+                name: changes.get(name, getattr(self.equation, name))
+                for name in ("lam", "eps", "m2")
+            }
         )
         grid = self.grid
         if "cells" in changes:
@@ -87,7 +90,9 @@ class Problem(eqx.Module):
         u, v = self.initial_fields()
         excess = jnp.asarray(list(wall_excess(self.grid, u, v).values()))
         finite = jnp.isfinite(u).all() & jnp.isfinite(v).all()
-        return self.equation.is_valid() & self.grid.is_valid() & finite & (excess.max() <= WALL_TAIL)
+        return (
+            self.equation.is_valid() & self.grid.is_valid() & finite & (excess.max() <= WALL_TAIL)
+        )
 
     def _check_walls(self) -> None:
         for name, excess in wall_excess(self.grid, *self.initial_fields()).items():

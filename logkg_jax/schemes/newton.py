@@ -103,8 +103,8 @@ class Newton(eqx.Module):
             end = lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
         else:
             end = lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
-        x = with_derivative(checkpoint_name(end.root.x, ROOT_NAME), self._tangent, equation)
-        return end.root._replace(x=x)
+        root = checkpoint_name(end.root, ROOT_NAME)
+        return root._replace(x=with_derivative(root.x, self._tangent, equation))
 
     def _iterate(self, equation: StepEquation, last: _Iterate) -> _Iterate:
         root = last.root

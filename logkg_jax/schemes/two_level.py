@@ -121,7 +121,9 @@ class _Step(StepEquation):
 
     def levels(self, x: Field) -> Levels:
         increment, bend = self.dt * self.velocity, self.dt**2 * x
-        return Levels(self.u - increment, self.u, self.u + (increment + bend), self.u + bend * 0.5, x)
+        return Levels(
+            self.u - increment, self.u, self.u + (increment + bend), self.u + bend * 0.5, x
+        )
 
     def residual(self, x: Field) -> Field:
         return self.scheme.residual(self.equation, partial(laplacian, self.grid), self.levels(x))

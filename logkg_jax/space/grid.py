@@ -142,7 +142,5 @@ def _dimension(**arguments: Any) -> int:
     ndim = max(counts.values(), default=1)
     if ndim not in (1, 2, 3) or any(count != ndim for count in counts.values()):
         given = ", ".join(f"{name} had {count}" for name, count in counts.items())
-        raise ValueError(
-            f"bounds, cells and boundary must agree on 1, 2 or 3 axes, but {given}."
-        )
+        raise ValueError(f"bounds, cells and boundary must agree on 1, 2 or 3 axes, but {given}.")
     return ndim

@@ -1,0 +1,76 @@
+"""Driving a concrete run from Python, in chunks short enough for progress and Ctrl-C.
+
+Every chunk has the same shapes, so a new dt, end time or set of saved times compiles nothing.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import size_in_bytes
+from logkg_jax.stepping.legs import NO_SLOT, Legs
+from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_shapes, march
+
+_CHUNK_SECONDS = 0.2
+_CHUNK_BYTES = 4 * 2**20
+_MAX_LEGS = 128
+# The first chunk's point-steps: short even on a slow machine.
+_FIRST_WORK = 2**20
+
+Stepper = Callable[[Track, Legs, np.int32], tuple[Track, Buffers]]
+
+
+class Chunk(NamedTuple):
+    """The run at `step`, just after the legs `finished`. Row i of `seen` is the i-th of those."""
+
+    track: Track
+    step: int
+    finished: slice
+    seen: Buffers
+
+
+def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -> Iterator[Chunk]:
+    """Go through `legs`, at most `width` at a time, until they end or every run has failed."""
+    step, done = first, 0
+    budget = max(1, _FIRST_WORK // (track.state.u.size + 256))
+    while done < len(legs.stop):
+        ahead = legs.take(slice(done, done + width))
+        stop = min(step + budget, int(ahead.stop[-1]))
+        reached = int(np.searchsorted(ahead.stop, stop, side="right"))
+        began = time.perf_counter()
+        track, seen = stepper(
+            track, numbered(ahead.take(slice(reached)), width, stop), np.int32(step)
+        )
+        failed = np.asarray(track.state.status.code).all()
+        # The first call's time may be mostly compilation.
+        if stop > step > first:
+            pace = (stop - step) / (time.perf_counter() - began)
+            budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
+        yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen))
+        if failed:
+            return
+        step, done = stop, done + reached
+
+
+def numbered(legs: Legs, width: int, stop: int) -> Legs:
+    """`legs` as a whole chunk that ends at `stop`, each with the slot of its own place."""
+    slots = np.full(width, NO_SLOT, np.int32)
+    slots[: len(legs.stop)] = np.arange(len(legs.stop))
+    return legs.padded(width, stop)._replace(slot=slots)
+
+
+def chunk_width(shapes: Buffers, members: int = 1) -> int:
+    """How many legs a chunk has room for."""
+    return int(np.clip(_CHUNK_BYTES // (members * size_in_bytes(shapes)), 1, _MAX_LEGS))
+
+
+@jax.jit
+def march_chunk(task: Task, track: Track, legs: Legs, start: Array) -> tuple[Track, Buffers]:
+    """`march` through one chunk."""
+    shapes = entry_shapes(task, track.state)
+    buffers = empty_buffers(shapes, (len(legs.stop),) * len(shapes))
+    return march(task, track, buffers, legs, start, None)

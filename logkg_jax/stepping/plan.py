@@ -1,0 +1,141 @@
+"""A run's output, checked and laid out before the work starts, and assembled after it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.base.arrays import Numeric, is_traced, namespace, size_in_bytes
+from logkg_jax.base.closure import Closure
+from logkg_jax.base.memory import require_memory
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import State
+from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.legs import Legs, plan_legs
+from logkg_jax.stepping.march import Buffers, Task, Track
+from logkg_jax.stepping.saving import Events, Record, SaveAt, Series
+from logkg_jax.stepping.solution import Solution
+
+# What the host's own lists take for each saved time.
+_BYTES_PER_EVENT = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """The frames and records that a user asked for."""
+
+    saveat: SaveAt
+    record: Mapping[str, Record]
+
+    @classmethod
+    def checked(cls, saveat: SaveAt | None, record: Mapping[str, Record] | None) -> "Outputs":
+        """The outputs for `solve`'s two arguments."""
+        saveat, record = SaveAt() if saveat is None else saveat, {} if record is None else record
+        instance("saveat", saveat, SaveAt, "a SaveAt, such as SaveAt(every=10)")
+        if not isinstance(record, Mapping) or not all(isinstance(name, str) for name in record):
+            raise TypeError(must_be("record", 'a dict such as {"name": Record(fn)}', record))
+        for name, entry in record.items():
+            instance(f"record[{name!r}]", entry, Record, "a Record, such as Record(fn, every=10)")
+        return cls(saveat, record)
+
+    @property
+    def schedules(self) -> list[SaveAt]:
+        """When each stream looks."""
+        return [self.saveat, *(entry.when for entry in self.record.values())]
+
+    def recorders(self, problem: Problem, state: State) -> tuple[Closure, ...]:
+        """The records' functions, fixed for states like this one."""
+        return tuple(Closure(entry.fn, problem, state) for entry in self.record.values())
+
+    def slots(self, clock: Clock) -> tuple[int, ...]:
+        """The number of entries of each stream."""
+        return tuple(when.count(clock) for when in self.schedules)
+
+    def size(self, clock: Clock, shapes: Buffers) -> int:
+        """The bytes that all the entries take."""
+        streams = zip(self.slots(clock), shapes, strict=True)
+        return sum(n * (size_in_bytes(entry) + _BYTES_PER_EVENT) for n, entry in streams)
+
+    def plan(self, clock: Clock, shapes: Buffers) -> "Plan":
+        """Lay the outputs out along `clock`, if they fit in memory."""
+        frames, *records = self.slots(clock)
+        require_memory(
+            self.size(clock, shapes),
+            f"The run's {frames:,} frames" + f" and {sum(records):,} records" * bool(records),
+            "Save less often with SaveAt(every=...), or keep only what you need with a Record.",
+        )
+        events = [when.events(clock) for when in self.schedules]
+        legs = plan_legs(clock, events, frames_have_ends=self.saveat.ts is None)
+        return Plan(self, clock, events, legs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Outputs on a clock: each stream's events, and the legs that visit them."""
+
+    outputs: Outputs
+    clock: Clock
+    events: list[Events]
+    legs: Legs
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """The number of entries of each stream."""
+        return self.outputs.slots(self.clock)
+
+    @property
+    def times(self) -> list[Numeric]:
+        """The times of each stream."""
+        return [events.t for events in self.events]
+
+    def track_from(self, state: State) -> Track:
+        """The start of the run."""
+        status = state.status
+        for events in self.events:
+            if is_traced(events.valid):
+                status = status.require(events.valid, Cause.INVALID_INPUT, state.step)
+        return Track(state.replace(status=status), EnergyRange.empty(state.u.dtype))
+
+    def solution(
+        self, task: Task, start: State, end: Track, times: Sequence[Numeric], buffers: Buffers
+    ) -> Solution:
+        """The result of the run from `start` to `end`."""
+        xp = namespace(start, end)
+        state, status = end.state, end.state.status
+        counts = [{"steps": each.step, **each.stats} for each in (state, start)]
+        stats = jax.tree.map(xp.subtract, *counts)
+        # A run that failed at its start has no good state, and keeps the failure.
+        good = xp.asarray(status.step) != 0
+        state_status = Status(
+            xp.where(good, np.int32(Cause.OK), status.code), xp.where(good, -1, status.step)
+        )
+        spoiler = xp.where(xp.asarray(status.code) == Cause.OK.value, 1, np.nan)
+        energies = jax.tree.map(lambda x: xp.asarray(x) * spoiler.astype(x.dtype), end.energies)
+        (t, frames), *series = _on_device(list(zip(times, buffers, strict=True)))
+        return Solution(
+            t,
+            *frames,
+            records={name: Series(*s) for name, s in zip(self.outputs.record, series, strict=True)},
+            status=status,
+            stats=stats,
+            problem=task.problem,
+            scheme=task.scheme,
+            state=state.replace(status=_on_device(state_status)),
+            clock=self.clock,
+            energy_range=energies,
+        )
+
+
+def _on_device(tree: Any) -> Any:
+    def move(x: Numeric) -> Numeric:
+        return x if isinstance(x, jnp.ndarray) else jax.device_put(x, may_alias=True)
+
+    # Inside `jit` too, so that concrete times stay concrete.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(move, tree)

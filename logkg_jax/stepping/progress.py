@@ -1,0 +1,40 @@
+"""A progress bar for a terminal or a notebook."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+
+from logkg_jax.base.arguments import must_be
+
+_QUIET_SECONDS = 2.0
+
+
+def check_progress(progress: bool | None) -> None:
+    """Refuse anything but the three settings."""
+    if progress is not None and not isinstance(progress, bool):
+        raise TypeError(must_be("progress", "True, False or None", progress))
+
+
+@contextlib.contextmanager
+def progress_bar(
+    progress: bool | None, total: int | None, unit: str
+) -> Iterator[Callable[..., None]]:
+    """A function `show(done, note="")`. `None` shows a bar on long work that someone is watching."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda done, note="": None
+        return
+    with warnings.catch_warnings():
+        # Without ipywidgets a notebook gets a text bar, which needs no warning.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    delay = 0 if progress else _QUIET_SECONDS
+    with tqdm(total=total, unit=unit, delay=delay, leave=bool(progress), miniters=0) as bar:
+
+        def show(done: int, note: str = "") -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(done - bar.n)
+
+        yield show

@@ -1,0 +1,91 @@
+"""One run from a given state: the core of `solve` and `resume`."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import numpy as np
+
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.stepping.checkpoints import run_traced
+from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, march_chunk, numbered
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.legs import FRAMES, Legs
+from logkg_jax.stepping.march import Task, entry_shapes
+from logkg_jax.stepping.plan import Outputs, Plan
+from logkg_jax.stepping.progress import progress_bar
+from logkg_jax.stepping.solution import Interrupted, Solution
+from logkg_jax.stepping.store import Store
+
+
+def run(
+    problem: Problem,
+    scheme: Scheme,
+    start: State,
+    clock: Clock,
+    outputs: Outputs,
+    progress: bool | None,
+) -> Solution:
+    """Step `start` along `clock`. A failure is in the result's status."""
+    task = Task(problem, scheme, clock.dt, outputs.recorders(problem, start))
+    plan = outputs.plan(clock, entry_shapes(task, start))
+    # Inside `jit` even concrete arguments give traced results.
+    if is_traced(task, start, plan.legs, _any_result()):
+        end, buffers = run_traced(task, plan.track_from(start), clock, plan.legs, plan.slots)
+        return plan.solution(task, start, end, plan.times, buffers)
+    return _run_concrete(task, start, plan, progress)
+
+
+@jax.jit
+def _any_result() -> int:
+    return 0
+
+
+def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -> Solution:
+    shapes, first = entry_shapes(task, start), plan.clock.first
+    store, width = Store(shapes, plan.slots), chunk_width(shapes)
+    stepper = partial(march_chunk, task)
+    last: Chunk | None = None
+    try:
+        with progress_bar(progress, plan.clock.steps, "step") as show:
+            for last in chunks(stepper, plan.track_from(start), plan.legs, first, width):
+                store.put(plan.legs.take(last.finished), last.seen)
+                show(last.step - first)
+    except KeyboardInterrupt:
+        if last is None:
+            raise Interrupted("Interrupted before the first steps were done.") from None
+        solution = _cut_short(task, start, plan, store, last)
+        raise Interrupted(
+            f"Interrupted at t = {solution.clock.t_final:g}. The frames so far are in this "
+            "exception's `solution`, which can be resumed.",
+            solution,
+        ) from None
+    assert last is not None
+    return plan.solution(task, start, last.track, plan.times, store.padded())
+
+
+def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) -> Solution:
+    """The solution of a run that was meant to end at the `last` chunk."""
+    store.put(plan.legs.take(last.finished), last.seen)
+    clock, times = plan.clock.cut_short(last.step), [np.array(t) for t in plan.times]
+    track, width = last.track, len(last.seen[FRAMES].energy)
+
+    def look(legs: Legs) -> None:
+        nonlocal track
+        track, seen = march_chunk(
+            task, track, numbered(legs, width, last.step), np.int32(last.step)
+        )
+        store.put(legs, jax.device_get(seen))
+
+    look(Legs.unsaved([last.step], FRAMES))
+    # Streams that always include the end get it here, in their next slot.
+    for stream, (when, events) in enumerate(zip(plan.outputs.schedules, plan.events, strict=True)):
+        slot = int(store.filled[stream].sum())
+        if when.ts is None and last.step not in events.step[:slot]:
+            times[stream][slot] = clock.t_final
+            look(Legs.unsaved([last.step], stream)._replace(slot=np.array([slot], np.int32)))
+    times = [store.reached(stream, t) for stream, t in enumerate(times)]
+    buffers = tuple(store.reached(stream, each) for stream, each in enumerate(store.buffers))
+    return dataclasses.replace(plan, clock=clock).solution(task, start, track, times, buffers)

@@ -1,0 +1,81 @@
+"""Joining the segments of a resumed run."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from logkg_jax.base.arguments import instance
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.stepping.clock import tolerance
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.saving import Series
+from logkg_jax.stepping.solution import Solution
+
+
+def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
+    """One solution from a run and its resumptions, given in order, singly or as a list.
+
+    A frame that two segments share is kept once. A record has the entries of the segments that
+    kept it.
+    """
+    parts = [x for each in segments for x in (each if isinstance(each, Sequence) else [each])]
+    if not parts:
+        raise ValueError("concatenate needs at least one solution.")
+    for part in parts:
+        instance("each segment", part, Solution, "a Solution")
+        if is_traced(part.t, part.clock) or np.ndim(part.status.code):
+            raise ValueError("Each segment must be a single run whose times are not traced.")
+    for number, (earlier, later) in enumerate(zip(parts, parts[1:], strict=False), start=1):
+        _check_continues(earlier, later, number)
+
+    first, last = parts[0], parts[-1]
+    t, (u, v, energy, charge) = _join(
+        [Series(part.t, (part.u, part.v, part.energy, part.charge)) for part in parts]
+    )
+    names = dict.fromkeys(name for part in parts for name in part.records)
+    return dataclasses.replace(
+        last,
+        t=t,
+        u=u,
+        v=v,
+        energy=energy,
+        charge=charge,
+        records={n: _join([p.records[n] for p in parts if n in p.records]) for n in names},
+        stats={name: sum(part.stats[name] for part in parts) for name in last.stats},
+        clock=dataclasses.replace(last.clock, t_start=first.clock.t_start, first=first.clock.first),
+        energy_range=functools.reduce(EnergyRange.joined, [part.energy_range for part in parts]),
+    )
+
+
+def _check_continues(earlier: Solution, later: Solution, number: int) -> None:
+    if later.clock.first != earlier.clock.last or later.dt != earlier.dt:
+        raise ValueError(
+            f"Each segment must begin where the one before ended, with the same dt. Segment "
+            f"{number} ends at t = {earlier.clock.t_final:g} with dt = {earlier.dt:g}, and the "
+            f"next begins at t = {later.clock.t_start:g} with dt = {later.dt:g}."
+        )
+    settings = [jax.tree.map(_host, (part.problem, part.scheme)) for part in (earlier, later)]
+    if not is_traced(settings) and not eqx.tree_equal(*settings):
+        raise ValueError(
+            f"Segments must share one problem and scheme, but {number} and {number + 1} differ."
+        )
+
+
+def _host(leaf: object) -> object:
+    return leaf if is_traced(leaf) else np.asarray(leaf)
+
+
+def _join(parts: list[Series]) -> Series:
+    kept, latest = [], -np.inf
+    for part in parts:
+        t = np.asarray(part.t)
+        new = t > latest * (1 + tolerance(t))
+        kept.append(part if new.all() else jax.tree.map(lambda x, new=new: x[new], part))
+        latest = t.max(initial=latest)
+    values = jax.tree.map(lambda *x: jnp.concatenate(x), *(part.values for part in kept))
+    return Series(jnp.concatenate([part.t for part in kept]), values)

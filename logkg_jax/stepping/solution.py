@@ -1,0 +1,106 @@
+"""The result of a run, and the exceptions that carry an unfinished one."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.status import Status
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.saving import Series
+
+
+class Solution(eqx.Module):
+    """A run's frames and how it went. It is a pytree.
+
+    Attributes:
+        t: The saved times. The next four have one leading entry for each, NaN from a failure on.
+        u: The field.
+        v: Its velocity u_t.
+        energy: The discrete energy that the scheme conserves.
+        charge: Its discrete charge, which is zero for a real field.
+        records: For each `Record`, a `Series` with `t` and `values`.
+        status: Whether the run failed, and if so why and at which step.
+        stats: The `steps`, `newton_iterations` and `linear_iterations` of this run's good steps.
+        problem: What was solved.
+        scheme: What solved it.
+        state: The last good state.
+    """
+
+    t: Numeric
+    u: Numeric
+    v: Numeric
+    energy: Numeric
+    charge: Numeric
+    records: dict[str, Series]
+    status: Status
+    stats: dict[str, Numeric]
+    problem: Problem
+    scheme: Scheme
+    state: State
+    clock: Clock
+    energy_range: EnergyRange
+
+    @property
+    def ok(self) -> Numeric:
+        """Whether the run reached its end."""
+        return self.status.ok
+
+    @property
+    def dt(self) -> Numeric:
+        """The time step."""
+        return self.clock.dt
+
+    @property
+    def energy_drift(self) -> Numeric:
+        """The largest change of the energy, over the largest sum of the magnitudes of its terms.
+
+        It looks at the saved times and at both ends. It is NaN for a failed run.
+        """
+        return self.energy_range.drift
+
+    def __repr__(self) -> str:
+        fields = f"u: {self.u.dtype}{list(self.u.shape)}"
+        if is_traced(self) or np.ndim(self.status.code):
+            return f"Solution({fields}, traced or batched)"
+        lines = [
+            f"{type(self.scheme).__name__} on {self.problem.equation}",
+            repr(self.problem.grid),
+            f"t = {self.clock.t_start:g} to {self.clock.t_final:g} in {self.clock.steps} steps "
+            f"of {self.dt:g}",
+            f"{len(self.t)} frames, {fields}",
+            *([f"records: {', '.join(self.records)}"] if self.records else []),
+            f"ok, energy drift {self.energy_drift:.1e}" if self.ok else str(self.status),
+        ]
+        return "\n  ".join(["Solution", *lines])
+
+
+class SolverError(RuntimeError):
+    """A run failed. `solution` has its frames, which are NaN from the failure on."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped the work. `solution` is what was done, or `None` if nothing was yet."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def raise_if_failed(solution: Solution) -> None:
+    """Raise a `SolverError` for a concrete run that failed."""
+    if is_traced(solution.status) or solution.ok:
+        return
+    message = f"The run {solution.status}"
+    if solution.status.step > 0:
+        t, size = float(solution.state.t), np.abs(solution.state.u).max()
+        message += f" The last good state has t = {t:g} and max|u| = {size:.3g}."
+    raise SolverError(f"{message} The frames so far are in this error's `solution`.", solution)

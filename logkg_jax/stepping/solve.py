@@ -1,0 +1,101 @@
+"""`solve` and `resume`."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.precision import run_dtype
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.growth import caution_if_round_off_grows
+from logkg_jax.stepping.plan import Outputs
+from logkg_jax.stepping.progress import check_progress
+from logkg_jax.stepping.run import run
+from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.solution import Solution, raise_if_failed
+
+
+def solve(
+    problem: Problem,
+    scheme: Scheme,
+    *,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """Step `problem` from t = 0. It works inside `jit`, `vmap` and JAX's derivatives.
+
+    Args:
+        problem: What to solve.
+        scheme: How to step it, such as `CNFD()`.
+        t_final: When to stop. Give two of `t_final`, `dt` and `steps`.
+        dt: The time step, which must divide `t_final`.
+        steps: The number of steps. With it, `t_final` or `dt` may be traced.
+        saveat: When to keep whole fields. The default is the first and the last time.
+        record: Other things to keep, as `{"name": Record(fn)}`.
+        dtype: `jnp.float32` for single precision. The default is float64.
+        throw: Whether a failed run raises. A traced run never does: read its `ok`.
+        progress: Whether to show a bar. The default shows one on long runs, in a terminal or a
+            notebook. A traced run shows none.
+
+    Raises:
+        SolverError: The run failed. It carries the frames so far.
+        Interrupted: Ctrl-C was pressed. It carries a solution that can be resumed.
+    """
+    instance("problem", problem, Problem, "a Problem")
+    instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
+    clock, outputs = Clock.from_two(t_final, dt, steps), Outputs.checked(saveat, record)
+    check_progress(progress)
+    start = scheme.init(problem, clock.dt, dtype=dtype)
+    caution_if_round_off_grows(problem, clock.t_final, run_dtype(dtype))
+    solution = run(problem, scheme, start, clock, outputs, progress)
+    if throw:
+        raise_if_failed(solution)
+    return solution
+
+
+def resume(
+    solution: Solution,
+    *,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """Continue a run to the absolute time `t_final`, or for `steps` more steps.
+
+    The result is the new segment, which begins where `solution` ended; `concatenate` joins them.
+    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change.
+    """
+    instance("solution", solution, Solution, "a Solution")
+    if np.ndim(solution.status.code):
+        raise ValueError("solution must be one run, but was a batch. Call resume inside jax.vmap.")
+    if not is_traced(solution.status) and not solution.ok:
+        raise ValueError(f"A failed run cannot be resumed. This one {solution.status}")
+    precision = run_dtype(jnp.finfo(solution.state.u.dtype).dtype)
+    if dtype is not None and run_dtype(dtype) != precision:
+        raise ValueError(must_be("dtype", f"the run's own, {precision}", dtype))
+    if dt is not None and (is_traced(dt, solution.dt) or not np.isclose(dt, solution.dt, 1e-14, 0)):
+        raise ValueError(must_be("dt", f"left out, or the run's own, {solution.dt}", dt))
+    clock, outputs = solution.clock.continued(t_final, steps), Outputs.checked(saveat, record)
+    check_progress(progress)
+    caution_if_round_off_grows(solution.problem, clock.t_final, precision)
+    start = solution.state.replace(status=solution.status)
+    segment = run(solution.problem, solution.scheme, start, clock, outputs, progress)
+    if throw:
+        raise_if_failed(segment)
+    return segment
