@@ -19,7 +19,7 @@ class _Program:
     fingerprint: bytes
     code: Any
     output: Any
-    structure: Any = dataclasses.field(compare=False)
+    call: Callable[[list[Any], tuple], Any] = dataclasses.field(compare=False)
 
 
 class Closure(eqx.Module):
@@ -30,19 +30,23 @@ class Closure(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         converted = eqx.filter_closure_convert(lambda *args: function(*args), *examples)
-        self.captured, structure = jax.tree.flatten(converted)
+        arrays, rest = eqx.partition(converted, eqx.is_array)
+        self.captured, layout = jax.tree.flatten(arrays)
+
+        def call(captured: list[Any], args: tuple) -> Any:
+            return eqx.combine(jax.tree.unflatten(layout, captured), rest)(*args)
+
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
             (self.captured, examples),
         )
-        call = jax.jit(lambda leaves, args: jax.tree.unflatten(structure, leaves)(*args))
-        lowered = call.lower(*shapes)
+        lowered = jax.jit(call).lower(*shapes)
         self.program = _Program(
             fingerprint=hashlib.sha256(lowered.as_text().encode()).digest(),
             code=getattr(function, "__code__", type(function)),
             output=lowered.out_tree,
-            structure=structure,
+            call=call,
         )
 
     def __call__(self, *args: Any) -> Any:
-        return jax.tree.unflatten(self.program.structure, self.captured)(*args)
+        return self.program.call(self.captured, args)
