@@ -28,8 +28,7 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     regulariser = eps**2 + log_floor(eps.dtype)
     a, b = regulariser + modulus_squared(z1), regulariser + modulus_squared(z2)
     large, small = jnp.maximum(a, b), jnp.minimum(a, b)
-    gap = large - small
-    excess = jnp.where(gap == 0, 0, small * _log_ratio(large, small) / gap - 1)
+    excess = jnp.where(a == b, 0, small * _log_ratio(a, b) / (a - b) - 1)
     value = _log_ratio(large, jnp.ones_like(large)) + excess
     return with_derivative(value, _mean_log_tangent, a, b)
 

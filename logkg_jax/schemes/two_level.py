@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import instance
@@ -132,7 +133,7 @@ class _Step(StepEquation):
         def without_laplacian(x: Field) -> Field:
             return self.scheme.residual(self.equation, jnp.zeros_like, self.levels(x))
 
-        pointwise = Pointwise.derivative(without_laplacian, x)
+        pointwise = lax.optimization_barrier(Pointwise.derivative(without_laplacian, x))
         coupling = self.scheme.coupling(self.dt)
         return Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
 
