@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -26,7 +27,11 @@ def norms(grid: Grid, error: ArrayLike) -> Norms:
 
     Axes before the spatial ones are kept, so `norms(grid, sol.u - exact)` has one entry a frame.
     """
-    error = grid.as_field("error", error)
+    return _norms(grid, grid.as_field("error", error))
+
+
+@jax.jit
+def _norms(grid: Grid, error: Field) -> Norms:
     axes = range(-grid.ndim, 0)
     largest = abs(error).max(axes)
     # Work in units of the largest value, so that no square underflows.

@@ -1,0 +1,1 @@
+"""The numerical results of Yan, Qian, Zhang and Song, arXiv:2006.09370, recomputed."""
