@@ -18,8 +18,9 @@ from logkg_jax.stepping.solution import Interrupted, Solution, SolverError
 from logkg_jax.stepping.solve import resume, solve
 
 __all__ = [
-    "AccuracyWarning",
     "CNFD",
+    "SIEFD",
+    "AccuracyWarning",
     "Cause",
     "Grid",
     "InitialData",
@@ -28,7 +29,6 @@ __all__ = [
     "Newton",
     "Problem",
     "Record",
-    "SIEFD",
     "SaveAt",
     "Series",
     "Solution",

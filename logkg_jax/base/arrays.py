@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact
 
 # Concrete numbers stay in NumPy: it keeps float64 whatever JAX is set to, starts no backend,
 # and stays concrete inside `jit`, where errors can then be raised at once.
-Numeric: TypeAlias = Array | np.ndarray | np.floating
+Numeric: TypeAlias = Array | np.ndarray
 Scalar: TypeAlias = float | Numeric
 Field: TypeAlias = Inexact[Array, "*nodes"]
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import must_be
-from logkg_jax.base.arrays import Tree
 
 
 def has_float64() -> bool:
@@ -35,7 +34,7 @@ def run_dtype(dtype: DTypeLike | None) -> np.dtype:
     return real
 
 
-def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+def cast(tree: Any, dtype: DTypeLike) -> Any:
     """Every leaf in the precision of `dtype`. Real leaves stay real, and complex ones complex."""
     real = jnp.finfo(dtype).dtype
 
@@ -59,5 +58,5 @@ def log_floor(dtype: DTypeLike) -> float:
 
 
 def amplitude_range(dtype: DTypeLike) -> tuple[float, float]:
-    """The sizes of field for which the floor is below round-off and |u|² cannot overflow."""
-    return math.sqrt(log_floor(dtype) / ulp(dtype)), math.sqrt(jnp.finfo(dtype).max) / 16
+    """The sizes of field for which the floor is below round-off and sums of |u|² are finite."""
+    return math.sqrt(log_floor(dtype) / ulp(dtype)), math.sqrt(jnp.finfo(dtype).max * ulp(dtype))

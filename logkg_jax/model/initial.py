@@ -78,7 +78,7 @@ def _evaluate(name: str, function: Callable[..., Any], grid: Grid) -> Numeric:
     _check_arity(name, function, grid.ndim)
     values = function(*grid.coords)
     if not has_float64() and not is_traced(values):
-        # float64 may yet be switched on before the run, which must not then start from rounded data.
+        # float64 may yet be switched on before the run, which must not start from rounded data.
         with jax.enable_x64(True):
             values = function(*grid.coords)
     values = numbers(name, values)

@@ -66,7 +66,7 @@ class Problem(eqx.Module):
             grid = Grid(
                 grid.bounds, changes["cells"], boundary=grid.boundary, laplacian=grid.laplacian
             )
-        new_data = {name: changes[name] for name in ("u0", "v0") if name in changes}
+        new_data: dict[str, Any] = {name: changes[name] for name in ("u0", "v0") if name in changes}
         if not new_data and not isinstance(self.initial, InitialData):
             return Problem(equation, grid, self.initial)
 

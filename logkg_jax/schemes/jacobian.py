@@ -128,13 +128,14 @@ class Jacobian(eqx.Module):
             return Solved(x, fft_rate**ffts, ffts)
 
         # A sweep inverts D plus the middle of the Laplacian's spectrum, and lags the rest.
-        centre = self.coupling * cast(largest_eigenvalue(self.grid) / 2, rhs.dtype)
+        coupling = self.coupling
+        centre = coupling * cast(largest_eigenvalue(self.grid) / 2, rhs.dtype)
         inverse = self.pointwise.plus(centre).inverse()
         sweep_rate = centre / (self.bounds.lowest + centre)
         sweeps = _steps_needed(sweep_rate, tolerance)
 
         def sweep(_: Array, x: Field) -> Field:
-            return inverse(rhs + centre * x + self.coupling * laplacian(self.grid, x))
+            return inverse(rhs + centre * x + coupling * laplacian(self.grid, x))
 
         # One of the two loops is empty. Unlike a `cond`, that also saves its work under `vmap`.
         sweeping = sweeps <= jnp.minimum(_SWEEPS_PER_FFT * ffts, _MAX_STEPS - 1)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class State(eqx.Module):
     status: Status
     stats: dict[str, Array]
 
-    def replace(self, **changes: object) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
 
@@ -100,7 +100,7 @@ class Scheme(eqx.Module):
         """One step. If it fails, only the status says so."""
 
     @abc.abstractmethod
-    def interpolate(self, state: State, offset: Array) -> State:
+    def interpolate(self, state: State, offset: Numeric) -> State:
         """The state a time `offset` later, for 0 ≤ offset < dt. It cannot be stepped from."""
 
     @abc.abstractmethod
@@ -113,7 +113,7 @@ class Scheme(eqx.Module):
 
 
 @eqx.filter_jit
-def _initial_state(scheme: Scheme, problem: Problem, dt: Array, dtype: np.dtype) -> State:
+def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtype) -> State:
     step = jnp.int32(0)
     fixed, fixed_dt = lax.stop_gradient((problem, dt))
     amplitude = _amplitude(fixed, fixed_dt)
@@ -132,14 +132,15 @@ def _initial_state(scheme: Scheme, problem: Problem, dt: Array, dtype: np.dtype)
 
 
 @eqx.filter_jit
-def _step(scheme: Scheme, problem: Problem, state: State, dt: Array) -> State:
+def _step(scheme: Scheme, problem: Problem, state: State, dt: Numeric) -> State:
     return scheme.advance(problem, state, dt).spoiled()
 
 
 def _amplitude(problem: Problem, dt: Numeric) -> Numeric:
     """The size of the field over its first step."""
     u, v = problem.initial_fields()
-    return namespace(u, v, dt).maximum(abs(u).max(), dt * abs(v).max())
+    xp = namespace(u, v, dt)
+    return xp.maximum(xp.abs(u).max(), dt * xp.abs(v).max())
 
 
 def _check_amplitude(problem: Problem, dt: Numeric, dtype: np.dtype) -> None:

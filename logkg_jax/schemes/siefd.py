@@ -66,8 +66,9 @@ class SIEFD(TwoLevelScheme):
             mass = float(_lowest_slope(problem.equation, u[problem.grid.free]))
         if mass < 0 and dt**2 * (rho - mass) > 4:
             caution(
-                f"SIEFD amplifies grid-scale waves at dt = {dt:g}, because m2 + lam ln(eps² + |u|²) "
-                f"falls to {mass:.3g}. Keep dt below {2 / (rho - mass) ** 0.5:.6g}, or use CNFD."
+                f"SIEFD amplifies grid-scale waves at dt = {dt:g}, because "
+                f"m2 + lam ln(eps² + |u|²) falls to {mass:.3g}. "
+                f"Keep dt below {2 / (rho - mass) ** 0.5:.6g}, or use CNFD."
             )
 
 

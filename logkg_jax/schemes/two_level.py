@@ -86,7 +86,7 @@ class TwoLevelScheme(Scheme):
             },
         )
 
-    def interpolate(self, state: State, offset: Array) -> State:
+    def interpolate(self, state: State, offset: Numeric) -> State:
         """The parabola through uⁿ⁻¹, uⁿ and uⁿ⁺¹."""
         s = cast(offset, state.u.dtype)
         u = state.u + s * forward_velocity(state, s)

@@ -32,7 +32,7 @@ class Clock(eqx.Module):
             raise ValueError(
                 f"Give two of t_final, dt and steps, but got {', '.join(names) or 'none'}."
             )
-        zero = np.float64(0)
+        zero = positive_number("t", 0, or_zero=True)
         if dt is None:
             end, count = positive_number("t_final", t_final), _step_count(steps, at_least=1)
             return cls(end / count, zero, end, 0, count)

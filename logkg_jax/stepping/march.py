@@ -32,7 +32,7 @@ class Task(eqx.Module):
 
 
 class Track(NamedTuple):
-    """What a run carries along. After a failure, `state` is the last good one but for its status."""
+    """What a run carries along. After a failure, only the state's status moves on."""
 
     state: State
     energies: EnergyRange
@@ -77,8 +77,8 @@ def empty_buffers(shapes: Buffers, slots: tuple[int, ...]) -> Buffers:
 
 def entry_shapes(task: Task, state: State) -> Buffers:
     """The shapes and types of one entry of each stream."""
-    field = jax.ShapeDtypeStruct(state.u.shape, state.u.dtype)
-    scalar = jax.ShapeDtypeStruct((), jnp.finfo(state.u.dtype).dtype)
+    field: Any = jax.ShapeDtypeStruct(state.u.shape, state.u.dtype)
+    scalar: Any = jax.ShapeDtypeStruct((), jnp.finfo(state.u.dtype).dtype)
     records = (_recorded.eval_shape(recorder, task.problem, state) for recorder in task.recorders)
     return Frame(field, field, scalar, scalar), *records
 

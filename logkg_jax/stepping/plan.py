@@ -119,8 +119,8 @@ class Plan:
         energies = jax.tree.map(lambda x: xp.asarray(x) * spoiler.astype(x.dtype), end.energies)
         (t, frames), *series = _on_device(list(zip(times, buffers, strict=True)))
         return Solution(
-            t,
-            *frames,
+            t=t,
+            **frames._asdict(),
             records={name: Series(*s) for name, s in zip(self.outputs.record, series, strict=True)},
             status=status,
             stats=stats,

@@ -20,7 +20,7 @@ def check_progress(progress: bool | None) -> None:
 def progress_bar(
     progress: bool | None, total: int | None, unit: str
 ) -> Iterator[Callable[..., None]]:
-    """A function `show(done, note="")`. `None` shows a bar on long work that someone is watching."""
+    """A function `show(done, note="")`. `None` shows a bar on long work that is watched."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
         yield lambda done, note="": None

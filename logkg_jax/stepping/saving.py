@@ -20,7 +20,7 @@ class Events(NamedTuple):
     t: Numeric
     step: Numeric
     offset: Numeric
-    valid: Numeric | bool
+    valid: Numeric | np.bool_ | bool
 
 
 class SaveAt(eqx.Module):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -30,7 +31,7 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         instance("each segment", part, Solution, "a Solution")
         if is_traced(part.t, part.clock) or np.ndim(part.status.code):
             raise ValueError("Each segment must be a single run whose times are not traced.")
-    for number, (earlier, later) in enumerate(zip(parts, parts[1:], strict=False), start=1):
+    for number, (earlier, later) in enumerate(itertools.pairwise(parts), start=1):
         _check_continues(earlier, later, number)
 
     first, last = parts[0], parts[-1]
@@ -46,7 +47,7 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         energy=energy,
         charge=charge,
         records={n: _join([p.records[n] for p in parts if n in p.records]) for n in names},
-        stats={name: sum(part.stats[name] for part in parts) for name in last.stats},
+        stats=jax.tree.map(lambda *counts: sum(counts), *(part.stats for part in parts)),
         clock=dataclasses.replace(last.clock, t_start=first.clock.t_start, first=first.clock.first),
         energy_range=functools.reduce(EnergyRange.joined, [part.energy_range for part in parts]),
     )

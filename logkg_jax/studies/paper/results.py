@@ -20,9 +20,7 @@ REFERENCE_CELLS = 2**15
 def published(table: int) -> pd.DataFrame:
     """One row per figure of a table: its settings, and its published and independent values."""
     with resources.files(__package__).joinpath("figures.csv").open(encoding="utf-8") as file:
-        figures = pd.read_csv(
-            file, comment="#", keep_default_na=False, float_precision="round_trip"
-        )
+        figures = pd.read_csv(file, comment="#", keep_default_na=False)
     return figures[figures.table == table].reset_index(drop=True)
 
 

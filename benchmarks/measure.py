@@ -1,0 +1,55 @@
+"""Timing and memory, measured so that a noisy machine still gives fair ratios."""
+
+import json
+import statistics
+import subprocess
+import sys
+import textwrap
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_PROLOGUE = """
+import json, resource, time
+began = time.perf_counter()
+import jax
+jax.config.update("jax_enable_x64", True)
+import jax.numpy as jnp, numpy as np
+import logkg_jax as lk
+imported = time.perf_counter()
+"""
+_EPILOGUE = """
+now, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps({"seconds": now - imported, "with_import": now - began, "megabytes": peak / 1024}))
+"""
+
+
+def race(runs: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, list[float]]:
+    """Each run's seconds, after a warm-up. They take turns, so noise hits them alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds + 1):
+        for name, run in runs.items():
+            began = time.perf_counter()
+            jax.block_until_ready(run())
+            seconds[name].append(time.perf_counter() - began)
+    return {name: times[1:] for name, times in seconds.items()}
+
+
+def print_race(seconds: dict[str, list[float]], point_steps: int) -> None:
+    """The median time of each run, and round by round its ratio to the first."""
+    first = next(iter(seconds.values()))
+    for name, times in seconds.items():
+        ratios = [ours / theirs for ours, theirs in zip(times, first, strict=True)]
+        print(
+            f"  {name:38}{statistics.median(times) / point_steps * 1e9:8.1f} ns per point and step"
+            f"{statistics.median(ratios):8.2f}x  ({min(ratios):.2f} to {max(ratios):.2f})"
+        )
+
+
+def in_new_process(code: str) -> dict[str, float]:
+    """The `seconds` that `code` takes, also `with_import`, and its peak `megabytes` on Linux."""
+    program = _PROLOGUE + textwrap.dedent(code) + _EPILOGUE
+    printed = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
+    return json.loads(printed.stdout.splitlines()[-1])

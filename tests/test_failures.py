@@ -1,0 +1,92 @@
+"""Runs that fail say why, and return no plausible numbers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import SCHEMES, lump, name_of
+
+import logkg_jax as lk
+from logkg_jax.studies.paper.examples import example_1, example_2
+
+
+def assert_good_then_nan(sol):
+    bad = int(sol.status.step)
+    assert 0 < bad < len(sol.t)
+    for values in (sol.u, sol.v, sol.energy, sol.charge):
+        assert np.isfinite(values[:bad]).all()
+        assert np.isnan(values[bad:]).all()
+    assert np.isnan(sol.energy_drift)
+    assert not sol.ok
+    assert sol.state.status.ok
+    assert np.array_equal(sol.state.u, sol.u[bad - 1])
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
+def test_overflow(scheme):
+    def run(**options):
+        problem = lump(lam=-1, amplitude=1e140)
+        return lk.solve(problem, scheme, dt=0.01, steps=300, saveat=lk.SaveAt(every=1), **options)
+
+    with pytest.raises(lk.SolverError, match=r"overflowed.*lower the amplitude") as caught:
+        run()
+    for sol in (caught.value.solution, run(throw=False), jax.jit(run)()):
+        assert sol.status.cause is lk.Cause.OVERFLOW
+        assert_good_then_nan(sol)
+    with pytest.raises(ValueError, match="failed run cannot be resumed"):
+        lk.resume(caught.value.solution, steps=1)
+
+
+@pytest.mark.filterwarnings("ignore:SIEFD amplifies")
+@pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
+def test_a_step_without_a_unique_solution(scheme):
+    problem = example_2().replace(lam=1e4)
+    with pytest.raises(lk.SolverError, match=r"unique solution.*Reduce dt") as caught:
+        lk.solve(problem, scheme, dt=0.01, steps=20, saveat=lk.SaveAt(every=1))
+    assert caught.value.solution.status.step <= 8
+    assert_good_then_nan(caught.value.solution)
+
+
+def test_invalid_traced_arguments_fail_only_their_own_member():
+    def run(eps, dt, amplitude, end, when):
+        initial = lk.InitialData(amplitude * lump().initial.u0)
+        problem = lk.Problem(lk.LogKG(-0.5, eps), lk.Grid((-8, end), 64), initial)
+        return lk.solve(problem, lk.SIEFD(), dt=dt, steps=5, saveat=lk.SaveAt(ts=[0, when]))
+
+    members = [
+        ((0.05, 0.1, 1, 8, 0.5), lk.Cause.OK),
+        ((-0.05, 0.1, 1, 8, 0.5), lk.Cause.INVALID_INPUT),
+        ((0.05, -0.1, 1, 8, 0), lk.Cause.INVALID_INPUT),
+        ((0.05, 0.1, np.nan, 8, 0.5), lk.Cause.INVALID_INPUT),
+        ((0.05, 0.1, 1, -24, 0.5), lk.Cause.INVALID_INPUT),
+        ((0.05, 0.1, 1, 8, 0.6), lk.Cause.INVALID_INPUT),
+        ((0.05, 0.26, 1, 8, 0.5), lk.Cause.UNSTABLE),
+        ((0.05, 0.1, 1e-200, 8, 0.5), lk.Cause.UNDERFLOW),
+    ]
+    batch = jax.vmap(run)(*np.array([arguments for arguments, _ in members]).T)
+    assert batch.status.code.tolist() == [cause for _, cause in members]
+    assert np.isnan(batch.u[1:]).all()
+    assert np.isnan(batch.energy_drift[1:]).all()
+    np.testing.assert_allclose(batch.u[0], run(*members[0][0]).u, atol=1e-15)
+
+
+def test_siefd_is_held_to_its_true_stability_limit():
+    problem = example_1(1e-8, 320)
+    with pytest.raises(ValueError, match=r"at most 0\.1\d*, SIEFD's stability limit"):
+        lk.solve(problem, lk.SIEFD(), dt=0.104, steps=1)
+    with pytest.warns(lk.AccuracyWarning, match="grid-scale waves"):
+        lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
+    assert lk.solve(problem, lk.SIEFD(), dt=0.095, steps=1).ok
+
+
+def test_a_long_run_on_an_unstable_vacuum_is_warned_of():
+    compact = lump(lam=1, eps=1e-12).replace(u0=lambda x: np.maximum(1 - x**2, 0) ** 3, v0=0)
+    assert lk.solve(compact, lk.CNFD(), t_final=1, dt=0.05).ok
+    with pytest.warns(lk.AccuracyWarning, match="empty space is unstable") as caught:
+        lk.solve(compact, lk.CNFD(), t_final=15, dt=0.05)
+    assert caught[0].filename == __file__
+
+
+def test_data_too_small_for_single_precision_are_refused():
+    with pytest.raises(ValueError, match=r"amplitude.*float32.*Rescale"):
+        lk.solve(lump(amplitude=1e-20), lk.CNFD(), dt=0.1, steps=1, dtype=jnp.float32)

@@ -1,0 +1,93 @@
+"""How the package behaves in its process: imports, settings, compilations, progress and Ctrl-C."""
+
+import contextlib
+import signal
+
+import jax
+import numpy as np
+import pytest
+from cases import compilations, lump, run_python
+
+import logkg_jax as lk
+from logkg_jax.stepping import run
+
+
+def test_import_changes_no_setting_and_starts_no_backend():
+    printed = run_python("""
+        import sys, jax
+        before = dict(jax.config.values)
+        import logkg_jax
+        assert {name: jax.config.values[name] for name in before} == before
+        assert not {"matplotlib", "optax", "pandas", "tqdm", "xarray"} & set(sys.modules)
+        jax.config.update("jax_num_cpu_devices", 3)
+        print(jax.device_count())
+    """)
+    assert printed == "3\n"
+
+
+def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():
+    printed = run_python("""
+        import jax, jax.numpy as jnp, numpy as np
+        import logkg_jax as lk
+
+        grid = lk.Grid((-8, 8), 60)
+        problem = lk.Problem(lk.LogKG(-0.1, 0.1), grid, lk.InitialData(lambda x: jnp.exp(-x**2)))
+        try:
+            lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
+        except ValueError as error:
+            print(error)
+        assert lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1, dtype=jnp.float32).ok
+        jax.config.update("jax_enable_x64", True)
+        sol = lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
+        assert abs(sol.u[0] - np.exp(-grid.coords[0] ** 2)).max() < 1e-15
+    """)
+    assert 'jax.config.update("jax_enable_x64", True)' in printed
+
+
+def test_new_numbers_grids_and_lambdas_compile_nothing():
+    def call(i):
+        initial = lk.InitialData(lambda x: np.exp(-i * x**2))
+        problem = lk.Problem(lk.LogKG(-0.1 * i, 0.01 * i), lk.Grid((-8, 8 + i), 31), initial)
+        record = {"middle": lk.Record(lambda problem, state: state.u[15])}
+        saveat = lk.SaveAt(every=i)
+        lk.solve(problem, lk.CNFD(), dt=0.1 / i, steps=10 + i, saveat=saveat, record=record)
+
+    with compilations() as first:
+        call(1)
+    with compilations() as later:
+        for i in range(2, 21):
+            call(i)
+    assert first
+    assert later == []
+
+
+def test_progress_goes_to_standard_error_on_request(capsys):
+    lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7)
+    assert capsys.readouterr() == ("", "")
+    lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7, progress=True)
+    assert "7/7" in capsys.readouterr().err
+    assert jax.jit(lambda: lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7, progress=True).ok)()
+
+
+@pytest.mark.parametrize(
+    "saveat", [None, lk.SaveAt(every=1000), lk.SaveAt(ts=[900.0, 0.5, 0.25])], ids=range(3)
+)
+def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
+    @contextlib.contextmanager
+    def pressing_ctrl_c(*_):
+        yield lambda done: signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "progress_bar", pressing_ctrl_c)
+        with pytest.raises(lk.Interrupted, match="can be resumed") as caught:
+            lk.solve(lump(), lk.CNFD(), t_final=1000, dt=0.001, saveat=saveat)
+    partial = caught.value.solution
+    steps = int(partial.stats["steps"])
+    assert 500 < steps < 10**5
+
+    reached = lk.SaveAt(ts=[0.5, 0.25]) if saveat and saveat.ts is not None else saveat
+    planned = lk.solve(lump(), lk.CNFD(), steps=steps, dt=0.001, saveat=reached)
+    assert np.array_equal(partial.t, planned.t)
+    assert np.array_equal(partial.u, planned.u)
+    assert partial.energy_drift == planned.energy_drift
+    assert np.array_equal(lk.resume(partial, steps=9).u, lk.resume(planned, steps=9).u)
