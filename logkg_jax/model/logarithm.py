@@ -28,8 +28,11 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     regulariser = eps**2 + log_floor(eps.dtype)
     a, b = regulariser + modulus_squared(z1), regulariser + modulus_squared(z2)
     large, small = jnp.maximum(a, b), jnp.minimum(a, b)
-    excess = jnp.where(a == b, 0, small * _log_ratio(a, b) / (a - b) - 1)
-    value = _log_ratio(large, jnp.ones_like(large)) + excess
+    gap = jnp.where(a == b, 1, a - b)
+    excess = jnp.where(a == b, 0, small * _log_ratio(a, b) - gap)
+    # XLA stores a quotient, but recomputes sums and products in each of their users. So the
+    # division comes last, here and in the derivative.
+    value = (gap * _log_ratio(large, jnp.ones_like(large)) + excess) / gap
     return with_derivative(value, _mean_log_tangent, a, b)
 
 
@@ -39,8 +42,8 @@ def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     inverse_sum = _reciprocal(a + b)
     s = (a - b) * inverse_sum
     near = abs(s) < _SERIES_RADIUS
-    far_s = jnp.where(near, 1, s)
-    g = jnp.where(near, s * _atanh_tail(s * s), (_log_ratio(a, b) / 2 - far_s) / far_s**2)
+    numerator = jnp.where(near, s * _atanh_tail(s * s), _log_ratio(a, b) / 2 - s)
+    g = numerator / jnp.where(near, 1, s * s)
     # 1 ∓ s is formed from b or a: as a difference it would have no digits left when they differ.
     by_a = (1 - 2 * (b * inverse_sum) * g) * inverse_sum
     by_b = (1 + 2 * (a * inverse_sum) * g) * inverse_sum

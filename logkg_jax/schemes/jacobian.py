@@ -48,14 +48,16 @@ class Pointwise(eqx.Module):
     beta: Array | None
 
     @classmethod
-    def derivative(cls, fn: Callable[[Field], Field], at: Field) -> "Pointwise":
-        """The derivative of a pointwise `fn`, by autodiff."""
-        _, product = jax.linearize(fn, at)
+    def linearise(cls, fn: Callable[[Field], Field], at: Field) -> tuple[Field, "Pointwise"]:
+        """The value of a pointwise `fn`, and its derivative by autodiff."""
+        value, product = jax.linearize(fn, at)
         along_real = product(jnp.ones_like(at))
         if not jnp.iscomplexobj(at):
-            return cls(along_real, None)
+            return value, cls(along_real, None)
         along_imaginary = -1j * product(jnp.full_like(at, 1j))
-        return cls((along_real + along_imaginary) * 0.5, (along_real - along_imaginary) * 0.5)
+        return value, cls(
+            (along_real + along_imaginary) * 0.5, (along_real - along_imaginary) * 0.5
+        )
 
     def __call__(self, x: Field) -> Field:
         return self.alpha * x if self.beta is None else self.alpha * x + self.beta * x.conj()

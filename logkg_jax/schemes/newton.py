@@ -36,8 +36,8 @@ class StepEquation(eqx.Module):
         """What is left of the equation at `x`."""
 
     @abc.abstractmethod
-    def jacobian(self, x: Field) -> Jacobian:
-        """The derivative of the residual, whose pointwise part tends to 1 with the step."""
+    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
+        """The residual and its derivative, whose pointwise part tends to 1 with the step."""
 
     @abc.abstractmethod
     def scales(self, x: Field) -> tuple[Array, Array, Array]:
@@ -108,8 +108,8 @@ class Newton(eqx.Module):
 
     def _iterate(self, equation: StepEquation, last: _Iterate) -> _Iterate:
         root = last.root
-        jacobian = equation.jacobian(root.x)
-        correction = self._solve_linear(jacobian, equation.residual(root.x))
+        residual, jacobian = equation.linearised(root.x)
+        correction = self._solve_linear(jacobian, residual)
         x = root.x - correction.x
 
         unit, field, increment = equation.scales(x)
@@ -140,7 +140,7 @@ class Newton(eqx.Module):
 
     def _tangent(self, push: Push, root: Field, equation: StepEquation) -> Field:
         """The implicit function theorem: J dx = −d(residual), solved to round-off."""
-        jacobian = equation.jacobian(root)
+        _, jacobian = equation.linearised(root)
         frozen = lax.stop_gradient(jacobian)
         round_off = ulp(root.dtype)
 

@@ -129,13 +129,16 @@ class _Step(StepEquation):
     def residual(self, x: Field) -> Field:
         return self.scheme.residual(self.equation, partial(laplacian, self.grid), self.levels(x))
 
-    def jacobian(self, x: Field) -> Jacobian:
-        def without_laplacian(x: Field) -> Field:
-            return self.scheme.residual(self.equation, jnp.zeros_like, self.levels(x))
+    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
+        def with_fixed_laplacian(x: Field) -> Field:
+            fixed = lambda u: laplacian(self.grid, lax.stop_gradient(u))  # noqa: E731
+            return self.scheme.residual(self.equation, fixed, self.levels(x))
 
-        pointwise = lax.optimization_barrier(Pointwise.derivative(without_laplacian, x))
+        residual, pointwise = Pointwise.linearise(with_fixed_laplacian, x)
+        # Without the barrier, XLA recomputes it in each of its users.
+        pointwise = lax.optimization_barrier(pointwise)
         coupling = self.scheme.coupling(self.dt)
-        return Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
+        return residual, Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
 
     def scales(self, x: Field) -> tuple[Array, Array, Array]:
         increment = self.dt * magnitude(self.velocity) + self.dt**2 * magnitude(x)
