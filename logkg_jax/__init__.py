@@ -12,21 +12,29 @@ from logkg_jax.schemes.siefd import SIEFD
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import norms
+from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.saving import Record, SaveAt, Series
 from logkg_jax.stepping.segments import concatenate
 from logkg_jax.stepping.solution import Interrupted, Solution, SolverError
 from logkg_jax.stepping.solve import resume, solve
+from logkg_jax.studies.fitting.fit import fit
+from logkg_jax.studies.fitting.observations import Observations
+from logkg_jax.studies.fitting.result import FitResult, FitWarning
 
 __all__ = [
     "CNFD",
     "SIEFD",
     "AccuracyWarning",
     "Cause",
+    "FitResult",
+    "FitWarning",
     "Grid",
     "InitialData",
     "Interrupted",
     "LogKG",
     "Newton",
+    "Observations",
+    "Probes",
     "Problem",
     "Record",
     "SaveAt",
@@ -37,6 +45,7 @@ __all__ = [
     "Status",
     "concatenate",
     "exact",
+    "fit",
     "norms",
     "resume",
     "solve",

@@ -74,7 +74,12 @@ class Problem(eqx.Module):
         if not isinstance(given, InitialData):
             given = given.sample(equation, grid)
         elif grid.shape != self.grid.shape:
-            _check_regriddable(given, new_data)
+            for name in sorted(self.bound_to_grid().keys() - new_data.keys()):
+                raise ValueError(
+                    f"cells cannot change while {name} is an array on the old grid. Pass {name} "
+                    "again, as a function of the coordinates. (A problem forgets its functions "
+                    "when it passes through a JAX transformation.)"
+                )
         given = InitialData(**{"u0": given.u0, "v0": given.v0, **new_data})
         if grid.shape != self.grid.shape or not isinstance(self.initial, InitialData):
             return Problem(equation, grid, given)
@@ -84,6 +89,12 @@ class Problem(eqx.Module):
         problem = Problem(equation, grid, kept)
         object.__setattr__(problem, "_as_given", given)
         return problem
+
+    def bound_to_grid(self) -> dict[str, Numeric]:
+        """Those of `u0` and `v0` that are known only as arrays on this grid."""
+        given = getattr(self, "_as_given", self.initial)
+        data = {"u0": given.u0, "v0": given.v0} if isinstance(given, InitialData) else {}
+        return {name: f for name, f in data.items() if not callable(f) and np.ndim(f)}
 
     def is_valid(self) -> Array:
         """The constructors' checks, for traced values."""
@@ -102,13 +113,3 @@ class Problem(eqx.Module):
                     f"size there (a tail of up to {WALL_TAIL:g} is cut off). "
                     "Widen the box, change the data, or use another boundary."
                 )
-
-
-def _check_regriddable(given: InitialData, new_data: dict[str, Any]) -> None:
-    for name, data in [("u0", given.u0), ("v0", given.v0)]:
-        if name not in new_data and not callable(data) and np.ndim(data):
-            raise ValueError(
-                f"cells cannot change while {name} is an array on the old grid. Pass {name} again, "
-                "as a function of the coordinates. (A problem forgets its functions when it "
-                "passes through a JAX transformation.)"
-            )

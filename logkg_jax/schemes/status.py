@@ -27,8 +27,8 @@ class Cause(enum.IntEnum):
 _EXPLANATIONS = {
     Cause.INVALID_INPUT: (
         "an argument is invalid: NaN, a negative eps, a dt that is not positive, reversed bounds, "
-        "data that break a wall, or a time outside the run. Build the same problem from concrete "
-        "values, outside JAX transformations, to have it named."
+        "data that break a wall, or a time or probe out of range. Build the same problem from "
+        "concrete values, outside JAX transformations, to have it named."
     ),
     Cause.UNSTABLE: "dt is beyond the scheme's stability limit. Reduce dt, or use CNFD.",
     Cause.UNCONVERGED: (

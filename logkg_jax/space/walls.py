@@ -34,6 +34,10 @@ class Wall(abc.ABC):
         """One period of the periodic field that begins with `u`, for the FFT."""
 
     @abc.abstractmethod
+    def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
+        """For an index that may lie beyond the ends, the node that holds its value, and a sign."""
+
+    @abc.abstractmethod
     def shortest_wave(self, cells: int) -> float:
         """The largest phase step kh between nodes that the axis can hold."""
 
@@ -55,6 +59,9 @@ class Periodic(Wall):
 
     def unfold(self, u: Array, axis: int) -> Array:
         return u
+
+    def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
+        return index % cells, jnp.ones_like(index)
 
     def shortest_wave(self, cells: int) -> float:
         return 2 * np.pi * (cells // 2) / cells
@@ -78,6 +85,10 @@ class Dirichlet(Wall):
     def unfold(self, u: Array, axis: int) -> Array:
         mirrored = -jnp.flip(lax.slice_in_dim(u, 1, -1, axis=axis), axis)
         return jnp.concatenate([u, mirrored], axis)
+
+    def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
+        node = cells - abs(cells - abs(index))
+        return node, jnp.where(node == index, 1, -1)
 
     def shortest_wave(self, cells: int) -> float:
         return np.pi * (cells - 1) / cells

@@ -1,16 +1,17 @@
 """The time loop. Every run, concrete or traced, goes through `march`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, select
-from logkg_jax.base.closure import Closure
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.scheme import Scheme, State
@@ -20,15 +21,18 @@ from logkg_jax.stepping.legs import FRAMES, Legs
 
 # For each stream, a pytree of arrays with one leading entry per slot.
 Buffers = tuple[Any, ...]
+# A function that is also a pytree.
+Recorder = Callable[[Problem, State], Any]
 
 
 class Task(eqx.Module):
-    """What stays the same throughout a run."""
+    """What stays the same throughout a run. Steps beyond `last` are skipped."""
 
     problem: Problem
     scheme: Scheme
     dt: Numeric
-    recorders: tuple[Closure, ...]
+    last: Numeric | np.int32
+    recorders: tuple[Recorder, ...]
 
 
 class Track(NamedTuple):
@@ -63,7 +67,7 @@ def march(
         add = lambda buffer, value: buffer.at[leg.slot].add(value, mode="drop")  # noqa: E731
         return (track, jax.tree.map(add, buffers, seen)), None
 
-    counts = jnp.diff(legs.stop, prepend=start)
+    counts = jnp.diff(jnp.minimum(jnp.append(start, legs.stop), task.last))
     return lax.scan(take_leg, (track, buffers), (legs, counts))[0]
 
 
@@ -116,7 +120,7 @@ def _look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
     )
     state = track.state.replace(status=status)
 
-    def record(stream: int, recorder: Closure, shapes: Any) -> Any:
+    def record(stream: int, recorder: Recorder, shapes: Any) -> Any:
         return lax.cond(
             leg.stream == stream,
             lambda: _recorded(recorder, task.problem, task.scheme.interpolate(state, leg.offset)),
@@ -138,7 +142,7 @@ def _frame(task: Task, track: Track, offset: Numeric) -> tuple:
 
 
 @jax.jit
-def _recorded(recorder: Closure, problem: Problem, state: State) -> Any:
+def _recorded(recorder: Recorder, problem: Problem, state: State) -> Any:
     def as_float(value: Any) -> Array:
         value = jnp.asarray(value)
         return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)

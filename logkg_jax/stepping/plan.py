@@ -1,6 +1,7 @@
 """A run's output, checked and laid out before the work starts, and assembled after it."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import Legs, plan_legs
 from logkg_jax.stepping.march import Buffers, Task, Track
+from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.saving import Events, Record, SaveAt, Series
 from logkg_jax.stepping.solution import Solution
 
@@ -51,6 +53,9 @@ class Outputs:
 
     def recorders(self, problem: Problem, state: State) -> tuple[Closure, ...]:
         """The records' functions, fixed for states like this one."""
+        for entry in self.record.values():
+            # On the problem as given, where a function can refuse what is concrete and wrong.
+            jax.eval_shape(functools.partial(entry.fn, problem), state)
         return tuple(Closure(entry.fn, problem, state) for entry in self.record.values())
 
     def slots(self, clock: Clock) -> tuple[int, ...]:
@@ -94,12 +99,14 @@ class Plan:
         """The times of each stream."""
         return [events.t for events in self.events]
 
-    def track_from(self, state: State) -> Track:
-        """The start of the run."""
+    def track_from(self, task: Task, state: State) -> Track:
+        """The start of the run. It has failed if a traced time or position is out of range."""
+        probes = [each.fn for each in self.outputs.record.values() if isinstance(each.fn, Probes)]
+        checks = [events.valid for events in self.events]
+        checks += [each.inside(task.problem.grid).all() for each in probes]
         status = state.status
-        for events in self.events:
-            if is_traced(events.valid):
-                status = status.require(events.valid, Cause.INVALID_INPUT, state.step)
+        for valid in filter(is_traced, checks):
+            status = status.require(valid, Cause.INVALID_INPUT, state.step)
         return Track(state.replace(status=status), EnergyRange.empty(state.u.dtype))
 
     def solution(

@@ -29,11 +29,11 @@ def run(
     progress: bool | None,
 ) -> Solution:
     """Step `start` along `clock`. A failure is in the result's status."""
-    task = Task(problem, scheme, clock.dt, outputs.recorders(problem, start))
+    task = Task(problem, scheme, clock.dt, np.int32(clock.last), outputs.recorders(problem, start))
     plan = outputs.plan(clock, entry_shapes(task, start))
     # Inside `jit` even concrete arguments give traced results.
     if is_traced(task, start, plan.legs, _any_result()):
-        end, buffers = run_traced(task, plan.track_from(start), clock, plan.legs, plan.slots)
+        end, buffers = run_traced(task, plan.track_from(task, start), clock, plan.legs, plan.slots)
         return plan.solution(task, start, end, plan.times, buffers)
     return _run_concrete(task, start, plan, progress)
 
@@ -50,7 +50,7 @@ def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -
     last: Chunk | None = None
     try:
         with progress_bar(progress, plan.clock.steps, "step") as show:
-            for last in chunks(stepper, plan.track_from(start), plan.legs, first, width):
+            for last in chunks(stepper, plan.track_from(task, start), plan.legs, first, width):
                 store.put(plan.legs.take(last.finished), last.seen)
                 show(last.step - first)
     except KeyboardInterrupt:

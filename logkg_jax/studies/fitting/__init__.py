@@ -1,0 +1,1 @@
+"""Fitting a problem to observed waveforms."""

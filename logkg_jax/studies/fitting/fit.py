@@ -1,0 +1,57 @@
+"""`fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from logkg_jax.base.arrays import Scalar
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.studies.family import Family
+from logkg_jax.studies.fitting.observations import Observations
+from logkg_jax.studies.fitting.result import FitResult
+
+
+def fit(
+    problem: Problem | Family,
+    scheme: Scheme,
+    observations: Observations,
+    *,
+    guess: Mapping[str, Any],
+    dt: Scalar,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    method: Any = "auto",
+    smoothness: float | str | Mapping[str, float | str] = "auto",
+    windows: Sequence[float] | None = None,
+    max_iterations: int | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Find the values for which the scheme's solution best matches the observations.
+
+    It minimises χ² = Σ |data − model|²/σ², plus smoothness · ∫|Δf|² for each unknown field f.
+
+    Args:
+        problem: A problem, or a function `**values -> Problem` that JAX can trace.
+        scheme: How to step it.
+        observations: The data.
+        guess: The unknowns and their starting values: any of `lam`, `m2`, `eps`, `u0` and `v0`, or
+            the function's keywords. `u0`, `v0` and any array of the grid's shape are fields.
+        dt: The time step. It need not divide the observed times.
+        bounds: `{name: (lower, upper)}`, with `None` for an open side. `eps` always stays positive.
+        method: `"lm"` (Levenberg–Marquardt), `"lbfgs"` or an optax optimiser. `"auto"` takes the
+            first for a few numbers, and otherwise the second.
+        smoothness: The penalty's weight, or one for each field by name. `"auto"` finds the weight
+            under which the data are most likely, given their noise.
+        windows: The times at which the stages end, before a last one with all the data. By
+            default each is twice the one before. `[]` fits all the data at once.
+        max_iterations: The most iterations in one stage.
+        progress: As for `solve`.
+
+    Raises:
+        SolverError: The run fails for the guess itself, within the first window.
+        Interrupted: Ctrl-C was pressed. Its `solution` is a result with the best values so far.
+    """
+    # SciPy's optimisers and pandas are slow to import.
+    from logkg_jax.studies.fitting.preparation import Setup
+
+    setup = Setup(problem, scheme, observations, guess, dt)
+    return setup.fit(bounds, method, smoothness, windows, max_iterations, progress)

@@ -1,0 +1,153 @@
+"""The residuals that a fit makes small, and their derivatives.
+
+They are one real vector: the data's, each field's roughness, and the pull towards an anchor.
+All that changes during a fit, or between fits to like data, is a leaf, so it compiles once.
+"""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.closure import Closure
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.status import Status
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.operators import laplacian, solve_shifted
+from logkg_jax.stepping.checkpoints import grouped, march_groups
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.legs import FRAMES, Legs
+from logkg_jax.stepping.march import Task, Track
+from logkg_jax.stepping.probes import Probes
+from logkg_jax.stepping.saving import SaveAt
+from logkg_jax.studies.fitting.observations import Observations
+from logkg_jax.studies.fitting.unknowns import Unknowns
+
+
+class Instrument(eqx.Module):
+    """What the probes would see of a problem, at each observed time."""
+
+    scheme: Scheme
+    dt: Numeric
+    probes: Probes
+    groups: Legs
+    row_slots: np.ndarray
+    row_steps: np.ndarray
+    longest: int = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
+
+    def __init__(self, scheme: Scheme, observations: Observations, dt: Numeric) -> None:
+        times, self.row_slots = np.unique(observations.t, return_inverse=True)
+        clock = Clock.from_two(None, dt, math.ceil(times[-1] / dt))
+        events = SaveAt(ts=times).events(clock)
+        slots = np.arange(len(times), dtype=np.int32)
+        legs = Legs(events.step, np.full_like(slots, FRAMES + 1), slots, events.offset)
+        self.groups, self.longest = grouped(legs, clock.first, clock.last)
+        self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
+        self.row_steps, self.slots = np.asarray(events.step)[self.row_slots], len(times)
+
+    def __call__(self, problem: Problem, last: Numeric) -> tuple[Array, Status]:
+        """The readings, of which those after the step `last` mean nothing."""
+        start = self.scheme.init(problem, self.dt)
+        task = Task(problem, self.scheme, self.dt, last, (self.probes,))
+        track = Track(start, EnergyRange.empty(start.u.dtype))
+        end, (_, readings) = march_groups(
+            task, track, self.groups, np.int32(0), self.longest, (0, self.slots)
+        )
+        return readings[self.row_slots], end.state.status
+
+
+class Misfit(eqx.Module):
+    """The residuals as a function of the vector of unknowns.
+
+    Attributes:
+        build: The problem for a vector.
+        data: The observed values, with zeros in the gaps.
+        weights: 1/σ for each value in use, and zero for the rest.
+        smoothness: For each field, the weight of ∫|Δf|² beside χ².
+        pull: For each entry of the vector, the weight of its distance from `anchor`.
+    """
+
+    unknowns: Unknowns = eqx.field(static=True)
+    build: Closure
+    grid: Grid
+    instrument: Instrument
+    data: np.ndarray
+    weights: np.ndarray
+    smoothness: np.ndarray
+    anchor: np.ndarray
+    pull: np.ndarray
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def in_use(self) -> np.ndarray:
+        """Which of the data's residuals belong to a value in use."""
+        return np.tile(self.weights.reshape(-1) > 0, 2 if np.iscomplexobj(self.data) else 1)
+
+    def __call__(self, vector: Array) -> tuple[Array, Status]:
+        used = self.weights > 0
+        last = jnp.where(used.any(axis=1), self.instrument.row_steps, 0).max()
+        readings, status = self.instrument(self.build(vector), last)
+        parts = [real_vector(jnp.where(used, self.data - readings, 0) * self.weights)]
+        for weight, bend in zip(self.smoothness, self.curvatures(vector), strict=True):
+            parts.append(jnp.sqrt(weight) * bend)
+        return jnp.concatenate([*parts, self.pull * (vector - self.anchor)]), status
+
+    def curvatures(self, vector: Numeric) -> list[Numeric]:
+        """For each field f, a vector whose square is ∫|Δf|²."""
+        cell = math.prod(self.grid.spacing) ** 0.5
+        return [
+            cell * field.flatten(laplacian(self.grid, jnp.asarray(field.unflatten(vector[part]))))
+            for field, part in self.unknowns.fields
+        ]
+
+
+def real_vector(values: Numeric) -> Numeric:
+    """Flattened: first the real parts, then any imaginary ones."""
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    return namespace(values).concatenate(parts).reshape(-1)
+
+
+@jax.jit
+def residuals(misfit: Misfit, vector: Numeric) -> tuple[Array, Status]:
+    """The residuals r, and how the run went."""
+    return misfit(jnp.asarray(vector))
+
+
+@jax.jit
+def pushed(misfit: Misfit, vector: Numeric, directions: Numeric) -> Array:
+    """J d for each row d of `directions`, where J is the Jacobian of the residuals."""
+    return jax.vmap(lambda d: jax.jvp(lambda x: misfit(x)[0], (vector,), (d,))[1])(directions)
+
+
+@jax.jit
+def pulled(misfit: Misfit, vector: Numeric, own: float, other: Numeric) -> tuple[Array, Array]:
+    """r, and Jᵀ (own · r + other)."""
+    r, pull_back, _ = jax.vjp(misfit, vector, has_aux=True)
+    return r, pull_back(own * r + other)[0]
+
+
+@jax.jit
+def roughness(misfit: Misfit, vector: Numeric) -> Array:
+    """∫|Δf|² for each field."""
+    return jnp.array([bend @ bend for bend in misfit.curvatures(vector)])
+
+
+@jax.jit
+def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
+    """`vector`, with (1 − area · Δ)⁻¹ applied to each field."""
+    result = jnp.asarray(vector)
+    for area, (field, part) in zip(jnp.asarray(areas), misfit.unknowns.fields, strict=True):
+        smooth = solve_shifted(misfit.grid, 1.0, area, jnp.asarray(field.unflatten(vector[part])))
+        result = result.at[part].set(jnp.where(area > 0, field.flatten(smooth), vector[part]))
+    return result

@@ -1,0 +1,72 @@
+"""Measured values of the field."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.stepping.probes import Probes
+
+
+class Observations(eqx.Module):
+    """The field as seen by fixed probes.
+
+    Args:
+        t: The times, in any order. They may repeat.
+        x: The probes' positions, of shape (probes,) or (probes, axes).
+        u: The values, real or complex, of shape (times, probes). NaN marks a gap.
+        sigma: The standard deviation of each value's noise; for a complex value, of each of its
+            two parts. It is a number, one per probe, or anything that broadcasts to `u`.
+            Without it, a fit estimates one common value from its residuals.
+    """
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    sigma: np.ndarray | None
+
+    def __init__(self, t: Any, x: Any, u: Any, sigma: Any = None) -> None:
+        if is_traced(t, x, u, sigma):
+            raise TypeError("Observations must be concrete. To differentiate a misfit, use Record.")
+        self.t = np.asarray(numbers("t", t, real=True))
+        if self.t.ndim != 1:
+            raise ValueError(f"t must have shape (times,), but had shape {self.t.shape}.")
+        if (self.t < 0).any():
+            raise ValueError(must_be("every time in t", "zero or positive", self.t.min()))
+        probes = len(Probes(x).x)
+        self.x = np.atleast_1d(numbers("x", x, real=True))
+        self.u = np.asarray(numbers("u", u, gaps=True))
+        if self.u.shape != (len(self.t), probes):
+            raise ValueError(
+                f"u must have shape (times, probes) = {(len(self.t), probes)}, "
+                f"but had shape {self.u.shape}."
+            )
+        if not self.present.any():
+            raise ValueError("u must hold at least one value, but was empty or all NaN.")
+        self.sigma = None if sigma is None else _checked_sigma(sigma, self.present)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Where `u` has no gap."""
+        return ~np.isnan(self.u)
+
+    def __repr__(self) -> str:
+        return (
+            f"Observations({len(self.t)} times from {self.t.min():g} to {self.t.max():g}, "
+            f"{len(self.x)} probes, {self.u.dtype}, {(~self.present).sum()} gaps)"
+        )
+
+
+def _checked_sigma(given: Any, present: np.ndarray) -> np.ndarray:
+    sigma = np.asarray(numbers("sigma", given, real=True, gaps=True))
+    try:
+        used = np.broadcast_to(sigma, present.shape)[present]
+    except ValueError:
+        raise ValueError(
+            f"sigma must broadcast to u's shape {present.shape}, but had shape {sigma.shape}."
+        ) from None
+    if not (used > 0).all():
+        raise ValueError(must_be("sigma", "positive", used[~(used > 0)][0]))
+    return sigma

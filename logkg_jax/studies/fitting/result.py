@@ -1,0 +1,118 @@
+"""The result of a fit."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.interpolation import interpolate
+from logkg_jax.stepping.solution import SolverError
+from logkg_jax.studies.fitting.misfit import Instrument
+from logkg_jax.studies.fitting.observations import Observations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_METHODS = {"lm": "Levenberg–Marquardt", "lbfgs": "L-BFGS", "optax": "an optax optimiser"}
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, does not match its data, or cannot determine an unknown."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """What `fit` found.
+
+    Attributes:
+        values: The best value of each unknown.
+        stderr: Their standard errors: infinite for one that the data do not see, and NaN where
+            none was computed. A complex error holds those of the real and the imaginary part.
+        covariance: A table with a row and a column for each real number that has an error.
+        reduced_chi2: χ² per degree of freedom. Without `sigma`, σ is taken as 1, so that this is
+            the variance of the noise.
+        residuals: The data less the model, in the shape and units of the data, with its gaps.
+        converged: Whether the values are at a minimum for all the data. `message` says why not.
+        warnings: The texts of the `FitWarning`s that were given.
+        history: A table with a row for each better point: `run`, `window`, `chi2` and the values.
+        smoothness: The weight of each field's penalty.
+        problem: The problem with the best values.
+    """
+
+    values: dict[str, Any]
+    stderr: dict[str, Any]
+    covariance: "pd.DataFrame"
+    reduced_chi2: float
+    residuals: np.ndarray
+    converged: bool
+    message: str
+    warnings: tuple[str, ...]
+    history: "pd.DataFrame"
+    smoothness: dict[str, float]
+    method: str
+    problem: Problem
+    scheme: Scheme
+    observations: Observations
+    dt: float
+    _response: Callable[[np.ndarray], dict[str, Any]] | None
+
+    @property
+    def prediction(self) -> np.ndarray:
+        """The model's value for each observed one."""
+        return self.observations.u - self.residuals
+
+    def discretisation_bias(self) -> dict[str, Any]:
+        """How much the grid and the step have added to each value, to set beside `stderr`.
+
+        It takes one run with half the spacing and half the step, and assumes second order.
+        """
+        if self._response is None:
+            raise ValueError(f"A bias needs a finished fit, but this one {self.message}.")
+        instrument = Instrument(self.scheme, self.observations, np.asarray(self.dt / 2))
+        finer, status = instrument(_refined(self.problem), instrument.row_steps.max())
+        if not status.ok:
+            raise SolverError(f"The run on the finer grid {status}")
+        return self._response((np.asarray(finer) - self.prediction) * 4 / 3)
+
+    def summary(self) -> str:
+        """The values, their errors, the quality of the fit and its warnings, as text."""
+        lines = [f"Fit by {_METHODS[self.method]}: {self.message}"]
+        lines += [f"{name} = {self._describe(name)}" for name in self.values]
+        count = f"{self.observations.present.sum()} values"
+        if self.observations.sigma is None:
+            lines.append(f"noise {self.reduced_chi2**0.5:.3g}, estimated from {count}")
+        else:
+            lines.append(f"reduced χ² {self.reduced_chi2:.4g} on {count}")
+        return "\n  ".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+    __repr__ = summary
+
+    def _describe(self, name: str) -> str:
+        value, error = self.values[name], self.stderr[name]
+        if np.ndim(value):
+            text = f"array{list(value.shape)}, up to {np.abs(value).max():.3g}"
+            text += f", median error {np.median(np.abs(error)):.2g}"
+            return text + (
+                f", smoothness {self.smoothness[name]:.3g}" if name in self.smoothness else ""
+            )
+        known = value != 0 and 0 < abs(error) < np.inf
+        digits = int(np.clip(np.log10(abs(value / error)) + 3, 2, 15)) if known else 6
+        return f"{value:.{digits}g} ± {error:.2g}"
+
+
+def _refined(problem: Problem) -> Problem:
+    """With twice the cells. Data that are not functions are interpolated."""
+    coarse = problem.grid
+    cells = [2 * n for n in coarse.cells]
+    fine = Grid(coarse.bounds, cells, boundary=coarse.boundary, laplacian=coarse.laplacian)
+    points = np.stack(np.broadcast_arrays(*fine.coords), axis=-1).reshape(-1, fine.ndim)
+    arrays = {
+        name: interpolate(coarse, jnp.asarray(data), points).reshape(fine.shape)
+        for name, data in problem.bound_to_grid().items()
+    }
+    return problem.replace(cells=cells, **arrays)

@@ -1,0 +1,127 @@
+"""Derivatives through `solve`, against high-order differences and against each other."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import GRIDS, assert_close, lump, random_field
+
+import logkg_jax as lk
+
+# λ, ε, m², dt, a number inside the initial function, and a multiple of an initial array.
+GENERIC = np.array([-0.7, 0.05, 1.3, 0.05, 0.8, 1.0])
+POINTS = {
+    "generic": GENERIC,
+    "linear": np.array([0, 0.05, 1.3, 0.05, 0.8, 1.0]),
+    "zero field": np.array([-0.7, 0.05, 1.3, 0.05, 0, 0]),
+}
+CASES = {
+    "CNFD-1d": (lk.CNFD(), "1d-periodic", False),
+    "CNFD-2d-complex": (lk.CNFD(), "2d-mixed", True),
+    "CNFD-fixed-3d": (lk.CNFD(lk.Newton(4), start="implicit"), "3d-mixed", False),
+    "SIEFD-1d-complex": (lk.SIEFD(), "1d-dirichlet", True),
+    "SIEFD-3d": (lk.SIEFD(), "3d-mixed", False),
+}
+
+
+def loss_for(scheme, grid_name, is_complex):
+    grid = GRIDS[grid_name]
+    shape, velocity, weights = (random_field(grid, is_complex, seed) for seed in range(3))
+
+    def loss(parameters):
+        lam, eps, m2, dt, height, speed = parameters
+        initial = lk.InitialData(lambda x, *_: jnp.sin(height * (2 + x)) * shape, speed * velocity)
+        sol = lk.solve(lk.Problem(lk.LogKG(lam, eps, m2), grid, initial), scheme, dt=dt, steps=7)
+        fields = jnp.sum(weights * (sol.u[-1] + 0.1 * sol.v[-1])).real
+        return fields + 0.01 * (sol.energy[-1] + sol.charge[-1])
+
+    return loss
+
+
+def differences(function, point):
+    """The gradient and the Hessian by sixth-order central differences."""
+    weights = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+
+    def derivative(function, x):
+        steps = 2e-4 * np.eye(len(x))
+        samples = [[function(x + k * step) for k in range(-3, 4)] for step in steps]
+        return np.einsum("k,ik...->i...", weights, np.array(samples)) / 2e-4
+
+    return derivative(function, point), derivative(lambda x: derivative(function, x), point)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_first_and_second_derivatives(case):
+    loss = loss_for(*CASES[case])
+    value = jax.jit(loss)
+
+    @jax.jit
+    def derivatives(point):
+        return jax.jacfwd(lambda x: (jax.grad(loss)(x),) * 2, has_aux=True)(point)
+
+    forward = jax.jit(jax.jacfwd(loss))
+    for point in POINTS.values():
+        first, second = differences(value, point)
+        hessian, gradient = derivatives(point)
+        assert_close(gradient, first, 1e-7)
+        assert_close(hessian, second, 1e-5)
+        assert_close(forward(point), gradient, 1e-10)
+    tiny_eps = GENERIC * [1, 2e-7, 1, 1, 1, 1]
+    np.testing.assert_allclose(forward(tiny_eps), derivatives(tiny_eps)[1], rtol=1e-10)
+
+
+def end_of_lump(parameters):
+    lam, height = parameters
+    problem = lump(cells=16).replace(lam=lam, m2=np.log(1.0025), u0=height, v0=0)
+    return lk.solve(problem, lk.CNFD(), dt=0.1, steps=5).u[-1, 3]
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_every_composition_of_modes_at_a_static_state(outer, inner):
+    # There Newton's first guess is already the root.
+    static = np.array([-1.0, 1.0])
+    assert end_of_lump(static) == pytest.approx(1, abs=1e-15)
+    _, second = differences(VALUE_AT_END, static)
+    assert_close(jax.jit(outer(inner(end_of_lump)))(static), second, 1e-7)
+
+
+VALUE_AT_END = jax.jit(end_of_lump)
+
+
+def test_gradients_under_vmap_with_compact_data_and_a_failed_member():
+    def loss(u0, dt):
+        problem = lump().replace(u0=u0, v0=0)
+        sol = lk.solve(problem, lk.CNFD(lk.Newton(2)), dt=dt, steps=9)
+        return jnp.sum(sol.u[-1] * lump().initial.u0)
+
+    u0 = np.maximum(1 - lump().grid.coords[0] ** 2, 0)
+    gradients = jax.vmap(jax.grad(loss), (None, 0))(u0, np.array([0.002, 0.5]))
+    direction, value = np.cos(np.arange(64)), jax.jit(loss)
+    slope = (value(u0 + 1e-6 * direction, 0.002) - value(u0 - 1e-6 * direction, 0.002)) / 2e-6
+    assert gradients[0] @ direction == pytest.approx(slope, rel=1e-6)
+    assert np.isnan(gradients[1]).all()
+    assert np.isnan(jax.jvp(lambda u0: loss(u0, 0.5), (u0,), (direction,))[1])
+
+
+def test_records_are_differentiable_in_time_place_and_what_they_close_over():
+    def reading(parameters):
+        t, x, gain, dt = parameters
+        record = lk.Record(lambda *args: gain * lk.Probes([x])(*args), ts=[t])
+        sol = lk.solve(lump(), lk.SIEFD(), dt=dt, steps=10, record={"probe": record})
+        return sol.records["probe"].values[0, 0]
+
+    point = np.array([0.537, 0.61, 2.0, 0.1])
+    assert_close(jax.grad(reading)(point), differences(jax.jit(reading), point)[0], 1e-9)
+
+
+def test_gradient_memory_grows_as_the_square_root_of_the_steps():
+    def buffer_size(steps):
+        def loss(lam):
+            sol = lk.solve(lump(cells=1024).replace(lam=lam), lk.SIEFD(), dt=0.001, steps=steps)
+            return sol.u[-1].sum()
+
+        return jax.jit(jax.grad(loss)).lower(-0.5).compile().memory_analysis().temp_size_in_bytes
+
+    # A prime number of steps, which no checkpoint interval divides.
+    assert buffer_size(10007) <= 13 * buffer_size(100)

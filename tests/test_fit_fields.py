@@ -1,0 +1,107 @@
+"""Fitting whole fields."""
+
+import functools
+
+import numpy as np
+import optax
+import pytest
+from waveforms import gaussian, noisy, traces
+
+import logkg_jax as lk
+from logkg_jax.studies.fitting import uncertainty
+
+
+def distance(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def test_two_lumps_from_a_zero_guess():
+    def u0(x):
+        return 0.8 * np.exp(-((x - 1) ** 2) / 2) + 0.4 * np.exp(-((x + 2) ** 2))
+
+    t, x = np.arange(101) * 0.1, np.arange(-7.5, 8)
+    observations = noisy(t, x, traces(gaussian(2048, u0), t, x))
+    result = lk.fit(gaussian(256, 0), lk.CNFD(), observations, guess={"u0": 0}, dt=0.02)
+    truth = gaussian(256, u0).initial.u0
+    assert result.converged
+    assert distance(result.values["u0"], truth) < 0.05
+    assert np.mean(abs(result.values["u0"] - truth) < 2 * result.stderr["u0"]) > 0.9
+
+
+def walled(cells):
+    def u0(x):
+        return np.sin(np.pi * x / 8) ** 2 * np.exp(0.5j * x)
+
+    grid = lk.Grid((0, 8), cells, boundary="dirichlet")
+    return lk.Problem(lk.LogKG(-0.5, 0.1), grid, lk.InitialData(u0, lambda x: 0.8j * u0(x)))
+
+
+def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
+    t, x = np.arange(41) * 0.1, np.arange(0.5, 8)
+    observations = noisy(t, x, traces(walled(256), t, x))
+    guess = {"lam": -0.2, "u0": 0, "v0": 0}
+    result = lk.fit(walled(40), lk.SIEFD(), observations, guess=guess, dt=0.05)
+    assert result.converged
+    assert abs(result.values["lam"] + 0.5) < 3 * result.stderr["lam"] < 0.02
+    for name in ("u0", "v0"):
+        assert distance(result.values[name], getattr(walled(40).initial, name)) < 0.03
+        assert result.values[name][0] == result.stderr[name][-1] == 0
+    variance = result.covariance.loc["v0[39].imag", "v0[39].imag"]
+    assert variance == pytest.approx(result.stderr["v0"][39].imag ** 2)
+
+    # Fields too large for a whole Jacobian get the same answers from conjugate gradients.
+    monkeypatch.setattr(uncertainty, "_MAX_DENSE_UNKNOWNS", 0)
+    options = {"smoothness": result.smoothness, "windows": [], "dt": 0.05}
+    large = lk.fit(walled(40), lk.SIEFD(), observations, guess=result.values, **options)
+    assert large.converged
+    assert large.stderr["lam"] == pytest.approx(result.stderr["lam"], rel=0.02)
+    assert large.reduced_chi2 == pytest.approx(result.reduced_chi2, rel=0.05)
+    assert np.isnan(large.stderr["u0"][1:-1]).all()
+    bias = result.discretisation_bias()
+    assert distance(large.discretisation_bias()["u0"], bias["u0"]) < 0.2
+
+
+def small(cells):
+    return gaussian(cells, lambda x: np.exp(-(x**2) / 4), half_width=6).replace(eps=0.1)
+
+
+@functools.cache
+def fit_small(method="auto", **options):
+    t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
+    observations = noisy(t, x, traces(small(256), t, x))
+    bounds = {"u0": options.pop("limits", (None, None))}
+    settings = {"guess": {"u0": 0.1}, "dt": 0.05, "smoothness": 30, "bounds": bounds, **options}
+    return lk.fit(small(32), lk.SIEFD(), observations, method=method, **settings)
+
+
+@pytest.mark.parametrize(
+    "method", ["lm", optax.adam(0.02), optax.lbfgs()], ids=["lm", "adam", "optax-lbfgs"]
+)
+def test_every_method_finds_the_same_minimum(method):
+    result = fit_small(method)
+    assert result.converged
+    assert (abs(result.values["u0"] - fit_small().values["u0"]) < 0.2 * result.stderr["u0"]).all()
+    assert result.smoothness == {"u0": 30}
+
+
+def test_an_optimiser_that_crawls_has_not_converged():
+    with pytest.warns(lk.FitWarning) as caught:
+        result = fit_small(optax.sgd(1e-15))
+    assert "stalled short of a minimum" in str(caught[0].message)
+    assert not result.converged
+
+
+def test_bounds_on_a_field():
+    assert fit_small().values["u0"].min() < 0.005
+    result = fit_small(limits=(0.005, None))
+    assert result.converged
+    assert result.values["u0"].min() == pytest.approx(0.005)
+
+
+def test_a_field_that_the_probes_cannot_see_is_named():
+    observations = lk.Observations([0.0, 0.05], [0], [[1], [1]], 0.01)
+    with pytest.warns(lk.FitWarning, match="cannot determine u0"):
+        result = lk.fit(
+            small(32), lk.SIEFD(), observations, guess={"u0": 0.9}, dt=0.05, smoothness=0
+        )
+    assert np.isinf(result.stderr["u0"][0])
