@@ -40,11 +40,11 @@ def loss_for(scheme, grid_name, is_complex):
 
 def differences(function, point):
     """The gradient and the Hessian by sixth-order central differences."""
-    weights = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+    weights = np.array([-1, 9, -45, 45, -9, 1]) / 60
 
     def derivative(function, x):
         steps = 2e-4 * np.eye(len(x))
-        samples = [[function(x + k * step) for k in range(-3, 4)] for step in steps]
+        samples = [[function(x + k * step) for k in (-3, -2, -1, 1, 2, 3)] for step in steps]
         return np.einsum("k,ik...->i...", weights, np.array(samples)) / 2e-4
 
     return derivative(function, point), derivative(lambda x: derivative(function, x), point)
@@ -99,7 +99,7 @@ def test_gradients_under_vmap_with_compact_data_and_a_failed_member():
     gradients = jax.vmap(jax.grad(loss), (None, 0))(u0, np.array([0.002, 0.5]))
     direction, value = np.cos(np.arange(64)), jax.jit(loss)
     slope = (value(u0 + 1e-6 * direction, 0.002) - value(u0 - 1e-6 * direction, 0.002)) / 2e-6
-    assert gradients[0] @ direction == pytest.approx(slope, rel=1e-6)
+    assert gradients[0] @ direction == pytest.approx(float(slope), rel=1e-6)
     assert np.isnan(gradients[1]).all()
     assert np.isnan(jax.jvp(lambda u0: loss(u0, 0.5), (u0,), (direction,))[1])
 

@@ -40,7 +40,9 @@ def test_a_long_record_is_fitted_from_any_guess():
 def test_the_95_percent_interval_holds_the_truth_that_often():
     fit_lambda(noisy(T, X, clean()))
     with compilations() as compiled:
-        fits = [fit_lambda(noisy(T, X, clean(), seed=seed), windows=[]) for seed in range(100)]
+        fits = [
+            fit_lambda(noisy(T, X, clean(), seed=seed), -0.49, windows=[]) for seed in range(100)
+        ]
     hits = sum(abs(fit.values["lam"] + 0.5) < 1.96 * fit.stderr["lam"] for fit in fits)
     assert 90 <= hits <= 99
     assert np.mean([fit.reduced_chi2 for fit in fits]) == pytest.approx(1, abs=0.03)
@@ -147,12 +149,21 @@ def early():
 
 @pytest.mark.parametrize("method", ["lm", "lbfgs"])
 def test_keywords_of_a_function_with_trial_steps_that_fail(method):
-    guess = {"height": 0, "width": 3}
-    result = lk.fit(shaped, lk.CNFD(), early(), guess=guess, dt=0.05, method=method, windows=[])
+    guess = {"height": 0.8, "width": 1.7}
+    result = lk.fit(shaped, lk.CNFD(), early(), guess=guess, dt=0.05, method=method)
+    assert result.stats["failed_runs"] > 0
     assert result.converged
     assert result.values == pytest.approx({"height": 1, "width": 1}, abs=0.01)
     with pytest.raises(ValueError, match="u0 must be finite"):
         lk.fit(shaped, lk.CNFD(), early(), guess={"height": 1, "width": 0.5}, dt=0.05)
+
+
+def test_a_guess_of_zero_works_in_any_units():
+    def tiny(height, width):
+        return shaped(height * 1e15, width)
+
+    result = lk.fit(tiny, lk.CNFD(), early(), guess={"height": 0, "width": 3}, dt=0.05)
+    assert result.values["height"] * 1e15 == pytest.approx(1, abs=0.01)
 
 
 def test_undetermined_unknowns_are_named():

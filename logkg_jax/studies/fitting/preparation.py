@@ -141,6 +141,7 @@ class Setup:
             warnings=(*failure, *verdict.warnings),
             history=history,
             smoothness={field.name: float(weight) for (field, _), weight in fields},
+            stats={"runs": search.runs, "failed_runs": search.failed_runs},
             method=method,
             problem=self.family(**values),
             scheme=self.scheme,

@@ -41,6 +41,7 @@ class FitResult:
         warnings: The texts of the `FitWarning`s that were given.
         history: A table with a row for each better point: `run`, `window`, `chi2` and the values.
         smoothness: The weight of each field's penalty.
+        stats: The optimiser's `runs`, and how many of them were rejected as `failed_runs`.
         problem: The problem with the best values.
     """
 
@@ -54,6 +55,7 @@ class FitResult:
     warnings: tuple[str, ...]
     history: "pd.DataFrame"
     smoothness: dict[str, float]
+    stats: dict[str, int]
     method: str
     problem: Problem
     scheme: Scheme

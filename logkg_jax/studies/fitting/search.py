@@ -27,7 +27,7 @@ class Search:
         self.best, self.residuals, self.cost = start, np.empty(0), np.inf
         self.window = 0.0
         self.history: list[dict[str, Any]] = []
-        self.runs = 0
+        self.runs = self.failed_runs = 0
         self.show: Callable[..., None] = lambda done, note: None
 
     def measure_sizes(self) -> None:
@@ -36,7 +36,7 @@ class Search:
         few = (unknowns.where("size") <= FEW_UNKNOWNS) & ~unknowns.where("is_field")
         signal = np.linalg.norm(self.misfit.data * self.misfit.weights)
         for entry in np.flatnonzero(few & (self.start == 0) & ~unknowns.where("is_logarithmic")):
-            response = np.linalg.norm(near.push(np.eye(1, len(few), entry)[0])[: near.rows])
+            response = np.linalg.norm(near.push(np.eye(1, len(few), int(entry))[0])[: near.rows])
             if signal > 0 and 0 < response < np.inf:
                 self.sizes[entry] = signal / response
 
@@ -87,6 +87,7 @@ class Search:
     def _note(self, vector: np.ndarray, found: np.ndarray) -> float:
         cost = sum_of_squares(found)
         self.runs += 1
+        self.failed_runs += cost == np.inf
         if cost < self.cost:
             self.best, self.residuals, self.cost = vector, found, cost
             values = self.misfit.unknowns.values(vector)

@@ -53,10 +53,13 @@ class Verdict:
         covariance[unseen, unseen] = np.inf
 
         pressed = _pressed_on_bounds(search, curvature.gradient, errors)
-        vague = curvature.unseen | _vague(search, curvature, errors, variance, skip=pressed)
+        vague = curvature.unseen | _vague(search, curvature, errors)
         remaining = curvature.remaining(~pressed & ~vague)
         if trouble is None and remaining > max(0.1, 0.05 * fitted) * np.fmax(variance, scatter):
             trouble = "it stalled short of a minimum, perhaps where longer steps make the run fail"
+        # A vague entry would be dragged along, and blame the others.
+        if trouble is None and not (vague | pressed).any():
+            vague = _not_parabolic(search, curvature, variance)
 
         warnings = []
         if vague.any():
@@ -80,26 +83,35 @@ def _pressed_on_bounds(search: Search, gradient: np.ndarray, errors: np.ndarray)
     return room <= 1e-3 * np.fmin(errors, search.sizes) * np.isfinite(errors)
 
 
-def _vague(
-    search: Search, curvature: Curvature, errors: np.ndarray, variance: float, skip: np.ndarray
-) -> np.ndarray:
-    """The entries whose error exceeds their size, or reaches where χ² is no parabola."""
+def _vague(search: Search, curvature: Curvature, errors: np.ndarray) -> np.ndarray:
+    """The numbers whose error exceeds their size, and the fields that only the penalty shapes."""
     unknowns = search.misfit.unknowns
-    is_field, logarithmic = unknowns.where("is_field"), unknowns.where("is_logarithmic")
-    size = np.where(logarithmic, 1, np.maximum(abs(search.best), abs(search.start)))
-    vague = ~is_field & (search.start != 0) & (errors > size)
+    logarithmic = unknowns.where("is_logarithmic")
+    # The equation sees ε², which at this error of ln ε is two standard errors from zero.
+    size = np.where(logarithmic, 0.25, np.maximum(abs(search.best), abs(search.start)))
+    vague = ((search.start != 0) | logarithmic) & (errors > size)
     for _, part in unknowns.fields:
         vague[part] = curvature.freedoms[part].sum() < 0.1
-
-    testable = (unknowns.where("size") <= 2) & np.isfinite(errors) & (errors > 0) & ~vague & ~skip
-    for column, entry in enumerate(curvature.known):
-        if testable[entry] and variance > _LEAST_VARIANCE and not unknowns.fields:
-            # One standard error either way, with the others following, should add one variance.
-            step = variance * curvature.columns[:, column] / errors[entry]
-            ends = [np.asarray(residuals(search.misfit, search.best + s)[0]) for s in (step, -step)]
-            rise = (sum(map(sum_of_squares, ends)) / 2 - search.cost) / variance
-            vague[entry] = not 0.1 < rise < 10
     return vague
+
+
+def _not_parabolic(search: Search, curvature: Curvature, variance: float) -> np.ndarray:
+    """The numbers for which a standard error either way does not add about one variance to χ²."""
+    unknowns, failed = search.misfit.unknowns, np.zeros(len(search.best), bool)
+    # Fields would follow each step along curved paths, which a straight step cannot test.
+    if unknowns.fields or not variance > _LEAST_VARIANCE:
+        return failed
+    candidates = unknowns.where("size") <= 2
+    for entry, column in zip(curvature.known, curvature.columns.T, strict=True):
+        if candidates[entry] and column[entry] > 0:
+            step = column * np.sqrt(variance / column[entry])
+            ends = [search.best + step, search.best - step]
+            # A model need not exist beyond its bounds.
+            if any(((end < search.lower) | (end > search.upper)).any() for end in ends):
+                continue
+            costs = [sum_of_squares(np.asarray(residuals(search.misfit, end)[0])) for end in ends]
+            failed[entry] = not 0.1 < (np.mean(costs) - search.cost) / variance < 10
+    return failed
 
 
 def _listed(names: np.ndarray) -> str:
