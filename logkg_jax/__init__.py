@@ -17,15 +17,19 @@ from logkg_jax.stepping.saving import Record, SaveAt, Series
 from logkg_jax.stepping.segments import concatenate
 from logkg_jax.stepping.solution import Interrupted, Solution, SolverError
 from logkg_jax.stepping.solve import resume, solve
+from logkg_jax.studies.batch import solve_batch
+from logkg_jax.studies.convergence import Convergence, convergence
 from logkg_jax.studies.fitting.fit import fit
 from logkg_jax.studies.fitting.observations import Observations
 from logkg_jax.studies.fitting.result import FitResult, FitWarning
+from logkg_jax.studies.sweeping.sweep import sweep
 
 __all__ = [
     "CNFD",
     "SIEFD",
     "AccuracyWarning",
     "Cause",
+    "Convergence",
     "FitResult",
     "FitWarning",
     "Grid",
@@ -44,9 +48,12 @@ __all__ = [
     "State",
     "Status",
     "concatenate",
+    "convergence",
     "exact",
     "fit",
     "norms",
     "resume",
     "solve",
+    "solve_batch",
+    "sweep",
 ]

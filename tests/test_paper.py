@@ -29,7 +29,7 @@ def test_coarse_cells_of_tables_1_and_2(monkeypatch, table):
 
 
 def test_figure_1_is_first_order_in_eps():
-    errors = results.regularisation_errors()
+    errors = results.regularisation_errors().table.set_index("eps")
     assert errors.l2[0.1 / 64] == pytest.approx(2.85e-4, rel=0.005)
     np.testing.assert_allclose(errors.filter(like="order").dropna(), 1, atol=0.1)
 

@@ -28,10 +28,8 @@ def print_paper(tables: Sequence[int]) -> None:
     for table in sorted(set(tables)):
         print(format_table(table, results.recompute(results.published(table))), flush=True)
 
-    errors = results.regularisation_errors()
-    formats = {name: ("{:.2f}" if "order" in name else "{:.2e}").format for name in errors.columns}
     print("Figure 1: the error that eps causes, at t = 0.5\n")
-    print(errors.reset_index().to_string(index=False, formatters=formats, na_rep=""))
+    print(results.regularisation_errors())
     print("\nExample 2: relative energy drift to t = 10\n")
     for scheme, drift in results.energy_drifts().items():
         print(f"  {scheme:6}{drift:.1e}")

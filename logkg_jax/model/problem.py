@@ -61,11 +61,7 @@ class Problem(eqx.Module):
                 for name in ("lam", "eps", "m2")
             }
         )
-        grid = self.grid
-        if "cells" in changes:
-            grid = Grid(
-                grid.bounds, changes["cells"], boundary=grid.boundary, laplacian=grid.laplacian
-            )
+        grid = self.grid.with_cells(changes["cells"]) if "cells" in changes else self.grid
         new_data: dict[str, Any] = {name: changes[name] for name in ("u0", "v0") if name in changes}
         if not new_data and not isinstance(self.initial, InitialData):
             return Problem(equation, grid, self.initial)

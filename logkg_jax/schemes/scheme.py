@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,7 +71,7 @@ class Scheme(eqx.Module):
         dt, dtype = positive_number("dt", dt), run_dtype(dtype)
         _check_amplitude(problem, dt, dtype)
         self.check(problem, dt, dtype)
-        return _initial_state(self, problem, dt, dtype)
+        return _initial_state(self, jax.tree.map(problem.grid.place, problem), dt, dtype)
 
     def step(self, problem: Problem, state: State, dt: Scalar) -> State:
         """The state one step later. `dt` must be the one that `init` was given.
@@ -125,7 +126,8 @@ def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtyp
         .require((amplitude == 0) | (amplitude >= smallest), Cause.UNDERFLOW, step)
         .require(amplitude < largest, Cause.OVERFLOW, step)
     )
-    u, v = (pin(problem.grid, cast(f, dtype)) for f in problem.initial_fields())
+    grid = problem.grid
+    u, v = (grid.place(pin(grid, cast(f, dtype))) for f in problem.initial_fields())
     acceleration = scheme.first_acceleration(problem, u, cast(dt, dtype))
     stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
     return State(jnp.zeros((), float), u, v, acceleration, step, status, stats).spoiled()

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import choice, integer, must_be, numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace, plain
 from logkg_jax.base.precision import cast
+from logkg_jax.space.slabs import Slabs
 from logkg_jax.space.walls import WALLS, Wall
 
 # With fewer, a node's two neighbours on a periodic axis are the same node.
@@ -28,6 +29,8 @@ class Grid(eqx.Module):
         boundary: `"periodic"` or `"dirichlet"`, or one per axis. A periodic axis has `cells`
             nodes; any other has `cells + 1`, both walls included.
         laplacian: `"fd2"`, the three-point difference on each axis.
+        devices: JAX devices to split a 2D or 3D grid over, in slabs along the first axis whose
+            nodes they can share evenly.
 
     The attributes `bounds`, `cells` and `boundary` always have one entry per axis.
     """
@@ -36,6 +39,7 @@ class Grid(eqx.Module):
     cells: tuple[int, ...] = eqx.field(static=True)
     boundary: tuple[str, ...] = eqx.field(static=True)
     laplacian: str = eqx.field(static=True)
+    slabs: Slabs | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,6 +48,7 @@ class Grid(eqx.Module):
         *,
         boundary: str | Sequence[str] = "periodic",
         laplacian: str = "fd2",
+        devices: Sequence[Any] | None = None,
     ) -> None:
         limits = numbers("bounds", bounds, real=True)
         if limits.ndim not in (1, 2) or limits.shape[-1] != 2:
@@ -57,6 +62,20 @@ class Grid(eqx.Module):
         self.cells = tuple(integer("cells", n, at_least=MIN_CELLS) for n in _each(cells, ndim))
         self.boundary = tuple(choice("boundary", name, WALLS) for name in _each(boundary, ndim))
         self.laplacian = choice("laplacian", laplacian, ["fd2"])
+        self.slabs = None if devices is None else Slabs.over(devices, self.shape)
+
+    def with_cells(self, cells: int | Sequence[int]) -> "Grid":
+        """The same box with other cells."""
+        devices = None if self.slabs is None else list(self.slabs.mesh.devices)
+        return Grid(
+            self.bounds, cells, boundary=self.boundary, laplacian=self.laplacian, devices=devices
+        )
+
+    def place(self, f: Any) -> Any:
+        """`f` spread over this grid's devices, if it has several and `f` ends in its shape."""
+        if self.slabs is None or np.shape(f)[-self.ndim :] != self.shape:
+            return f
+        return self.slabs.place(f)
 
     @property
     def ndim(self) -> int:

@@ -28,6 +28,15 @@ def interpolate(grid: Grid, u: Field, points: Numeric) -> Array:
     return values
 
 
+def resample(grid: Grid, u: Field, onto: Grid) -> Array:
+    """`u` at the nodes of another grid on the same box."""
+    cells = list(zip(grid.cells, onto.cells, strict=True))
+    if all(fine % coarse == 0 for fine, coarse in cells):
+        return u[tuple(slice(None, None, fine // coarse) for fine, coarse in cells)]
+    points = jnp.stack(jnp.broadcast_arrays(*onto.coords), axis=-1).reshape(-1, onto.ndim)
+    return interpolate(grid, u, points).reshape(onto.shape)
+
+
 def _lagrange_weights(s: Array) -> Array:
     """For the nodes at −1, 0, 1 and 2."""
     return jnp.stack(

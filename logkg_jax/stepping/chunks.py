@@ -31,6 +31,7 @@ class Chunk(NamedTuple):
     step: int
     finished: slice
     seen: Buffers
+    all_failed: bool
 
 
 def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -> Iterator[Chunk]:
@@ -45,12 +46,12 @@ def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -
         track, seen = stepper(
             track, numbered(ahead.take(slice(reached)), width, stop), np.int32(step)
         )
-        failed = np.asarray(track.state.status.code).all()
+        failed = bool(np.asarray(track.state.status.code).all())
         # The first call's time may be mostly compilation.
         if stop > step > first:
             pace = (stop - step) / (time.perf_counter() - began)
             budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
-        yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen))
+        yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen), failed)
         if failed:
             return
         step, done = stop, done + reached

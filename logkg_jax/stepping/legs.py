@@ -18,18 +18,28 @@ NO_SLOT = np.iinfo(np.int32).max
 
 
 class Legs(NamedTuple):
-    """Step on to `stop`, look `offset` further, and put what `stream` sees in its `slot`."""
+    """Step on to `stop`, look `offset` further, and put what `stream` sees in its `slot`.
+
+    In a batch whose members keep different times, a leg belongs to those of one `owner`.
+    """
 
     stop: Numeric
     stream: Numeric
     slot: Numeric
     offset: Numeric
+    owner: Numeric
 
     @classmethod
     def unsaved(cls, stops: Sequence[int] | np.ndarray, stream: int = NO_STREAM) -> "Legs":
         """Legs that keep nothing."""
-        streams, slots = (np.full(len(stops), value, np.int32) for value in (stream, NO_SLOT))
-        return cls(np.asarray(stops, np.int32), streams, slots, np.zeros(len(stops)))
+        streams, slots, owners = (np.full(len(stops), n, np.int32) for n in (stream, NO_SLOT, 0))
+        return cls(np.asarray(stops, np.int32), streams, slots, np.zeros(len(stops)), owners)
+
+    @classmethod
+    def visiting(cls, events: Events, stream: int) -> "Legs":
+        """Legs that fill a stream's slots."""
+        slots = np.arange(len(events.step), dtype=np.int32)
+        return cls(events.step, np.full_like(slots, stream), slots, events.offset, 0 * slots)
 
     @classmethod
     def merged(cls, *parts: "Legs") -> "Legs":
@@ -55,7 +65,5 @@ def plan_legs(clock: Clock, streams: Sequence[Events], *, frames_have_ends: bool
     if not frames_have_ends:
         # The energy's drift needs both ends, whether or not they are kept.
         parts.append(Legs.unsaved([clock.first, clock.last], FRAMES))
-    for stream, events in enumerate(streams):
-        slots = np.arange(len(events.step), dtype=np.int32)
-        parts.append(Legs(events.step, np.full_like(slots, stream), slots, events.offset))
+    parts += [Legs.visiting(events, stream) for stream, events in enumerate(streams)]
     return Legs.merged(*parts)

@@ -33,6 +33,7 @@ class Task(eqx.Module):
     dt: Numeric
     last: Numeric | np.int32
     recorders: tuple[Recorder, ...]
+    owner: Numeric | int = 0
 
 
 class Track(NamedTuple):
@@ -102,7 +103,10 @@ def _advance(task: Task, state: State, count: Array, longest: int | None) -> Sta
 
 
 def _step(task: Task, state: State) -> State:
-    new = task.scheme.advance(task.problem, state, task.dt)
+    # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one it
+    # cannot hold the others up.
+    status = state.status.require(state.step < task.last, Cause.INVALID_INPUT, state.step)
+    new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
     return select(new.status.ok, new, state).replace(status=new.status)
 
 
@@ -118,6 +122,8 @@ def _look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
         lambda: _frame(task, track, leg.offset),
         lambda: (track.state.status, track.energies, zeros(frame_shape)),
     )
+    before = (track.state.status, track.energies)
+    status, energies = select(jnp.equal(leg.owner, task.owner), (status, energies), before)
     state = track.state.replace(status=status)
 
     def record(stream: int, recorder: Recorder, shapes: Any) -> Any:

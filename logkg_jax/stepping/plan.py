@@ -14,7 +14,7 @@ from logkg_jax.base.arrays import Numeric, is_traced, namespace, size_in_bytes
 from logkg_jax.base.closure import Closure
 from logkg_jax.base.memory import require_memory
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import State
+from logkg_jax.schemes.scheme import Scheme, State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
@@ -79,6 +79,43 @@ class Outputs:
         legs = plan_legs(clock, events, frames_have_ends=self.saveat.ts is None)
         return Plan(self, clock, events, legs)
 
+    def solution(
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        clock: Clock,
+        start: State,
+        end: Track,
+        times: Sequence[Numeric],
+        buffers: Buffers,
+    ) -> Solution:
+        """The result of the run from `start` to `end`."""
+        xp = namespace(start, end)
+        state, status = end.state, end.state.status
+        counts = [{"steps": each.step, **each.stats} for each in (state, start)]
+        stats = jax.tree.map(xp.subtract, *counts)
+        # A run that failed at its start has no good state, and keeps the failure.
+        good = xp.asarray(status.step) != 0
+        state_status = Status(
+            xp.where(good, np.int32(Cause.OK), status.code), xp.where(good, -1, status.step)
+        )
+        spoiler = xp.where(xp.asarray(status.code) == Cause.OK.value, 1, np.nan)
+        energies = jax.tree.map(lambda x: xp.asarray(x) * spoiler.astype(x.dtype), end.energies)
+        buffers = (jax.tree.map(problem.grid.place, buffers[0]), *buffers[1:])
+        (t, frames), *series = _on_device(list(zip(times, buffers, strict=True)))
+        return Solution(
+            t=t,
+            **frames._asdict(),
+            records={name: Series(*s) for name, s in zip(self.record, series, strict=True)},
+            status=status,
+            stats=stats,
+            problem=problem,
+            scheme=scheme,
+            state=state.replace(status=_on_device(state_status)),
+            clock=clock,
+            energy_range=energies,
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -108,35 +145,6 @@ class Plan:
         for valid in filter(is_traced, checks):
             status = status.require(valid, Cause.INVALID_INPUT, state.step)
         return Track(state.replace(status=status), EnergyRange.empty(state.u.dtype))
-
-    def solution(
-        self, task: Task, start: State, end: Track, times: Sequence[Numeric], buffers: Buffers
-    ) -> Solution:
-        """The result of the run from `start` to `end`."""
-        xp = namespace(start, end)
-        state, status = end.state, end.state.status
-        counts = [{"steps": each.step, **each.stats} for each in (state, start)]
-        stats = jax.tree.map(xp.subtract, *counts)
-        # A run that failed at its start has no good state, and keeps the failure.
-        good = xp.asarray(status.step) != 0
-        state_status = Status(
-            xp.where(good, np.int32(Cause.OK), status.code), xp.where(good, -1, status.step)
-        )
-        spoiler = xp.where(xp.asarray(status.code) == Cause.OK.value, 1, np.nan)
-        energies = jax.tree.map(lambda x: xp.asarray(x) * spoiler.astype(x.dtype), end.energies)
-        (t, frames), *series = _on_device(list(zip(times, buffers, strict=True)))
-        return Solution(
-            t=t,
-            **frames._asdict(),
-            records={name: Series(*s) for name, s in zip(self.outputs.record, series, strict=True)},
-            status=status,
-            stats=stats,
-            problem=task.problem,
-            scheme=task.scheme,
-            state=state.replace(status=_on_device(state_status)),
-            clock=self.clock,
-            energy_range=energies,
-        )
 
 
 def _on_device(tree: Any) -> Any:

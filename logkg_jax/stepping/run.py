@@ -1,6 +1,5 @@
 """One run from a given state: the core of `solve` and `resume`."""
 
-import dataclasses
 from functools import partial
 
 import jax
@@ -32,9 +31,11 @@ def run(
     task = Task(problem, scheme, clock.dt, np.int32(clock.last), outputs.recorders(problem, start))
     plan = outputs.plan(clock, entry_shapes(task, start))
     # Inside `jit` even concrete arguments give traced results.
-    if is_traced(task, start, plan.legs, _any_result()):
+    traced = is_traced(task, start, plan.legs, _any_result())
+    # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
+    if traced or (problem.grid.slabs is not None and problem.grid.slabs.spans_hosts):
         end, buffers = run_traced(task, plan.track_from(task, start), clock, plan.legs, plan.slots)
-        return plan.solution(task, start, end, plan.times, buffers)
+        return outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
     return _run_concrete(task, start, plan, progress)
 
 
@@ -63,7 +64,9 @@ def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -
             solution,
         ) from None
     assert last is not None
-    return plan.solution(task, start, last.track, plan.times, store.padded())
+    return plan.outputs.solution(
+        task.problem, task.scheme, plan.clock, start, last.track, plan.times, store.padded()
+    )
 
 
 def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) -> Solution:
@@ -88,4 +91,4 @@ def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) 
             look(Legs.unsaved([last.step], stream)._replace(slot=np.array([slot], np.int32)))
     times = [store.reached(stream, t) for stream, t in enumerate(times)]
     buffers = tuple(store.reached(stream, each) for stream, each in enumerate(store.buffers))
-    return dataclasses.replace(plan, clock=clock).solution(task, start, track, times, buffers)
+    return plan.outputs.solution(task.problem, task.scheme, clock, start, track, times, buffers)

@@ -96,11 +96,11 @@ class Interrupted(KeyboardInterrupt):
 
 
 def raise_if_failed(solution: Solution) -> None:
-    """Raise a `SolverError` for a concrete run that failed."""
-    if is_traced(solution.status) or solution.ok:
+    """Raise a `SolverError` for a failed run, outside JAX transformations."""
+    if is_traced(solution) or solution.ok:
         return
     message = f"The run {solution.status}"
     if solution.status.step > 0:
-        t, size = float(solution.state.t), np.abs(solution.state.u).max()
+        t, size = float(solution.state.t), float(abs(solution.state.u).max())
         message += f" The last good state has t = {t:g} and max|u| = {size:.3g}."
     raise SolverError(f"{message} The frames so far are in this error's `solution`.", solution)

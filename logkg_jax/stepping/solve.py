@@ -84,7 +84,7 @@ def resume(
     instance("solution", solution, Solution, "a Solution")
     if np.ndim(solution.status.code):
         raise ValueError("solution must be one run, but was a batch. Call resume inside jax.vmap.")
-    if not is_traced(solution.status) and not solution.ok:
+    if not is_traced(solution) and not solution.ok:
         raise ValueError(f"A failed run cannot be resumed. This one {solution.status}")
     precision = run_dtype(jnp.finfo(solution.state.u.dtype).dtype)
     if dtype is not None and run_dtype(dtype) != precision:

@@ -8,41 +8,53 @@ from logkg_jax.base.arguments import choice, instance, must_be
 from logkg_jax.model.problem import Problem
 
 Family = Callable[..., Problem]
+CLOCK_NAMES = ("t_final", "dt", "steps")
 
 
 def family_of(
-    problem: Problem | Family, argument: str, names: Collection[str], replaceable: Collection[str]
+    problem: Problem | Family, argument: str, names: Collection[str], known: Collection[str]
 ) -> Family:
-    """The function from the values of `names`, which came in `argument`, to a problem."""
-    if isinstance(problem, Problem):
-        for name in names:
-            choice(f"each name in {argument}", name, replaceable)
-        return problem.replace
-    if not callable(problem):
-        raise TypeError(must_be("problem", "a Problem, or a function that returns one", problem))
+    """The function from the values of `names`, which came in `argument`, to a problem.
 
-    accepted = keywords(problem)
+    A name is a keyword of the user's function, or else one of the `known` ones: those are
+    replaced in the function's result, or left for the clock.
+    """
+    if not isinstance(problem, Problem) and not callable(problem):
+        raise TypeError(must_be("problem", "a Problem, or a function that returns one", problem))
+    own = [name for name in names if takes(problem, name)]
     for name in names:
-        if accepted is not None:
-            choice(
-                f"each name in {argument}, as a keyword of the problem function,", name, accepted
-            )
-    try:
-        inspect.signature(problem).bind(**dict.fromkeys(names))
-    except TypeError as error:
-        raise ValueError(f"{argument} must suit the problem function, but it is {error}.") from None
+        if name not in own:
+            choice(f"each name in {argument}", name, {**dict.fromkeys(known), **_keywords(problem)})
+    replaced = [name for name in names if name not in own and name not in CLOCK_NAMES]
+    if callable(problem):
+        try:
+            inspect.signature(problem).bind(**dict.fromkeys(own))
+        except TypeError as error:
+            raise ValueError(
+                f"{argument} must suit the problem function, but is {error}."
+            ) from None
 
     def build(**values: Any) -> Problem:
-        result = problem(**values)
-        instance("the problem function's result", result, Problem, "a Problem")
-        return result
+        base = problem(**{name: values[name] for name in own}) if callable(problem) else problem
+        instance("the problem function's result", base, Problem, "a Problem")
+        return base.replace(**{name: values[name] for name in replaced}) if replaced else base
 
     return build
 
 
-def keywords(function: Family) -> list[str] | None:
-    """The names that `function` takes, or `None` if it takes any."""
-    parameters = inspect.signature(function).parameters.values()
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return None
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+def takes(problem: Problem | Family, name: str) -> bool:
+    """Whether `problem` is a function with this keyword."""
+    if not callable(problem):
+        return False
+    kinds = [parameter.kind for parameter in inspect.signature(problem).parameters.values()]
+    takes_any = inspect.Parameter.VAR_KEYWORD in kinds and name not in CLOCK_NAMES
+    return takes_any or name in _keywords(problem)
+
+
+def _keywords(problem: Problem | Family) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(problem).parameters if callable(problem) else {}
+    return {
+        name: each
+        for name, each in parameters.items()
+        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+    }

@@ -15,7 +15,7 @@ from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.progress import check_progress, progress_bar
 from logkg_jax.stepping.solution import Interrupted
-from logkg_jax.studies.family import Family, family_of
+from logkg_jax.studies.family import Family, family_of, takes
 from logkg_jax.studies.fitting.minimisers import choose_minimiser
 from logkg_jax.studies.fitting.misfit import Instrument, Misfit, real_vector
 from logkg_jax.studies.fitting.observations import Observations
@@ -43,7 +43,7 @@ class Setup:
             raise TypeError("fit cannot run inside a JAX transformation.")
         self.scheme, self.observations, self.dt = scheme, data, positive_number("dt", dt)
         self.family = family_of(problem, "guess", guess, ["lam", "m2", "eps", "u0", "v0"])
-        values = _starting_values(problem, guess, np.iscomplexobj(data.u))
+        values = _starting_values(problem, self.family, guess, np.iscomplexobj(data.u))
         first = self.family(**values)
         self.grid = first.grid
         Probes(data.x).inside(self.grid)
@@ -152,12 +152,11 @@ class Setup:
 
 
 def _starting_values(
-    problem: Problem | Family, guess: Mapping[str, Any], data_are_complex: bool
+    problem: Problem | Family, family: Family, guess: Mapping[str, Any], data_are_complex: bool
 ) -> dict[str, np.ndarray]:
     values = dict(guess)
-    fields = {name: guess[name] for name in guess if name in ("u0", "v0")}
-    if isinstance(problem, Problem) and fields:
-        sampled = dict(zip(("u0", "v0"), problem.replace(**fields).initial_fields(), strict=True))
+    if fields := [name for name in guess if name in ("u0", "v0") and not takes(problem, name)]:
+        sampled = dict(zip(("u0", "v0"), family(**guess).initial_fields(), strict=True))
         values |= {name: sampled[name] * (1 + 0j if data_are_complex else 1) for name in fields}
     arrays = {name: np.asarray(numbers(f"guess[{name!r}]", values[name])) for name in values}
     if "eps" in arrays and not (arrays["eps"].real > 0).all():

@@ -9,8 +9,7 @@ import numpy as np
 
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.space.grid import Grid
-from logkg_jax.space.interpolation import interpolate
+from logkg_jax.space.interpolation import resample
 from logkg_jax.stepping.solution import SolverError
 from logkg_jax.studies.fitting.misfit import Instrument
 from logkg_jax.studies.fitting.observations import Observations
@@ -111,10 +110,9 @@ def _refined(problem: Problem) -> Problem:
     """With twice the cells. Data that are not functions are interpolated."""
     coarse = problem.grid
     cells = [2 * n for n in coarse.cells]
-    fine = Grid(coarse.bounds, cells, boundary=coarse.boundary, laplacian=coarse.laplacian)
-    points = np.stack(np.broadcast_arrays(*fine.coords), axis=-1).reshape(-1, fine.ndim)
+    fine = coarse.with_cells(cells)
     arrays = {
-        name: interpolate(coarse, jnp.asarray(data), points).reshape(fine.shape)
+        name: resample(coarse, jnp.asarray(data), fine)
         for name, data in problem.bound_to_grid().items()
     }
     return problem.replace(cells=cells, **arrays)

@@ -8,10 +8,12 @@ import pandas as pd
 
 from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.siefd import SIEFD
-from logkg_jax.space.norms import Norms, norms
+from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.saving import SaveAt
+from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import solve
-from logkg_jax.studies.paper.examples import GAUSSON, example_1, example_2
+from logkg_jax.studies.convergence import Convergence, convergence
+from logkg_jax.studies.paper.examples import example_1, example_2
 
 REFERENCE_DT = 0.01 / 512
 REFERENCE_CELLS = 2**15
@@ -25,26 +27,23 @@ def published(table: int) -> pd.DataFrame:
 
 
 def recompute(figures: pd.DataFrame) -> pd.DataFrame:
-    """Rows of `published`, with our `error` and its `order` against the next coarser run."""
-    errors = [
-        getattr(
-            _errors(row["table"], row["eps"], row["dt"], row["cells"], row["t_final"]), row["norm"]
-        )
-        for row in figures.to_dict("records")
-    ]
-    result = figures.assign(error=np.array(errors))
-    fineness = np.where(result.table == 2, result.cells, 1 / result.dt)
-    logs = pd.DataFrame({"error": np.log(result.error), "fineness": np.log(fineness)})
-    changes = logs.groupby([result.eps, result.norm]).diff()
-    return result.assign(order=-changes.error / changes.fineness)
+    """Rows of one `published` table, with our `error` and its `order` in the refined value."""
+    if (figures.table == 3).all():
+        tables = [_study(figures, reference=None)]
+    else:
+        tables = [_study(rows, _reference(rows.eps.iloc[0])) for _, rows in figures.groupby("eps")]
+    ours = pd.concat(
+        table[["eps", "dt", "cells"]].assign(norm=n, error=table[n], order=table[f"{n}_order"])
+        for table in tables
+        for n in Norms._fields
+    )
+    return figures.merge(ours, how="left", on=["eps", "dt", "cells", "norm"])
 
 
-def regularisation_errors() -> pd.DataFrame:
+def regularisation_errors() -> Convergence:
     """Figure 1: the distance from the exact solution at t = 0.5, and its order in ε."""
-    epsilons = 0.1 / 2.0 ** np.arange(2, 8)
-    rows = [_errors(3, eps, 0.001, 8192, 0.5) for eps in epsilons]
-    errors = pd.DataFrame(np.array(rows), pd.Index(epsilons, name="eps"), list(Norms._fields))
-    return errors.join(-errors.apply(np.log2).diff().add_suffix(" order"))
+    over = {"eps": 0.1 / 2.0 ** np.arange(2, 8)}
+    return convergence(example_1(0, 8192), CNFD(), over=over, t_final=0.5, dt=0.001)
 
 
 def energy_drifts() -> dict[str, float]:
@@ -56,19 +55,16 @@ def energy_drifts() -> dict[str, float]:
     return {type(run.scheme).__name__: float(run.energy_drift) for run in runs}
 
 
-@functools.cache
-def _errors(table: int, eps: float, dt: float, cells: int, t_final: float) -> Norms:
-    problem = example_1(eps, cells)
-    if table == 3:
-        truth, _ = GAUSSON.at(problem.equation, problem.grid, t_final)
-    else:
-        truth = _reference(eps)[t_final][:: REFERENCE_CELLS // cells]
-    u = np.asarray(solve(problem, CNFD(), t_final=t_final, dt=dt).u)[-1]
-    return norms(problem.grid, u - truth)
+def _study(figures: pd.DataFrame, reference: Solution | None) -> pd.DataFrame:
+    refined = {1: ["dt"], 2: ["cells"], 3: ["dt", "cells"]}[figures.table.iloc[0]]
+    fixed = [name for name in ("eps", "t_final", "dt", "cells") if name not in refined]
+    over: dict = {name: figures[name].unique() for name in fixed}
+    over[tuple(refined)] = list(figures[refined].drop_duplicates().itertuples(index=False))
+    problem = example_1(0, REFERENCE_CELLS)
+    return convergence(problem, CNFD(), over=over, reference=reference, throw=True).table
 
 
 @functools.cache
-def _reference(eps: float) -> dict[float, np.ndarray]:
-    times, problem = [0.5, 1.0], example_1(eps, REFERENCE_CELLS)
-    run = solve(problem, CNFD(), t_final=1, dt=REFERENCE_DT, saveat=SaveAt(ts=times))
-    return dict(zip(times, np.asarray(run.u), strict=True))
+def _reference(eps: float) -> Solution:
+    problem = example_1(eps, REFERENCE_CELLS)
+    return solve(problem, CNFD(), t_final=1, dt=REFERENCE_DT, saveat=SaveAt(ts=[0.5, 1]))

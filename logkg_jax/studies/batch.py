@@ -1,0 +1,66 @@
+"""`solve_batch`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.devices import over_members, row_of
+from logkg_jax.base.precision import run_dtype
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.solve import solve
+from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
+
+_NAMES = ["lam", "eps", "m2", "u0", "v0", "dt", "t_final"]
+
+
+def solve_batch(
+    problem: Problem | Family,
+    scheme: Scheme,
+    *,
+    over: Mapping[str, Any],
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve an ensemble of one shape and one number of steps. It works inside `jit` and `grad`.
+
+    Args:
+        problem: A problem, or a function `**values -> Problem` that JAX can trace.
+        scheme: How to step it.
+        over: For each name, an array with one leading entry per member. The names are `lam`, `eps`,
+            `m2`, `u0`, `v0`, the function's keywords, and with `steps`, `dt` or `t_final`.
+        devices: The devices that share the members. The default is all of them.
+        **options: As for `solve`.
+
+    Returns:
+        A `Solution` whose arrays all have the members as their first axis. Read its `ok`: a
+        failed member raises no error.
+    """
+    if not isinstance(over, Mapping) or not over:
+        raise TypeError(must_be("over", 'a dict such as {"lam": lams}', over))
+    family = family_of(problem, "over", over, _NAMES)
+    run_dtype(options.get("dtype"))
+    for name in over.keys() & options.keys():
+        raise ValueError(f"{name} must be given once, but is both in over and a keyword.")
+    arrays = {name: numbers(f"over[{name!r}]", value, gaps=True) for name, value in over.items()}
+    counts = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
+    count = max(counts.values())
+    if count == 0 or min(counts.values()) < count:
+        raise ValueError(must_be("over", "arrays of one length, at least 1", counts))
+
+    def member(values: dict[str, Any], _: None) -> Solution:
+        timing = {name: values[name] for name in CLOCK_NAMES if name in values}
+        return solve(family(**values), scheme, **timing, **options)
+
+    mesh = row_of(devices)
+    # Copies of the last member fill the last device.
+    rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+    run = over_members(member, mesh)
+    filled = {name: jnp.asarray(array[rows]) for name, array in arrays.items()}
+    batch = (jax.jit(run) if mesh.size > 1 else run)(filled, None)
+    return batch if len(rows) == count else jax.tree.map(lambda x: x[:count], batch)

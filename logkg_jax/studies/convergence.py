@@ -1,0 +1,189 @@
+"""Errors and observed orders as τ, h or ε shrinks."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import must_be
+from logkg_jax.exact import ExactState
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.interpolation import resample
+from logkg_jax.space.norms import Norms, norms
+from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.solve import solve
+from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
+from logkg_jax.studies.sweeping.axes import Axes, labels
+from logkg_jax.studies.sweeping.sweep import sweep
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# For each name that can be refined, what the order is measured against.
+_VARIABLES = {"dt": "dt", "steps": "dt", "cells": "h", "eps": "eps"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Convergence:
+    """A table of errors at the final time, and their orders in `variable`.
+
+    `table` has a row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
+    `linf_order`, `h1`, `h1_order` and `status`. Indexing gives its columns.
+    """
+
+    table: "pd.DataFrame"
+    variable: str
+
+    def __getitem__(self, column: str) -> "pd.Series":
+        return self.table[column]
+
+    def __repr__(self) -> str:
+        return self._formatted().to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self._formatted().to_html(index=False)
+
+    def _formatted(self) -> "pd.DataFrame":
+        shown = self.table.copy()
+        for name in shown.select_dtypes(float):
+            is_order = name.endswith("_order")
+            style = "{:.2f}" if is_order else "{:.2e}" if name in Norms._fields else "{:g}"
+            shown[name] = ["" if is_order and np.isnan(x) else style.format(x) for x in shown[name]]
+        return shown.drop(columns="status") if (shown.status == "ok").all() else shown
+
+
+def convergence(
+    problem: Problem | Family,
+    scheme: Scheme,
+    *,
+    over: Mapping[Any, Any],
+    reference: ExactState | Solution | Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Convergence:
+    """Sweep, and compare each run's last frame with a reference in the paper's three norms.
+
+    Args:
+        problem: As for `sweep`.
+        scheme: How to step it.
+        over: As for `sweep`. Orders are taken along the last key, which must hold `dt`, `steps`,
+            `cells` or `eps`. If it holds several, the first of these counts.
+        reference: An exact state; a `Solution` with a frame at the final time; or the values for
+            a fine run, such as `{"dt": 1e-4}`, made once for each combination of the other keys.
+            The default is the exact state that the problem starts from.
+        **options: As for `sweep`, such as `t_final`.
+    """
+    import pandas as pd
+
+    axes = Axes.parse(over)
+    *outer, refined = axes.dimensions.values()
+    name = next((name for name in _VARIABLES if name in refined), None)
+    if name is None:
+        raise ValueError(
+            f"The last key of over must hold dt, steps, cells or eps, not {[*refined]}."
+        )
+    for unwanted in options.keys() & {"saveat", "record", "measure"}:
+        raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
+
+    if isinstance(reference, Mapping):
+        for missing in refined.keys() - reference.keys():
+            raise ValueError(f"reference must give a fine value of {missing}, which over refines.")
+        firsts = [axes.values(member) for member in range(0, axes.size, axes.shape[-1])]
+        fixed = [{n: value for n, value in first.items() if n not in refined} for first in firsts]
+        parts = [
+            _errors(
+                problem,
+                scheme,
+                [*({n: [value]} for n, value in values.items()), refined],
+                _fine_run(problem, scheme, {**values, **reference}, options),
+                options,
+            )
+            for values in fixed
+        ]
+    else:
+        parts = [_errors(problem, scheme, [*outer, refined], reference, options)]
+    swept = {n: labels(values)[index] for n in axes.names for values, index in [axes.column(n)]}
+    found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    variable = _VARIABLES[name]
+    table = swept if variable in swept else {**swept, variable: found[f"_{variable}"]}
+    for norm in Norms._fields:
+        table |= {norm: found[norm], f"{norm}_order": _orders(found[norm], table[variable], axes)}
+    return Convergence(pd.DataFrame({**table, "status": found["status"]}), variable)
+
+
+def _errors(
+    problem: Problem | Family,
+    scheme: Scheme,
+    dimensions: list[dict[str, list[Any]]],
+    reference: Any,
+    options: dict[str, Any],
+) -> dict[str, np.ndarray]:
+    if not isinstance(reference, ExactState | Solution | None):
+        kinds = 'an exact state, a Solution, or values such as {"dt": 1e-4}'
+        raise TypeError(must_be("reference", kinds, reference))
+    if isinstance(reference, Solution):
+        ends = [t for each in dimensions for t in each.get("t_final", [])] or [
+            options.get("t_final")
+        ]
+        _check_has_frames(reference, ends)
+    over = {tuple(each): list(zip(*each.values(), strict=True)) for each in dimensions}
+    runs = sweep(problem, scheme, over=over, measure=partial(_measure, reference), **options)
+    return {str(name): values.values.reshape(-1) for name, values in runs.data_vars.items()}
+
+
+def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str, Any]:
+    problem, grid, t = run.problem, run.problem.grid, run.clock.t_final
+    if isinstance(reference, Solution):
+        truth = _frame_on_grid(reference, run)
+    else:
+        state = problem.initial if reference is None else reference
+        if not isinstance(state, ExactState):
+            raise ValueError(
+                "reference must be given, as the problem does not start from an exact state. "
+                'For a fine run, pass its values, such as reference={"dt": 1e-4}.'
+            )
+        truth = jnp.asarray(state.at(problem.equation, grid, t)[0])
+    errors = norms(grid, run.u[-1] - truth)._asdict()
+    return {**errors, "_dt": run.dt, "_h": jnp.max(jnp.asarray(grid.spacing))}
+
+
+def _frame_on_grid(reference: Solution, run: Solution) -> Array:
+    """NaN if the reference has no frame at the run's end, or another box."""
+    fine, coarse, t = reference.problem.grid, run.problem.grid, run.clock.t_final
+    if fine.boundary != coarse.boundary:
+        raise ValueError(f"reference must have the walls {coarse.boundary}, not {fine.boundary}.")
+    frame = jnp.argmin(abs(reference.t - t))
+    ours, theirs = jnp.asarray(coarse.bounds), jnp.asarray(fine.bounds)
+    matches = jnp.isclose(jnp.asarray(reference.t)[frame], t, 1e-12, 0)
+    matches &= jnp.allclose(ours, theirs, 1e-12, 0)
+    return jnp.where(matches, resample(fine, jnp.asarray(reference.u)[frame], coarse), np.nan)
+
+
+def _check_has_frames(reference: Solution, times: list[Any]) -> None:
+    for t in times:
+        if t is not None and not np.isclose(reference.t, t, 1e-12, 0).any():
+            raise ValueError(f"reference must have a frame at t_final = {t}, but has none.")
+    if not reference.ok:
+        raise ValueError(f"reference must be a good run, but {reference.status}")
+
+
+def _fine_run(
+    problem: Problem | Family, scheme: Scheme, values: dict[str, Any], options: dict[str, Any]
+) -> Solution:
+    family = family_of(problem, "reference", values, ["lam", "eps", "m2", "cells", *CLOCK_NAMES])
+    merged = {**options, **values}
+    kept = {name: merged[name] for name in (*CLOCK_NAMES, "dtype", "progress") if name in merged}
+    return solve(family(**values), scheme, **kept)
+
+
+def _orders(errors: np.ndarray, sizes: np.ndarray, axes: Axes) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rise, run = (
+            np.diff(np.log(x.reshape(axes.shape)), prepend=np.nan) for x in (errors, sizes)
+        )
+        return np.where(np.isfinite(run), rise / run, np.nan).reshape(-1)

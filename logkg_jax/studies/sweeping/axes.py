@@ -1,0 +1,101 @@
+"""The grid of values that a sweep's `over` describes."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from logkg_jax.base.arguments import must_be
+from logkg_jax.base.arrays import is_traced, plain
+
+
+@dataclasses.dataclass(frozen=True)
+class Axes:
+    """For each dimension, the names that move along it and their values.
+
+    Members are numbered in C order.
+    """
+
+    dimensions: dict[str, dict[str, list[Any]]]
+
+    @classmethod
+    def parse(cls, over: Any) -> "Axes":
+        """Check `over`."""
+        if not isinstance(over, Mapping):
+            raise TypeError(must_be("over", 'a dict such as {"eps": [0.1, 0.01]}', over))
+        if not over:
+            raise ValueError("over must name at least one value to sweep, but was empty.")
+        columns = [_columns(key, values) for key, values in over.items()]
+        names = [name for key in over for name in ([key] if isinstance(key, str) else key)]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"Each name may appear once in over, but {name!r} is repeated.")
+        return cls({"_".join(each): each for each in columns})
+
+    @property
+    def names(self) -> list[str]:
+        return [name for columns in self.dimensions.values() for name in columns]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(next(iter(columns.values()))) for columns in self.dimensions.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, member: int) -> dict[str, Any]:
+        """One member's values."""
+        positions = zip(self.dimensions.values(), np.unravel_index(member, self.shape), strict=True)
+        return {name: column[i] for columns, i in positions for name, column in columns.items()}
+
+    def column(self, name: str) -> tuple[list[Any], np.ndarray]:
+        """The values of `name`, and each member's index among them."""
+        axis, columns = next((i, c) for i, c in enumerate(self.dimensions.values()) if name in c)
+        return columns[name], np.unravel_index(np.arange(self.size), self.shape)[axis]
+
+    def distinct(self, names: Iterable[str]) -> tuple[list[dict[str, Any]], np.ndarray]:
+        """The combinations of the swept ones of `names`, and each member's index among them."""
+        columns = {name: self.column(name) for name in names if name in self.names}
+        keys = np.stack([np.zeros(self.size, int), *(index for _, index in columns.values())], 1)
+        _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        found = [{name: values[at[i]] for name, (values, at) in columns.items()} for i in firsts]
+        return found, which.reshape(-1)
+
+
+def labels(values: list[Any]) -> np.ndarray:
+    """Values as coordinates: numbers and text as they are, and anything else as text."""
+    if all(isinstance(value, int | float | complex) for value in values):
+        return np.array(values)
+    return np.array([getattr(value, "__name__", str(value)) for value in values])
+
+
+def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
+    names = (key,) if isinstance(key, str) else key
+    if not isinstance(names, tuple) or not names or not all(isinstance(n, str) for n in names):
+        raise TypeError(must_be("each key of over", "a name, or a tuple of names", key))
+    label = f"over[{key!r}]"
+    if is_traced(given if isinstance(given, list | tuple) else [given]):
+        raise TypeError(f"{label} is traced. Inside JAX transformations, use solve_batch.")
+    rows = _listed(given)
+    if rows is None:
+        raise TypeError(must_be(label, "a list of values", given))
+    if not rows:
+        raise ValueError(f"{label} must have at least one value, but was empty.")
+    if isinstance(key, str):
+        return {key: rows}
+    for row in rows:
+        if len(_listed(row) or []) != len(names):
+            raise ValueError(must_be(f"each entry of {label}", f"{len(names)} values", row))
+    return dict(zip(names, map(list, zip(*map(_listed, rows), strict=True)), strict=True))
+
+
+def _listed(given: Any) -> Any:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        return None
+    if hasattr(given, "ndim"):
+        given = np.asarray(given)
+        return list(map(plain, given)) if given.ndim else None
+    return list(map(plain, given))

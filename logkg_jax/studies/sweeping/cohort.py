@@ -1,0 +1,194 @@
+"""Running one batch of a sweep, in chunks driven from the host as a single run is."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from logkg_jax.base.arrays import Numeric
+from logkg_jax.base.closure import Closure
+from logkg_jax.base.devices import over_members
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.chunks import chunk_width, chunks, march_chunk
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
+from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
+from logkg_jax.stepping.store import Store
+from logkg_jax.studies.sweeping.layouts import Layouts, Outcome
+from logkg_jax.studies.sweeping.members import Members, stacked, take
+from logkg_jax.studies.sweeping.packing import Group
+from logkg_jax.studies.sweeping.tiling import OnFirstTile, Tiled, first_tile, tiled, widest
+
+# For each kind of problem in a group, the records' functions.
+Recorders = tuple[tuple[Closure, ...], ...]
+
+
+class Cohort(eqx.Module):
+    """The members of a batch. Every leaf has one leading entry per member.
+
+    In a tiled batch each kind of problem has its own record streams, which see its `originals`.
+    """
+
+    problem: Problem
+    scheme: Scheme
+    dt: Numeric
+    last: Numeric
+    owner: Numeric
+    originals: tuple[Problem, ...]
+
+    def task(self, recorders: Recorders) -> Task:
+        """The task of one member."""
+        streams: tuple[Recorder, ...] = recorders[0]
+        if self.originals:
+            kinds = zip(recorders, self.originals, strict=True)
+            streams = tuple(OnFirstTile(fn, problem) for fns, problem in kinds for fn in fns)
+        return Task(self.problem, self.scheme, self.dt, self.last, streams, self.owner)
+
+
+@partial(jax.jit, static_argnames=["mesh", "dtype"])
+def start_cohort(cohort: Cohort, mesh: Mesh, dtype: np.dtype) -> Track:
+    """Each member at t = 0."""
+
+    def start(member: Cohort, _: None) -> Track:
+        state = member.scheme.init(member.problem, member.dt, dtype=dtype)
+        return Track(state, EnergyRange.empty(dtype))
+
+    return over_members(start, mesh)(cohort, None)
+
+
+@partial(jax.jit, static_argnames=["mesh"])
+def march_cohort(
+    cohort: Cohort, recorders: Recorders, track: Track, legs: Legs, start: Any, mesh: Mesh
+) -> tuple[Track, Buffers]:
+    """Each member through one chunk."""
+
+    def march(member: tuple[Cohort, Track], shared: tuple) -> tuple[Track, Buffers]:
+        return march_chunk(member[0].task(shared[0]), member[1], *shared[1:])
+
+    return over_members(march, mesh)((cohort, track), (recorders, legs, start))
+
+
+class Runner:
+    """Runs the batches of one group."""
+
+    def __init__(
+        self, members: Members, layouts: Layouts, group: Group, mesh: Mesh, dtype: np.dtype
+    ) -> None:
+        self.members, self.layouts, self.group = members, layouts, group
+        self.mesh, self.dtype = mesh, dtype
+        self.kinds = np.unique(members.kind[group.members]).tolist()
+        self.recorders = tuple(layouts.recorders[kind] for kind in self.kinds)
+        self.example = (
+            widest(members.examples) if group.is_tiled else members.examples[self.kinds[0]]
+        )
+        shapes = {layout.kind: layout.shapes for layout in layouts.all.values()}
+        frame = shapes[self.kinds[0]][FRAMES]
+        field = jax.ShapeDtypeStruct(self.example.grid.shape, frame.u.dtype)
+        streams = (frame._replace(u=field, v=field), *(shapes[kind][1:] for kind in self.kinds))
+        self.width = chunk_width(streams, group.size)
+
+    def run(
+        self, batch: np.ndarray, keep: Callable[[np.ndarray, Outcome], None]
+    ) -> Iterator[float]:
+        """Yield the share of the work done, and `keep` members' outcomes as soon as they finish."""
+        cohort = self._cohort(_filled(batch, self.group.size))
+        start = start_cohort(cohort, self.mesh, self.dtype)
+        owners = self.layouts.index[batch]
+        rows = {int(owner): np.flatnonzero(owners == owner) for owner in np.unique(owners)}
+        stores = {owner: self._store(owner, len(own)) for owner, own in rows.items()}
+        own_legs, legs = self._legs(list(rows))
+
+        def stepper(track: Track, legs: Legs, step: np.int32) -> tuple[Track, Buffers]:
+            return march_cohort(cohort, self.recorders, track, legs, step, self.mesh)
+
+        for chunk in chunks(stepper, start, legs, 0, self.width):
+            finished = own_legs.take(chunk.finished)
+            for owner in list(stores):
+                streams = np.where(finished.owner == owner, finished.stream, NO_STREAM)
+                seen = self._own_streams(owner, chunk.seen, rows[owner])
+                stores[owner].put(finished._replace(stream=streams), seen)
+                if chunk.all_failed or owner not in legs.owner[chunk.finished.stop :]:
+                    ends = take(jax.device_get((start, chunk.track)), rows[owner])
+                    members = batch[rows[owner]]
+                    keep(members, self._outcome(owner, members, *ends, stores.pop(owner)))
+            yield 1 if chunk.all_failed else (chunk.step + 1) / (int(legs.stop[-1]) + 1)
+
+    def _cohort(self, batch: np.ndarray) -> Cohort:
+        members, scheme = self.members, self.layouts.scheme
+        dt = np.array([members.clocks[i].dt for i in members.clock_index[batch]])
+        timing = (
+            dt,
+            members.steps[batch].astype(np.int32),
+            self.layouts.index[batch].astype(np.int32),
+        )
+        if not self.group.is_tiled:
+            return Cohort(members.stack(batch), scheme, *timing, ())
+        own = [take(members.stack(member[None]), 0) for member in batch]
+        kinds = members.kind[batch]
+        originals = tuple(
+            stacked(
+                [
+                    p if k == kind else members.examples[kind]
+                    for p, k in zip(own, kinds, strict=True)
+                ]
+            )
+            for kind in (self.kinds if self.layouts.outputs.record else [])
+        )
+        periods = np.array([problem.grid.cells for problem in own], np.int32)
+        problems = stacked([tiled(problem, self.example) for problem in own])
+        return Cohort(problems, Tiled(scheme, periods), *timing, originals)
+
+    def _records_of(self, owner: int) -> slice:
+        """Where the record streams of a layout lie among those of the batch."""
+        count = len(self.layouts.outputs.record)
+        first = FRAMES + 1 + count * self.kinds.index(self.layouts.all[owner].kind)
+        return slice(first, first + count)
+
+    def _legs(self, owners: list[int]) -> tuple[Legs, Legs]:
+        """All the layouts' legs: with each one's own numbers for its streams, and the batch's."""
+        own, shared = [], []
+        for owner in owners:
+            legs = self.layouts.all[owner].plan.legs
+            own.append(legs._replace(owner=np.full_like(legs.owner, owner)))
+            shift = (legs.stream != FRAMES) * (self._records_of(owner).start - FRAMES - 1)
+            shared.append(own[-1]._replace(stream=(legs.stream + shift).astype(np.int32)))
+        return Legs.merged(*own), Legs.merged(*shared)
+
+    def _store(self, owner: int, count: int) -> Store:
+        layout = self.layouts.all[owner]
+        batched = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), layout.shapes
+        )
+        return Store(batched, layout.plan.slots)
+
+    def _own_streams(self, owner: int, seen: Buffers, rows: np.ndarray) -> Buffers:
+        streams = (self._untiled(owner, seen[FRAMES]), *seen[self._records_of(owner)])
+        return jax.tree.map(lambda x: x[rows].swapaxes(0, 1), streams)
+
+    def _untiled(self, owner: int, tree: Any) -> Any:
+        shape = self.members.examples[self.layouts.all[owner].kind].grid.shape
+        return first_tile(tree, self.example.grid.shape, shape)
+
+    def _outcome(
+        self, owner: int, members: np.ndarray, start: Track, end: Track, store: Store
+    ) -> Outcome:
+        arguments = (
+            self.members.stack(members),
+            self.members.stack_clocks(members),
+            self._untiled(owner, start.state),
+            end._replace(state=self._untiled(owner, end.state)),
+            jax.tree.map(lambda x: x.swapaxes(0, 1), store.padded()),
+        )
+        # One size for each layout, so that its measure compiles once.
+        size = min(self.group.size, len(self.layouts.all[owner].members))
+        outcome = self.layouts.outcome(*take(arguments, _filled(np.arange(len(members)), size)))
+        return take(jax.device_get(outcome), slice(len(members)))
+
+
+def _filled(indices: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(indices, (0, size - len(indices)), "edge")

@@ -1,0 +1,86 @@
+"""The outcomes of a sweep's members, as they come in."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from logkg_jax.base.arrays import size_in_bytes
+from logkg_jax.base.memory import require_memory
+from logkg_jax.schemes.status import Cause
+from logkg_jax.studies.sweeping.axes import Axes, labels
+from logkg_jax.studies.sweeping.layouts import Outcome
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OWN_NAMES = ("ok", "status", "failed_step", "energy_drift")
+
+
+class Ledger:
+    """Room for every member's outcome. Those that are `invalid` never run."""
+
+    def __init__(self, axes: Axes, shapes: Outcome, invalid: np.ndarray) -> None:
+        for name in shapes[0].keys() & {*_OWN_NAMES, *axes.names, *axes.dimensions}:
+            raise ValueError(f"The measure {name!r} needs another name: the sweep uses that one.")
+        require_memory(
+            axes.size * size_in_bytes(shapes),
+            f"The measures of {axes.size:,} members",
+            "Measure less, or sweep in parts.",
+        )
+        self.axes, self.invalid, self.done = axes, invalid, np.zeros(axes.size, bool)
+        self.outcomes = jax.tree.map(lambda x: np.zeros((axes.size, *x.shape), x.dtype), shapes)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The value of each member's `Cause`."""
+        return np.where(self.invalid, Cause.INVALID_INPUT, self.outcomes[1]["code"])
+
+    def enter(self, members: np.ndarray, outcome: Outcome) -> None:
+        """Keep the outcomes of these members."""
+        for column, values in zip(*map(jax.tree.leaves, (self.outcomes, outcome)), strict=True):
+            column[members] = values
+        self.done[members] = True
+
+    def share_between_hosts(self) -> None:
+        """Give every process the outcomes of all."""
+        done, outcomes = multihost_utils.process_allgather((self.done, self.outcomes))
+        index = (done.argmax(axis=0), np.arange(self.axes.size))
+        self.done, self.outcomes = done.any(axis=0), jax.tree.map(lambda x: x[index], outcomes)
+
+    def dataset(self) -> "xr.Dataset":
+        """Everything so far, with NaN for the members that have not run."""
+        import xarray as xr
+
+        measures, facts = self.outcomes
+        names = np.array([cause.name.lower() for cause in Cause])
+        status = np.where(self.done | self.invalid, names[self.codes], "pending")
+        columns = {
+            **{name: self._with_gaps(values) for name, values in measures.items()},
+            "ok": status == "ok",
+            "status": status,
+            "failed_step": np.where(self.done | self.invalid, facts["failed_step"], -1),
+            "energy_drift": self._with_gaps(facts["energy_drift"]),
+        }
+        variables = {
+            name: (
+                [*self.axes.dimensions, *(f"{name}_axis_{i}" for i in range(values.ndim - 1))],
+                values.reshape(*self.axes.shape, *values.shape[1:]),
+            )
+            for name, values in columns.items()
+        }
+        coords = {
+            name: (dimension, labels(values))
+            for dimension, each in self.axes.dimensions.items()
+            for name, values in each.items()
+        }
+        dataset = xr.Dataset(variables, coords)
+        for name in coords.keys() - self.axes.dimensions.keys():
+            dataset = dataset.set_xindex(name)
+        return dataset
+
+    def _with_gaps(self, values: np.ndarray) -> np.ndarray:
+        if self.done.all():
+            return values
+        return np.where(self.done.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)

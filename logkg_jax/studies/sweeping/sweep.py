@@ -1,0 +1,134 @@
+"""`sweep`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.devices import row_of
+from logkg_jax.base.precision import run_dtype
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.status import Status
+from logkg_jax.stepping.plan import Outputs
+from logkg_jax.stepping.progress import check_progress, progress_bar
+from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.solution import Interrupted, SolverError
+from logkg_jax.studies.family import Family
+from logkg_jax.studies.sweeping.axes import Axes
+from logkg_jax.studies.sweeping.cohort import Runner
+from logkg_jax.studies.sweeping.layouts import Layouts, Measure
+from logkg_jax.studies.sweeping.ledger import Ledger
+from logkg_jax.studies.sweeping.members import UNBUILT, Members
+from logkg_jax.studies.sweeping.packing import pack
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def sweep(
+    problem: Problem | Family,
+    scheme: Scheme,
+    *,
+    over: Mapping[Any, Any],
+    measure: Measure | None = None,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = False,
+    progress: bool | None = None,
+    strategy: str = "auto",
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> "xr.Dataset":
+    """Solve for every combination of the values in `over`, and keep a measure of each run.
+
+    The keywords from `t_final` to `progress` are `solve`'s, but by default a failed member raises
+    no error.
+
+    Args:
+        problem: A problem, or a function `**values -> Problem`, which gets plain Python values.
+        scheme: How to step it.
+        over: A list of values for any of `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `dt`, `t_final`,
+            `steps` and the function's keywords. A tuple of names takes a list of tuples, and
+            moves its values together.
+        measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
+            numbers or arrays, whose shapes are the same for all members.
+        strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
+            nested periodic meshes all under one. `"auto"` picks for the device.
+        batch_size: The most members to run at once. The default suits the device and its memory.
+        devices: The devices that share the members. The default is all of them, on all hosts.
+
+    Returns:
+        A dataset with one dimension per key of `over`. Besides the measures it has each member's
+        `ok`, `status`, `failed_step` and `energy_drift`.
+
+    Raises:
+        Interrupted: Ctrl-C was pressed. Its `solution` is the dataset, with the status `"pending"`
+            for the members that had not finished.
+    """
+    instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
+    if measure is not None and not callable(measure):
+        raise TypeError(must_be("measure", "a function of a Solution", measure))
+    if is_traced(problem, t_final, dt):
+        raise TypeError("sweep cannot run inside a JAX transformation. Use solve_batch there.")
+    check_progress(progress)
+    precision, outputs, everywhere = (
+        run_dtype(dtype),
+        Outputs.checked(saveat, record),
+        row_of(devices),
+    )
+    members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
+    layouts = Layouts(members, scheme, outputs, measure, precision)
+    ledger = Ledger(members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
+    chosen, mesh = _own_share(members, everywhere)
+    groups = pack(members, chosen, layouts.saved_bytes, mesh, strategy, batch_size)
+    members.give_warnings(scheme, precision)
+    try:
+        with progress_bar(progress, len(chosen), " members") as show:
+            done = 0
+            for group in groups:
+                runner = Runner(members, layouts, group, mesh, precision)
+                for batch in group.batches():
+                    for share in runner.run(batch, ledger.enter):
+                        show(done + int(share * len(batch)))
+                    done += len(batch)
+    except KeyboardInterrupt:
+        message = f"Interrupted after {ledger.done.sum()} of {members.axes.size} members, "
+        raise Interrupted(
+            f"{message}which are in this exception's `solution`.", ledger.dataset()
+        ) from None
+    if mesh.size < everywhere.size:
+        ledger.share_between_hosts()
+    dataset = ledger.dataset()
+    if throw and not dataset["ok"].all():
+        raise SolverError(_first_failure(ledger, dataset), dataset)
+    return dataset
+
+
+def _own_share(members: Members, everywhere: Mesh) -> tuple[np.ndarray, Mesh]:
+    """This process's members and devices. Hosts do not talk until all their members are done."""
+    hosts = sorted({device.process_index for device in everywhere.devices})
+    if hosts not in ([jax.process_index()], list(range(jax.process_count()))):
+        raise ValueError("devices must be this process's own, or include some of every process's.")
+    (built,) = np.nonzero(members.kind != UNBUILT)
+    in_turn = built[np.lexsort((members.steps[built], members.kind[built]))]
+    own = in_turn[hosts.index(jax.process_index()) :: len(hosts)]
+    return own, row_of(everywhere.local_devices)
+
+
+def _first_failure(ledger: Ledger, dataset: "xr.Dataset") -> str:
+    failed = np.flatnonzero(~dataset["ok"].values)
+    status = Status(ledger.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
+    return (
+        f"{len(failed)} of {ledger.axes.size} members failed; all are in this error's `solution`. "
+        f"The first, {ledger.axes.values(failed[0])}, {status}"
+    )

@@ -1,0 +1,47 @@
+"""Tables of errors and orders."""
+
+import jax
+import numpy as np
+import pytest
+from cases import lump
+
+import logkg_jax as lk
+
+
+def study(**options):
+    return lk.convergence(lump(), lk.SIEFD(), t_final=1, devices=jax.devices()[:1], **options)
+
+
+def test_order_in_time_against_a_fine_run_for_each_other_value():
+    table = study(over={"lam": [-0.5, -1], "dt": [0.05, 0.025, 0.01]}, reference={"dt": 1e-4})
+    assert table["l2_order"].isna().tolist() == [True, False, False] * 2
+    np.testing.assert_allclose(table.table.filter(like="order").dropna(), 2, atol=0.1)
+    coarse, fine = (
+        lk.solve(lump(lam=-1), lk.SIEFD(), t_final=1, dt=dt).u[-1] for dt in (0.05, 1e-4)
+    )
+    assert table["linf"][3] == pytest.approx(np.abs(np.asarray(coarse - fine)).max(), rel=1e-9)
+    assert repr(table).split("\n")[0].split()[:4] == ["lam", "dt", "l2", "l2_order"]
+    assert f"<td>{table['l2'][0]:.2e}</td>" in table._repr_html_()
+
+
+def test_order_in_space_on_meshes_that_do_not_nest():
+    table = study(over={"cells": [64, 90]}, dt=0.005, reference={"cells": 1024})
+    assert table["h"].tolist() == [16 / 64, 16 / 90]
+    assert table["l2_order"][1] == pytest.approx(2, abs=0.1)
+
+
+def test_a_failed_run_is_shown():
+    assert "unstable" in repr(study(over={"dt": [0.5, 0.05]}, reference={"dt": 0.01}))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"over": {"dt": [0.1]}}, "reference must be given"),
+        ({"over": {"dt": [0.1]}, "reference": {"cells": 512}}, "fine value of dt"),
+        ({"over": {"lam": [1]}, "dt": 0.1}, "last key of over"),
+    ],
+)
+def test_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        study(**options)
