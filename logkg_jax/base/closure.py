@@ -29,12 +29,12 @@ class Closure(eqx.Module):
     program: _Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        converted = eqx.filter_closure_convert(lambda *args: function(*args), *examples)
-        arrays, rest = eqx.partition(converted, eqx.is_array)
-        self.captured, layout = jax.tree.flatten(arrays)
+        traced, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        self.captured, jaxpr, output = list(traced.consts), traced.jaxpr, jax.tree.structure(result)
 
         def call(captured: list[Any], args: tuple) -> Any:
-            return eqx.combine(jax.tree.unflatten(layout, captured), rest)(*args)
+            leaves = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
+            return jax.tree.unflatten(output, leaves)
 
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
@@ -44,7 +44,7 @@ class Closure(eqx.Module):
         self.program = _Program(
             fingerprint=hashlib.sha256(lowered.as_text().encode()).digest(),
             code=getattr(function, "__code__", type(function)),
-            output=lowered.out_tree,
+            output=output,
             call=call,
         )
 

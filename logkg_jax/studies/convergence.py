@@ -50,7 +50,7 @@ class Convergence:
 
     def _formatted(self) -> "pd.DataFrame":
         shown = self.table.copy()
-        for name in shown.select_dtypes(float):
+        for name in map(str, shown.select_dtypes(float)):
             is_order = name.endswith("_order")
             style = "{:.2f}" if is_order else "{:.2e}" if name in Norms._fields else "{:g}"
             shown[name] = ["" if is_order and np.isnan(x) else style.format(x) for x in shown[name]]
@@ -157,7 +157,7 @@ def _frame_on_grid(reference: Solution, run: Solution) -> Array:
     fine, coarse, t = reference.problem.grid, run.problem.grid, run.clock.t_final
     if fine.boundary != coarse.boundary:
         raise ValueError(f"reference must have the walls {coarse.boundary}, not {fine.boundary}.")
-    frame = jnp.argmin(abs(reference.t - t))
+    frame = jnp.argmin(jnp.abs(reference.t - t))
     ours, theirs = jnp.asarray(coarse.bounds), jnp.asarray(fine.bounds)
     matches = jnp.isclose(jnp.asarray(reference.t)[frame], t, 1e-12, 0)
     matches &= jnp.allclose(ours, theirs, 1e-12, 0)

@@ -113,9 +113,9 @@ class Runner:
                 seen = self._own_streams(owner, chunk.seen, rows[owner])
                 stores[owner].put(finished._replace(stream=streams), seen)
                 if chunk.all_failed or owner not in legs.owner[chunk.finished.stop :]:
-                    ends = take(jax.device_get((start, chunk.track)), rows[owner])
+                    began, ended = take(jax.device_get((start, chunk.track)), rows[owner])
                     members = batch[rows[owner]]
-                    keep(members, self._outcome(owner, members, *ends, stores.pop(owner)))
+                    keep(members, self._outcome(owner, members, began, ended, stores.pop(owner)))
             yield 1 if chunk.all_failed else (chunk.step + 1) / (int(legs.stop[-1]) + 1)
 
     def _cohort(self, batch: np.ndarray) -> Cohort:

@@ -48,7 +48,7 @@ def tiled(problem: Problem, like: Problem) -> Problem:
         u, v = (np.tile(f, copies) for f in problem.initial_fields())
     except ValueError:
         # An exact state that does not exist for this member, which will fail as invalid.
-        u = v = np.nan * like.initial_fields()[0]
+        u = v = np.nan * np.asarray(like.initial_fields()[0])
     widths = [(0.0 * a, k * (b - a)) for (a, b), k in zip(problem.grid.bounds, copies, strict=True)]
     return jax.tree.unflatten(
         jax.tree.structure(like), jax.tree.leaves((problem.equation, widths, u, v))
