@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 _PROLOGUE = """
-import json, resource, time
+import json, pathlib, time
 began = time.perf_counter()
 import jax
 jax.config.update("jax_enable_x64", True)
@@ -21,7 +21,9 @@ import logkg_jax as lk
 imported = time.perf_counter()
 """
 _EPILOGUE = """
-now, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+now = time.perf_counter()
+# getrusage would report the parent's peak.
+peak = int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 print(json.dumps({"seconds": now - imported, "with_import": now - began, "megabytes": peak / 1024}))
 """
 

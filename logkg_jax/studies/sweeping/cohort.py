@@ -1,6 +1,7 @@
 """Running one batch of a sweep, in chunks driven from the host as a single run is."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
 from logkg_jax.stepping.store import Store
-from logkg_jax.studies.sweeping.layouts import Layouts, Outcome
+from logkg_jax.studies.sweeping.layouts import Layouts, Outcome, with_leading_axis
 from logkg_jax.studies.sweeping.members import Members, stacked, take
 from logkg_jax.studies.sweeping.packing import Group
 from logkg_jax.studies.sweeping.tiling import OnFirstTile, Tiled, first_tile, tiled, widest
@@ -77,7 +78,13 @@ class Runner:
     """Runs the batches of one group."""
 
     def __init__(
-        self, members: Members, layouts: Layouts, group: Group, mesh: Mesh, dtype: np.dtype
+        self,
+        members: Members,
+        layouts: Layouts,
+        group: Group,
+        mesh: Mesh,
+        dtype: np.dtype,
+        background: Executor,
     ) -> None:
         self.members, self.layouts, self.group = members, layouts, group
         self.mesh, self.dtype = mesh, dtype
@@ -91,6 +98,13 @@ class Runner:
         field = jax.ShapeDtypeStruct(self.example.grid.shape, frame.u.dtype)
         streams = (frame._replace(u=field, v=field), *(shapes[kind][1:] for kind in self.kinds))
         self.width = chunk_width(streams, group.size)
+        # The measures compile while the members step.
+        self.measures: dict[int, tuple[int, Future]] = {}
+        for owner in dict.fromkeys(layouts.index[group.members].tolist()):
+            size = min(group.size, len(layouts.all[owner].members))
+            arguments = with_leading_axis(size, layouts.all[owner].outcome_arguments)
+            lowered = jax.jit(jax.vmap(layouts.outcome)).lower(*arguments)
+            self.measures[owner] = (size, background.submit(lowered.compile))
 
     def run(
         self, batch: np.ndarray, keep: Callable[[np.ndarray, Outcome], None]
@@ -161,10 +175,7 @@ class Runner:
 
     def _store(self, owner: int, count: int) -> Store:
         layout = self.layouts.all[owner]
-        batched = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), layout.shapes
-        )
-        return Store(batched, layout.plan.slots)
+        return Store(with_leading_axis(count, layout.shapes), layout.plan.slots)
 
     def _own_streams(self, owner: int, seen: Buffers, rows: np.ndarray) -> Buffers:
         streams = (self._untiled(owner, seen[FRAMES]), *seen[self._records_of(owner)])
@@ -184,9 +195,8 @@ class Runner:
             end._replace(state=self._untiled(owner, end.state)),
             jax.tree.map(lambda x: x.swapaxes(0, 1), store.padded()),
         )
-        # One size for each layout, so that its measure compiles once.
-        size = min(self.group.size, len(self.layouts.all[owner].members))
-        outcome = self.layouts.outcome(*take(arguments, _filled(np.arange(len(members)), size)))
+        size, measure = self.measures[owner]
+        outcome = measure.result()(*take(arguments, _filled(np.arange(len(members)), size)))
         return take(jax.device_get(outcome), slice(len(members)))
 
 

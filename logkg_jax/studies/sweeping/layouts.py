@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Tree
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme, State
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
-from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_shapes
+from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.sweeping.members import UNBUILT, Members
@@ -33,6 +33,7 @@ class Layout:
     plan: Plan
     shapes: Buffers
     members: np.ndarray
+    outcome_arguments: tuple
 
 
 class Layouts:
@@ -54,8 +55,8 @@ class Layouts:
         dtype: np.dtype,
     ) -> None:
         self.scheme, self.outputs, self._measure = scheme, outputs, measure
-        self.outcome = jax.jit(jax.vmap(self._outcome))
-        states = [_state_shapes(scheme, example, dtype) for example in members.examples]
+        self.outcome = jax.jit(self._outcome)
+        states = _state_shapes(scheme, members.examples, dtype)
         self.recorders = tuple(map(outputs.recorders, members.examples, states))
 
         # Given times fall on steps that depend on dt. Other times depend only on the step count.
@@ -73,9 +74,12 @@ class Layouts:
             clock = members.clocks[members.clock_index[own[0]]]
             task = Task(problem, scheme, clock.dt, np.int32(0), self.recorders[kind])
             entries = entry_shapes(task, state)
-            self.all[number] = Layout(kind, outputs.plan(clock, entries), entries, own)
+            plan = outputs.plan(clock, entries)
+            buffers = tuple(map(with_leading_axis, plan.slots, entries))
+            arguments = (problem, clock, state, Track(state, EnergyRange.empty(dtype)), buffers)
+            self.all[number] = Layout(kind, plan, entries, own, arguments)
             self.saved_bytes[own] = outputs.size(clock, entries) // math.prod(problem.grid.shape)
-            shapes[int(own[0])] = self._outcome_shapes(problem, clock, state, entries)
+            shapes[int(own[0])] = self.outcome.eval_shape(*arguments)
         self.outcome_shapes = _common(shapes, members)
 
     def _outcome(
@@ -93,25 +97,26 @@ class Layouts:
         }
         return {str(name): _as_array(name, value) for name, value in named.items()}, facts
 
-    def _outcome_shapes(
-        self, problem: Problem, clock: Clock, state: State, entries: Buffers
-    ) -> Outcome:
-        def outcome(problem: Problem, clock: Clock, state: State) -> Outcome:
-            slots = self.outputs.slots(clock)
-            streams = zip(empty_buffers(entries, slots), slots, strict=True)
-            buffers = tuple(_first(count, stream) for stream, count in streams)
-            end = Track(state, jax.tree.map(jnp.asarray, EnergyRange.empty(state.u.dtype)))
-            return self._outcome(problem, clock, state, end, buffers)
 
-        return jax.eval_shape(outcome, problem, clock, state)
+def _state_shapes(scheme: Scheme, examples: list[Problem], dtype: np.dtype) -> list[State]:
+    """The shapes of each problem's states, which differ only in their fields."""
+    state = jax.eval_shape(partial(scheme.init, dtype=dtype), examples[0], 1.0)
 
+    def shapes(problem: Problem) -> State:
+        is_complex = np.iscomplexobj(problem.initial_fields()[0])
+        kind = np.result_type(dtype, 1j) if is_complex else dtype
+        field = jax.ShapeDtypeStruct(problem.grid.shape, kind)
+        return state.replace(u=field, v=field, acceleration=field)
 
-def _state_shapes(scheme: Scheme, problem: Problem, dtype: np.dtype) -> State:
-    return jax.eval_shape(lambda problem, dt: scheme.init(problem, dt, dtype=dtype), problem, 1.0)
+    return list(map(shapes, examples))
 
 
-def _first(count: int, tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: x[:count], tree)
+def with_leading_axis(size: int, tree: Any) -> Any:
+    """The shapes of `size` such pytrees, stacked."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((size, *x.shape), jax.dtypes.canonicalize_dtype(x.dtype)),
+        tree,
+    )
 
 
 def _as_array(name: str, value: Any) -> Array:

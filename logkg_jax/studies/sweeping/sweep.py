@@ -1,6 +1,7 @@
 """`sweep`."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -92,11 +93,12 @@ def sweep(
     chosen, mesh = _own_share(members, everywhere)
     groups = pack(members, chosen, layouts.saved_bytes, mesh, strategy, batch_size)
     members.give_warnings(scheme, precision)
+    background = ThreadPoolExecutor(max_workers=1)
     try:
         with progress_bar(progress, len(chosen), " members") as show:
             done = 0
             for group in groups:
-                runner = Runner(members, layouts, group, mesh, precision)
+                runner = Runner(members, layouts, group, mesh, precision, background)
                 for batch in group.batches():
                     for share in runner.run(batch, ledger.enter):
                         show(done + int(share * len(batch)))
@@ -106,6 +108,8 @@ def sweep(
         raise Interrupted(
             f"{message}which are in this exception's `solution`.", ledger.dataset()
         ) from None
+    finally:
+        background.shutdown(wait=False, cancel_futures=True)
     if mesh.size < everywhere.size:
         ledger.share_between_hosts()
     dataset = ledger.dataset()
