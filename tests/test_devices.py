@@ -48,7 +48,8 @@ def test_a_split_grid_gives_the_one_device_answer(case):
         )
 
     expected, found = run(whole), run(split)
-    assert found.u.addressable_shards[0].data.size * 4 == found.u.size
+    for field in (found.u, found.state.u):
+        assert field.addressable_shards[0].data.size * 4 == field.size
     assert_close(found.u, expected.u, 1e-12)
     assert_close(found.energy, expected.energy, 1e-12)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Closure(eqx.Module):
         self.captured, jaxpr, output = list(traced.consts), traced.jaxpr, jax.tree.structure(result)
 
         def call(captured: list[Any], args: tuple) -> Any:
-            leaves = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
+            leaves = jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*jax.tree.leaves(args))
             return jax.tree.unflatten(output, leaves)
 
         shapes = jax.tree.map(
