@@ -52,6 +52,11 @@ def assert_close(actual, expected, tolerance):
     assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
 
 
+def press_ctrl_c():
+    # A real SIGINT is ignored when the tests run as a background job.
+    raise KeyboardInterrupt
+
+
 def run_python(code):
     done = subprocess.run(
         [sys.executable, "-c", textwrap.dedent(code)], capture_output=True, text=True, check=False

@@ -30,6 +30,12 @@ def test_order_in_space_on_meshes_that_do_not_nest():
     assert table["l2_order"][1] == pytest.approx(2, abs=0.1)
 
 
+def test_a_reference_on_another_box_is_refused():
+    wider = lk.Problem(lump().equation, lk.Grid((-9, 9), 64), lump().initial)
+    with pytest.raises(ValueError, match="on the runs' box"):
+        study(over={"dt": [0.1]}, reference=lk.solve(wider, lk.SIEFD(), t_final=1, dt=0.1))
+
+
 def test_a_failed_run_is_shown():
     assert "unstable" in repr(study(over={"dt": [0.5, 0.05]}, reference={"dt": 0.01}))
 

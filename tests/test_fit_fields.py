@@ -91,6 +91,14 @@ def test_an_optimiser_that_crawls_has_not_converged():
     assert not result.converged
 
 
+def test_exact_data_without_sigma_converge():
+    t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
+    observations = lk.Observations(t, x, traces(small(32), t, x, dt=0.05))
+    result = lk.fit(small(32), lk.SIEFD(), observations, guess={"u0": 0.1}, dt=0.05)
+    assert result.converged
+    assert distance(result.values["u0"], small(32).initial.u0) < 1e-3
+
+
 def test_bounds_on_a_field():
     assert fit_small().values["u0"].min() < 0.005
     result = fit_small(limits=(0.005, None))

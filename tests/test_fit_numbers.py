@@ -2,12 +2,12 @@
 
 import contextlib
 import functools
-import signal
+import pickle
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import compilations
+from cases import compilations, press_ctrl_c
 from waveforms import gaussian, noisy, traces
 
 import logkg_jax as lk
@@ -78,6 +78,8 @@ def test_gaps_repeats_and_any_order_just_work():
     ignored = fit_lambda(lk.Observations(T, X, u, np.where(gap, 1e9, 0.01)))
     assert gappy.values["lam"] == pytest.approx(ignored.values["lam"], abs=1e-6)
     assert np.array_equal(np.isnan(gappy.residuals), gap)
+    np.testing.assert_allclose(gappy.prediction, ignored.prediction, atol=1e-4)
+    assert pickle.loads(pickle.dumps(gappy)).values == gappy.values
 
 
 def test_bias_of_a_coarse_grid_is_estimated():
@@ -107,7 +109,7 @@ def test_an_unconverged_fit_says_so_and_keeps_its_best_point():
 def test_ctrl_c_keeps_the_best_point(monkeypatch):
     @contextlib.contextmanager
     def pressing_ctrl_c(*_):
-        yield lambda runs, note: runs == 12 and signal.raise_signal(signal.SIGINT)
+        yield lambda runs, note: runs == 12 and press_ctrl_c()
 
     monkeypatch.setattr(preparation, "progress_bar", pressing_ctrl_c)
     with pytest.raises(lk.Interrupted) as caught:
@@ -179,6 +181,13 @@ def test_a_vanishing_eps_stays_positive_and_is_named():
         result = lk.fit(shaped(), lk.SIEFD(), early(), guess={"lam": -0.3, "eps": 1e-3}, dt=0.05)
     assert (result.history.eps > 0).all()
     assert result.values["lam"] == pytest.approx(-0.5, abs=0.02)
+
+
+def test_a_guess_that_is_orders_too_small_is_not_taken_for_a_minimum():
+    observations = noisy(T[:31], X, traces(gaussian(2048).replace(eps=0.3), T[:31], X))
+    for lam, eps in [(-0.3, 1e-6), (-1e-8, 0.3), (-0.5, 1e-30)]:
+        result = lk.fit(shaped(), lk.SIEFD(), observations, guess={"lam": lam, "eps": eps}, dt=0.05)
+        assert result.values == pytest.approx({"lam": -0.5, "eps": 0.3}, abs=0.05)
 
 
 def test_a_guess_whose_run_fails_is_an_error():

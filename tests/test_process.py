@@ -1,12 +1,11 @@
 """How the package behaves in its process: imports, settings, compilations, progress and Ctrl-C."""
 
 import contextlib
-import signal
 
 import jax
 import numpy as np
 import pytest
-from cases import compilations, lump, run_python
+from cases import compilations, lump, press_ctrl_c, run_python
 
 import logkg_jax as lk
 from logkg_jax.stepping import run
@@ -75,7 +74,7 @@ def test_progress_goes_to_standard_error_on_request(capsys):
 def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
     @contextlib.contextmanager
     def pressing_ctrl_c(*_):
-        yield lambda done: signal.raise_signal(signal.SIGINT)
+        yield lambda done: press_ctrl_c()
 
     with monkeypatch.context() as patch:
         patch.setattr(run, "progress_bar", pressing_ctrl_c)

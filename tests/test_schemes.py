@@ -56,6 +56,18 @@ def test_plane_wave_follows_the_discrete_dispersion_relation(scheme):
 
 
 @both_schemes
+@pytest.mark.parametrize("squared", [0.75, 1, 1.5, 2])
+def test_levels_whose_moduli_differ_only_by_rounding(scheme, squared):
+    # With m² + λ ln|u|² = 0 the field stands still, whatever its constant phase.
+    for phase in np.linspace(0.1, 6, 20):
+        u0 = np.full(17, np.sqrt(squared) * np.exp(1j * phase))
+        equation, grid = lk.LogKG(1, 0, m2=-np.log(squared)), lk.Grid((0, 17), 17)
+        problem = lk.Problem(equation, grid, lk.InitialData(u0, 1e-9j * u0))
+        sol = lk.solve(problem, scheme, dt=0.05, steps=100)
+        assert_close(sol.u[-1], u0 * np.exp(5e-9j), 1e-13)
+
+
+@both_schemes
 def test_second_order_in_time_and_space_on_example_1(scheme):
     def end(cells, dt):
         sol = lk.solve(example_1(1e-9, cells), scheme, t_final=0.5, dt=dt)

@@ -2,13 +2,12 @@
 
 import contextlib
 import importlib
-import signal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, compilations, lump
+from cases import assert_close, compilations, lump, press_ctrl_c
 
 import logkg_jax as lk
 
@@ -100,6 +99,7 @@ def test_a_function_with_any_python_in_it_and_tuple_keys():
     }
     runs = small_sweep(problem, over=over, t_final=None)
     assert runs["peak"].dims == ("wall", "height_lam_t_final")
+    assert runs.to_dataframe()["height"].tolist() == [1, 2, 1, 2]
     alone = lk.solve(problem(2, "dirichlet").replace(lam=0), lk.SIEFD(), t_final=0.5, dt=0.1)
     assert_close(runs["peak"].sel(wall="dirichlet", height=2), peak(alone)["peak"], 1e-13)
 
@@ -108,12 +108,18 @@ def test_failed_members_leave_the_others_untouched():
     over = {("lam", "dt"): [(-0.5, 0.1), (np.nan, 0.1), (-1e3, 0.1), (-0.5, 0.5), (-1, 0.05)]}
     runs = small_sweep(over=over, dt=None, devices=jax.devices()[:2])
     assert runs["status"].values.tolist() == ["ok", "invalid_input", "not_unique", "unstable", "ok"]
-    assert np.isnan(runs[["peak", "energy_drift"]].to_array()[:, 1:4]).all()
+    assert np.isnan(runs[["peak", "energy_drift"]].to_dataarray()[:, 1:4]).all()
     assert runs["failed_step"][[0, 1, 3]].values.tolist() == [-1, 0, 0]
     alone = lk.solve(lump(lam=-1), lk.SIEFD(), t_final=1, dt=0.05)
     assert_close(runs["peak"][-1], peak(alone)["peak"], 1e-13)
     with pytest.raises(lk.SolverError, match=r"3 of 5 members failed.*'lam': nan"):
         small_sweep(over=over, dt=None, devices=jax.devices()[:2], throw=True)
+
+
+def test_no_measure_of_a_failed_member_is_plausible():
+    over = {("dt", "cells"): np.array([(0.1, 64), (0.5, 64)])}
+    runs = small_sweep(over=over, dt=None, measure=lambda sol: jnp.argmax(sol.u[-1]))
+    assert np.isnan(runs["measure"]).values.tolist() == [False, True]
 
 
 def test_a_member_that_cannot_be_built_is_reported():
@@ -126,7 +132,7 @@ def test_a_member_that_cannot_be_built_is_reported():
 def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
     @contextlib.contextmanager
     def pressing_ctrl_c(*_):
-        yield lambda done: done == 4 and signal.raise_signal(signal.SIGINT)
+        yield lambda done: done == 4 and press_ctrl_c()
 
     options = {"over": {"lam": np.linspace(-1, 0, 7)}, "batch_size": 2}
     whole = small_sweep(progress=True, **options)

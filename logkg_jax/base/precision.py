@@ -29,7 +29,7 @@ def run_dtype(dtype: DTypeLike | None) -> np.dtype:
         raise ValueError(
             "JAX has float64 switched off. Add this line at the top of your program:\n\n"
             '    jax.config.update("jax_enable_x64", True)\n\n'
-            "or pass dtype=jnp.float32 to work in single precision."
+            "solve and sweep can instead work in single precision, with dtype=jnp.float32."
         )
     return real
 

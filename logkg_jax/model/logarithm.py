@@ -13,6 +13,8 @@ from logkg_jax.base.precision import log_floor, ulp
 
 # The series for atanh(s) is used up to this |s|.
 _SERIES_RADIUS = 0.21
+# Nearly a half. Exactly a half would put round values such as |u|² = 3/4 on the edge of an octave.
+_ROUNDING = 0.4972631
 
 
 def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
@@ -23,13 +25,18 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
 
         L = ln A − 1 + B ln(A/B) / (A − B),
 
-    whose last term is accurate everywhere if ln(A/B) is accurate near A = B.
+    whose last term is (1 − s) atanh(s)/s, with s = (A − B)/(A + B).
     """
     regulariser = eps**2 + log_floor(eps.dtype)
     a, b = regulariser + modulus_squared(z1), regulariser + modulus_squared(z2)
     large, small = jnp.maximum(a, b), jnp.minimum(a, b)
-    gap = jnp.where(a == b, 1, a - b)
-    excess = jnp.where(a == b, 0, small * _log_ratio(a, b) - gap)
+    # XLA may round a and b differently in each kernel that recomputes them. So when they are
+    # near, the last term is a function of s alone, not a quotient of two small numbers.
+    octaves, s = _reduced(a, b)
+    near = octaves == 0
+    gap = jnp.where(near, 1, a - b)
+    series = (1 - abs(s)) * (1 + s * s * _atanh_tail(s * s))
+    excess = jnp.where(near, series, small * _log_ratio(a, b)) - gap
     # XLA stores a quotient, but recomputes sums and products in each of their users. So the
     # division comes last, here and in the derivative.
     value = (gap * _log_ratio(large, jnp.ones_like(large)) + excess) / gap
@@ -56,15 +63,20 @@ def _log_ratio(a: Array, b: Array) -> Array:
     On a CPU, XLA's float64 `log` is a scalar library call. This is plain vector arithmetic:
     shift b by the power of two that brings it nearest a, and sum the series for 2 atanh.
     """
-    fraction_bits = jnp.finfo(a.dtype).nmant
-    bits = np.dtype(f"int{8 * a.dtype.itemsize}")
-    a_bits, b_bits = lax.bitcast_convert_type(a, bits), lax.bitcast_convert_type(b, bits)
-    octaves = (a_bits - b_bits + (1 << (fraction_bits - 1))) >> fraction_bits
-    shifted = lax.bitcast_convert_type(b_bits + (octaves << fraction_bits), a.dtype)
-    s = (a - shifted) / (a + shifted)
+    octaves, s = _reduced(a, b)
     whole = octaves.astype(np.int32).astype(a.dtype) * math.log(2)
     value = whole + 2 * s * (1 + s * s * _atanh_tail(s * s))
     return with_derivative(value, _log_ratio_tangent, a, b)
+
+
+def _reduced(a: Array, b: Array) -> tuple[Array, Array]:
+    """The k and the small s with a/b = 2ᵏ (1 + s)/(1 − s)."""
+    fraction_bits = jnp.finfo(a.dtype).nmant
+    bits = np.dtype(f"int{8 * a.dtype.itemsize}")
+    a_bits, b_bits = lax.bitcast_convert_type(a, bits), lax.bitcast_convert_type(b, bits)
+    octaves = (a_bits - b_bits + int(_ROUNDING * 2**fraction_bits)) >> fraction_bits
+    shifted = lax.bitcast_convert_type(b_bits + (octaves << fraction_bits), a.dtype)
+    return octaves, (a - shifted) / (a + shifted)
 
 
 def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:

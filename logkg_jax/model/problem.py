@@ -101,6 +101,10 @@ class Problem(eqx.Module):
             self.equation.is_valid() & self.grid.is_valid() & finite & (excess.max() <= WALL_TAIL)
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no code, so it drops the functions as a transformation does."""
+        return {name: value for name, value in vars(self).items() if name != "_as_given"}
+
     def _check_walls(self) -> None:
         for name, excess in wall_excess(self.grid, *self.initial_fields()).items():
             if not is_traced(excess) and excess > WALL_TAIL:

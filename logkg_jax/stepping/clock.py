@@ -55,7 +55,12 @@ class Clock(eqx.Module):
             end = last * self.dt
         else:
             end = positive_number("t_final", t_final, or_zero=True)
-            last = _whole_steps(end, self.dt, tolerance(t_final), dt_is_free=False)
+            if is_traced(end, self.dt):
+                raise ValueError(
+                    "To resume with a traced t_final, or a solution that is an argument of jit or "
+                    "vmap, give steps, the number of further steps, in place of t_final."
+                )
+            last = _whole_steps(end, self.dt, tolerance(t_final, self.dt), dt_is_free=False)
             if last < self.last:
                 earliest = f"an absolute time, no earlier than {float(self.t_final)!r}"
                 raise ValueError(must_be("t_final", earliest, end))

@@ -133,13 +133,19 @@ def _errors(
         _check_has_frames(reference, ends)
     over = {tuple(each): list(zip(*each.values(), strict=True)) for each in dimensions}
     runs = sweep(problem, scheme, over=over, measure=partial(_measure, reference), **options)
+    if (runs["_comparable"] == 0).any():
+        raise ValueError(
+            "reference must be on the runs' box and have a frame at each one's final time, but did "
+            "not. To refine dt or steps, give t_final."
+        )
     return {str(name): values.values.reshape(-1) for name, values in runs.data_vars.items()}
 
 
 def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str, Any]:
     problem, grid, t = run.problem, run.problem.grid, run.clock.t_final
+    comparable = jnp.array(True)
     if isinstance(reference, Solution):
-        truth = _frame_on_grid(reference, run)
+        truth, comparable = _frame_on_grid(reference, run)
     else:
         state = problem.initial if reference is None else reference
         if not isinstance(state, ExactState):
@@ -149,11 +155,16 @@ def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str
             )
         truth = jnp.asarray(state.at(problem.equation, grid, t)[0])
     errors = norms(grid, run.u[-1] - truth)._asdict()
-    return {**errors, "_dt": run.dt, "_h": jnp.max(jnp.asarray(grid.spacing))}
+    return {
+        **errors,
+        "_dt": run.dt,
+        "_h": jnp.asarray(grid.spacing).max(),
+        "_comparable": comparable,
+    }
 
 
-def _frame_on_grid(reference: Solution, run: Solution) -> Array:
-    """NaN if the reference has no frame at the run's end, or another box."""
+def _frame_on_grid(reference: Solution, run: Solution) -> tuple[Array, Array]:
+    """The reference at the run's end, and whether it has that time and the same box."""
     fine, coarse, t = reference.problem.grid, run.problem.grid, run.clock.t_final
     if fine.boundary != coarse.boundary:
         raise ValueError(f"reference must have the walls {coarse.boundary}, not {fine.boundary}.")
@@ -161,7 +172,7 @@ def _frame_on_grid(reference: Solution, run: Solution) -> Array:
     ours, theirs = jnp.asarray(coarse.bounds), jnp.asarray(fine.bounds)
     matches = jnp.isclose(jnp.asarray(reference.t)[frame], t, 1e-12, 0)
     matches &= jnp.allclose(ours, theirs, 1e-12, 0)
-    return jnp.where(matches, resample(fine, jnp.asarray(reference.u)[frame], coarse), np.nan)
+    return resample(fine, jnp.asarray(reference.u)[frame], coarse), matches
 
 
 def _check_has_frames(reference: Solution, times: list[Any]) -> None:
@@ -177,6 +188,8 @@ def _fine_run(
 ) -> Solution:
     family = family_of(problem, "reference", values, ["lam", "eps", "m2", "cells", *CLOCK_NAMES])
     merged = {**options, **values}
+    if all(merged.get(name) is not None for name in CLOCK_NAMES):
+        del merged["dt" if "steps" in values else "steps"]
     kept = {name: merged[name] for name in (*CLOCK_NAMES, "dtype", "progress") if name in merged}
     return solve(family(**values), scheme, **kept)
 
@@ -186,4 +199,4 @@ def _orders(errors: np.ndarray, sizes: np.ndarray, axes: Axes) -> np.ndarray:
         rise, run = (
             np.diff(np.log(x.reshape(axes.shape)), prepend=np.nan) for x in (errors, sizes)
         )
-        return np.where(np.isfinite(run), rise / run, np.nan).reshape(-1)
+        return np.where(np.isfinite(run) & np.isfinite(rise), rise / run, np.nan).reshape(-1)

@@ -3,6 +3,7 @@
 `tolerance` is a change of χ² that no longer matters.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from logkg_jax.base.arguments import choice, must_be
 from logkg_jax.studies.fitting.linearised import FEW_UNKNOWNS
 from logkg_jax.studies.fitting.misfit import Misfit
 from logkg_jax.studies.fitting.search import Search
+from logkg_jax.studies.fitting.uncertainty import gauss_newton_step, remaining_gain
 from logkg_jax.studies.fitting.unknowns import Unknowns
 
 Minimiser = Callable[[Search, float], bool]
@@ -43,6 +45,25 @@ def choose_minimiser(
 
 def levenberg_marquardt(search: Search, tolerance: float, *, limit: int) -> bool:
     """In its trust-region form, which honours bounds and shortens a step whose run fails."""
+    at_rest = _trust_region(search, tolerance, limit)
+    if at_rest and _leap_in_eps(search):
+        return _trust_region(search, tolerance, limit)
+    return at_rest
+
+
+def _leap_in_eps(search: Search) -> bool:
+    """A tiny ε has no slope in ln ε to follow. Try the Gauss–Newton step in ε² instead."""
+    logarithmic, before = search.misfit.unknowns.where("is_logarithmic"), search.cost
+    if not logarithmic.any():
+        return False
+    step = gauss_newton_step(np.nan_to_num(search.linearised().jacobian()), search.residuals)
+    if (step[logarithmic] > 1).all():
+        step[logarithmic] = np.log1p(2 * step[logarithmic]) / 2
+        search.evaluate(search.best + step)
+    return search.cost < before
+
+
+def _trust_region(search: Search, tolerance: float, limit: int) -> bool:
     # SciPy's first step is as long as its starting point, so that point is all ones.
     origin = search.best - search.sizes
 
@@ -51,20 +72,25 @@ def levenberg_marquardt(search: Search, tolerance: float, *, limit: int) -> bool
 
     def jacobian(z: np.ndarray) -> np.ndarray:
         vector = np.clip(origin + search.sizes * z, search.lower, search.upper)
-        return np.nan_to_num(search.linearised(vector).jacobian()) * search.sizes
+        slopes = np.nan_to_num(search.linearised(vector).jacobian()) * search.sizes
+        # A small gain may only mean a short step. What a full step would gain does not.
+        if remaining_gain(slopes, search.residuals) <= 0.01 * tolerance * _variance(search):
+            raise StopIteration
+        return slopes
 
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
         found = optimize.least_squares(
             residuals,
             np.ones_like(origin).clip(*_scaled_limits(search, origin, search.sizes)),
             jacobian,
             bounds=_scaled_limits(search, origin, search.sizes),
-            ftol=max(1e-3 * tolerance / search.count, 1e-14),
+            ftol=1e-14,
             xtol=1e-14,
             gtol=1e-15,
             max_nfev=limit + 1,
         )
-    return found.status > 0
+        return found.status > 0
+    return True
 
 
 def lbfgs(search: Search, tolerance: float, *, limit: int) -> bool:
@@ -143,6 +169,10 @@ def _scaled_limits(search: Search, origin: np.ndarray, scale: np.ndarray) -> tup
 
 
 def _at_rest(search: Search, costs: list[float], tolerance: float, *, patience: int) -> bool:
-    """χ² is measured against the noise: the stated one, or the residuals if they are smaller."""
     gain = costs[-1 - patience] - costs[-1] if len(costs) > patience else np.inf
-    return gain <= tolerance * min(1, search.cost / search.count)
+    return gain <= tolerance * _variance(search)
+
+
+def _variance(search: Search) -> float:
+    """χ² is measured against the noise: the stated one, or the residuals if they are smaller."""
+    return min(1, search.cost / search.count)

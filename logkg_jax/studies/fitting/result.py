@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -62,10 +63,10 @@ class FitResult:
     dt: float
     _response: Callable[[np.ndarray], dict[str, Any]] | None
 
-    @property
+    @functools.cached_property
     def prediction(self) -> np.ndarray:
-        """The model's value for each observed one."""
-        return self.observations.u - self.residuals
+        """The model's value at each observed time and probe, gaps included."""
+        return self._readings(self.problem, self.dt)
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value, to set beside `stderr`.
@@ -73,12 +74,9 @@ class FitResult:
         It takes one run with half the spacing and half the step, and assumes second order.
         """
         if self._response is None:
-            raise ValueError(f"A bias needs a finished fit, but this one {self.message}.")
-        instrument = Instrument(self.scheme, self.observations, np.asarray(self.dt / 2))
-        finer, status = instrument(_refined(self.problem), instrument.row_steps.max())
-        if not status.ok:
-            raise SolverError(f"The run on the finer grid {status}")
-        return self._response((np.asarray(finer) - self.prediction) * 4 / 3)
+            raise ValueError("A bias needs a fit that reached all its data, and was not pickled.")
+        finer = self._readings(_refined(self.problem), self.dt / 2)
+        return self._response((finer - (self.observations.u - self.residuals)) * 4 / 3)
 
     def summary(self) -> str:
         """The values, their errors, the quality of the fit and its warnings, as text."""
@@ -92,6 +90,16 @@ class FitResult:
         return "\n  ".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
     __repr__ = summary
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_response": None}
+
+    def _readings(self, problem: Problem, dt: float) -> np.ndarray:
+        instrument = Instrument(self.scheme, self.observations, np.asarray(dt))
+        readings, status = instrument(problem, instrument.row_steps.max())
+        if not status.ok:
+            raise SolverError(f"The run on {problem.grid.cells} cells with dt = {dt:g} {status}")
+        return np.asarray(readings)
 
     def _describe(self, name: str) -> str:
         value, error = self.values[name], self.stderr[name]

@@ -44,19 +44,30 @@ class Curvature:
         return (_dense if dense else _matrix_free)(near, search.residuals)
 
 
+def remaining_gain(jacobian: np.ndarray, residuals: np.ndarray) -> float:
+    """How much a Gauss–Newton step would lower the sum of the squared residuals."""
+    return float(np.sum((jacobian @ gauss_newton_step(jacobian, residuals)) ** 2))
+
+
+def gauss_newton_step(jacobian: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """The step to the minimum of the linearised residuals, in the directions that they see."""
+    lengths = _column_lengths(jacobian)
+    return -np.linalg.lstsq(jacobian / lengths, residuals, rcond=_UNSEEN)[0] / lengths
+
+
+def _column_lengths(jacobian: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(jacobian, axis=0)
+    return np.where(lengths < 1e-150, 1, lengths)
+
+
 def _dense(near: Linearised, residuals: np.ndarray) -> Curvature:
     jacobian = np.nan_to_num(near.jacobian())
-    lengths = np.linalg.norm(jacobian, axis=0)
-    lengths[lengths < 1e-150] = 1
+    lengths = _column_lengths(jacobian)
     jacobian /= lengths
     left, values, right = np.linalg.svd(jacobian, full_matrices=False)
     seen = values > _UNSEEN
     # J⁺ = root · leftᵀ, and H⁻¹ = root · rootᵀ.
     root, data = right[seen].T / values[seen] / lengths[:, None], left[: near.rows, seen]
-
-    def remaining(free: np.ndarray) -> float:
-        step = np.linalg.lstsq(jacobian[:, free], residuals, rcond=_UNSEEN)[0]
-        return float(np.sum((jacobian[:, free] @ step) ** 2))
 
     return Curvature(
         known=np.arange(len(lengths)),
@@ -65,7 +76,7 @@ def _dense(near: Linearised, residuals: np.ndarray) -> Curvature:
         freedoms=np.sum(root * (jacobian[: near.rows].T @ data), axis=1) * lengths,
         gradient=residuals @ jacobian * lengths,
         response=lambda change: -root @ (change @ data),
-        remaining=remaining,
+        remaining=lambda free: remaining_gain(jacobian[:, free], residuals),
     )
 
 

@@ -11,6 +11,9 @@ from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.space.grid import Grid
 
+# ln ε may fall this far below its guess. Without a floor, one long step would round ε to zero.
+_LOG_DEPTH = 50
+
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
@@ -130,7 +133,8 @@ class Unknowns:
                 raise ValueError(must_be(f"bounds[{each.name!r}]", room, bounds[each.name]))
             if ((start[part] < lower[part]) | (start[part] > upper[part])).any():
                 raise ValueError(f"guess[{each.name!r}] must lie within its bounds, but did not.")
-        return lower, upper
+        floor = np.where(self.where("is_logarithmic"), start - _LOG_DEPTH, -np.inf)
+        return np.maximum(lower, floor), upper
 
 
 def _pair(unknown: Unknown, given: Any) -> list[np.ndarray]:

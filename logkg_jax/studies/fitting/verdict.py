@@ -12,8 +12,10 @@ from logkg_jax.studies.fitting.uncertainty import Curvature
 
 # A χ² less likely than this, for a right model, is reported.
 _UNLIKELY = 1e-4
-# Without σ, the noise's variance is never taken to be below round-off's. See `fit` for its unit.
+# Without σ, variances are in units of the nominal noise's. None is taken to be below round-off's,
+# and a field that matches exact data to 0.1% of their size has converged.
 _LEAST_VARIANCE = 1e-18
+_EXACT_FIELDS = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +56,13 @@ class Verdict:
 
         pressed = _pressed_on_bounds(search, curvature.gradient, errors)
         vague = curvature.unseen | _vague(search, curvature, errors)
-        remaining = curvature.remaining(~pressed & ~vague)
-        if trouble is None and remaining > max(0.1, 0.05 * fitted) * np.fmax(variance, scatter):
-            trouble = "it stalled short of a minimum, perhaps where longer steps make the run fail"
+        # An ε that sinks towards zero is held there, as by a bound.
+        sinking = vague & search.misfit.unknowns.where("is_logarithmic") & (curvature.gradient > 0)
+        noise = np.nanmax([variance, scatter, _EXACT_FIELDS * bool(search.misfit.unknowns.fields)])
+        remaining = curvature.remaining(~pressed & ~sinking)
+        if trouble is None and remaining > max(0.1, 0.05 * fitted) * noise:
+            trouble = "it stalled short of a minimum"
+            trouble += ", perhaps where longer steps make the run fail" * bool(search.failed_runs)
         # A vague entry would be dragged along, and blame the others.
         if trouble is None and not (vague | pressed).any():
             vague = _not_parabolic(search, curvature, variance)

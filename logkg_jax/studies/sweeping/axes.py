@@ -69,7 +69,8 @@ def labels(values: list[Any]) -> np.ndarray:
     """Values as coordinates: numbers and text as they are, and anything else as text."""
     if all(isinstance(value, int | float | complex) for value in values):
         return np.array(values)
-    return np.array([getattr(value, "__name__", str(value)) for value in values])
+    texts = [getattr(value, "__name__", str(value)) for value in values]
+    return np.array([f"lambda {i}" if text == "<lambda>" else text for i, text in enumerate(texts)])
 
 
 def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
@@ -89,7 +90,13 @@ def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
     for row in rows:
         if len(_listed(row) or []) != len(names):
             raise ValueError(must_be(f"each entry of {label}", f"{len(names)} values", row))
-    return dict(zip(names, map(list, zip(*map(_listed, rows), strict=True)), strict=True))
+    columns = dict(zip(names, map(list, zip(*map(_listed, rows), strict=True)), strict=True))
+    # An array of (dt, cells) pairs has made floats of the counts.
+    for name in columns.keys() & {"cells", "steps"}:
+        columns[name] = [
+            int(x) if isinstance(x, float) and x.is_integer() else x for x in columns[name]
+        ]
+    return columns
 
 
 def _listed(given: Any) -> Any:

@@ -50,7 +50,7 @@ class Ledger:
         self.done, self.outcomes = done.any(axis=0), jax.tree.map(lambda x: x[index], outcomes)
 
     def dataset(self) -> "xr.Dataset":
-        """Everything so far, with NaN for the members that have not run."""
+        """Everything so far, with NaN for the members that failed or have not run."""
         import xarray as xr
 
         measures, facts = self.outcomes
@@ -75,12 +75,10 @@ class Ledger:
             for dimension, each in self.axes.dimensions.items()
             for name, values in each.items()
         }
-        dataset = xr.Dataset(variables, coords)
-        for name in coords.keys() - self.axes.dimensions.keys():
-            dataset = dataset.set_xindex(name)
-        return dataset
+        return xr.Dataset(variables, coords)
 
     def _with_gaps(self, values: np.ndarray) -> np.ndarray:
-        if self.done.all():
+        good = self.done & (self.codes == Cause.OK)
+        if good.all():
             return values
-        return np.where(self.done.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+        return np.where(good.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
