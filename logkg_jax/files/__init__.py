@@ -1,0 +1,1 @@
+"""Saved results, tables of observations, and run files."""
