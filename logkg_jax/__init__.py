@@ -1,14 +1,18 @@
 """A differentiable, energy-preserving solver for the logarithmic Klein–Gordon equation."""
 
-from logkg_jax import exact
-from logkg_jax.base.cautions import AccuracyWarning
+from logkg_jax import diagnostics, exact
+from logkg_jax.base.cautions import AccuracyWarning, ResolutionWarning
+from logkg_jax.model.damping import AbsorbingLayer
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData
+from logkg_jax.model.noise import Noise
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.cnfd import CNFD
+from logkg_jax.schemes.discrete_gradient import DiscreteGradient
+from logkg_jax.schemes.leapfrog import Leapfrog
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.scheme import State
 from logkg_jax.schemes.siefd import SIEFD
+from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import norms
@@ -27,20 +31,25 @@ from logkg_jax.studies.sweeping.sweep import sweep
 __all__ = [
     "CNFD",
     "SIEFD",
+    "AbsorbingLayer",
     "AccuracyWarning",
     "Cause",
     "Convergence",
+    "DiscreteGradient",
     "FitResult",
     "FitWarning",
     "Grid",
     "InitialData",
     "Interrupted",
+    "Leapfrog",
     "LogKG",
     "Newton",
+    "Noise",
     "Observations",
     "Probes",
     "Problem",
     "Record",
+    "ResolutionWarning",
     "SaveAt",
     "Series",
     "Solution",
@@ -49,6 +58,7 @@ __all__ = [
     "Status",
     "concatenate",
     "convergence",
+    "diagnostics",
     "exact",
     "fit",
     "norms",

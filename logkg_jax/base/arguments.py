@@ -3,7 +3,7 @@
 import difflib
 import operator
 import reprlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax.numpy as jnp
@@ -97,7 +97,26 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     raise ValueError(message)
 
 
-def instance(name: str, value: Any, kind: type, description: str) -> None:
+def per_axis(name: str, value: Any, ndim: int) -> list[Any]:
+    """A vector's components. A single number lies along the first axis."""
+    if value.shape not in ((), (ndim,)):
+        raise ValueError(
+            f"{name} must be a number, or one for each of the grid's {ndim} axes, "
+            f"but had shape {value.shape}."
+        )
+    return list(value) if value.ndim else [value] + [0.0] * (ndim - 1)
+
+
+def one_or_nan(holds: Any, complaint: Callable[[], str]) -> Any:
+    """1 if a condition holds. If not, a concrete one raises an error and a traced one gives NaN."""
+    if is_traced(holds):
+        return jnp.where(holds, 1.0, np.nan)
+    if not holds:
+        raise ValueError(complaint())
+    return 1.0
+
+
+def instance(name: str, value: Any, kind: Any, description: str) -> None:
     """Refuse a `value` of the wrong class."""
     if not isinstance(value, kind):
         raise TypeError(must_be(name, description, value))

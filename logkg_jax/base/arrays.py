@@ -34,7 +34,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def modulus_squared(z: Array) -> Array:
+def modulus_squared(z: Any) -> Any:
     """|z|², differentiable at 0."""
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
 

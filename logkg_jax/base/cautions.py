@@ -8,6 +8,10 @@ class AccuracyWarning(UserWarning):
     """The run can go ahead, but its result may be much less accurate than it looks."""
 
 
+class ResolutionWarning(AccuracyWarning):
+    """The grid or the step is too coarse for the field."""
+
+
 def caution(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, pointing at the user's own line."""
     frame, level = inspect.currentframe(), 1

@@ -2,17 +2,19 @@
 
 As a static argument of `jit`, a fresh lambda compiles again, a function that reads a changed
 global gives stale numbers, and one that closes over a traced value leaks it. So the function is
-traced anew each time. What it closes over becomes leaves, and its program is compared by content.
+traced anew each time. Its numbers become leaves, and its program is compared by content.
 """
 
+import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +33,13 @@ class Closure(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         traced, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        self.captured, jaxpr, output = list(traced.consts), traced.jaxpr, jax.tree.structure(result)
+        jaxpr, literals = _with_literals_as_arguments(traced.jaxpr)
+        self.captured = [*traced.consts, *literals]
+        arrays, output = len(traced.consts), jax.tree.structure(result)
 
         def call(captured: list[Any], args: tuple) -> Any:
-            leaves = jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*jax.tree.leaves(args))
-            return jax.tree.unflatten(output, leaves)
+            evaluate = jaxpr_as_fun(ClosedJaxpr(jaxpr, captured[:arrays]))
+            return jax.tree.unflatten(output, evaluate(*jax.tree.leaves(args), *captured[arrays:]))
 
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
@@ -51,3 +55,34 @@ class Closure(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         return self.program.call(self.captured, args)
+
+
+@contextlib.contextmanager
+def must_trace(name: str) -> Iterator[None]:
+    """Say in a user's terms why JAX cannot trace their function."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} must be a function that JAX can trace. Use jax.numpy in place of numpy, math "
+            "and float(), and jnp.where, & and | in place of if, and and or."
+        ) from error
+
+
+def _with_literals_as_arguments(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Functions that differ only in a number then share one program, and can be batched."""
+
+    def is_lifted(step: Any, operand: Any) -> bool:
+        # A traced exponent has a NaN derivative at a negative base.
+        is_number = isinstance(operand, Literal) and np.asarray(operand.val).dtype.kind in "fc"
+        return is_number and step.primitive.name != "pow"
+
+    lifted: list[Any] = [x for step in jaxpr.eqns for x in step.invars if is_lifted(step, x)]
+    values = [np.array(x.val, x.aval.dtype) for x in lifted]
+    names = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
+    unused = iter(names)
+    steps = [
+        step.replace(invars=[next(unused) if is_lifted(step, x) else x for x in step.invars])
+        for step in jaxpr.eqns
+    ]
+    return jaxpr.replace(invars=[*jaxpr.invars, *names], eqns=steps), values

@@ -1,32 +1,50 @@
 """What all exact states share."""
 
 import abc
+from typing import Any
 
-from logkg_jax.base.arguments import real_number
+from logkg_jax.base.arguments import instance, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, namespace
+from logkg_jax.base.summary import call_of
 from logkg_jax.model.equation import LogKG
-from logkg_jax.model.initial import InitialData, InitialState
+from logkg_jax.model.initial import InitialState
 from logkg_jax.space.grid import Grid
 
 
 class ExactState(InitialState):
-    """A solution in unbounded space for ε = 0. It takes λ and m² from the equation at hand."""
+    """A solution for ε = 0. It takes λ and m² from the equation at hand.
+
+    Where a state does not exist, concrete values raise an error and traced ones give NaN.
+    """
 
     @abc.abstractmethod
-    def evaluate(
-        self, equation: LogKG, coords: tuple[Numeric, ...], t: Numeric
-    ) -> tuple[Numeric, Numeric]:
-        """u and u_t at the given places.
+    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+        """u and u_t, as arrays that broadcast to the grid's shape."""
 
-        Where the state does not exist, concrete values raise an error and traced ones give NaN.
-        """
+    @abc.abstractmethod
+    def energy(self, equation: LogKG, grid: Grid) -> Scalar:
+        """The exact energy E. A localised state takes only its dimension from `grid`."""
+
+    def charge(self, equation: LogKG, grid: Grid) -> Scalar:
+        """The exact charge Q, which is zero for a real state."""
+        return 0 * self.energy(equation, grid)
 
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
-        """u and u_t on `grid` at the time `t`. The walls play no part: nothing wraps round."""
-        u, v = self.evaluate(equation, grid.coords, real_number("t", t))
+        """u and u_t on `grid` at the time `t`. Nothing is reflected from a wall."""
+        instance("equation", equation, LogKG, "a LogKG")
+        instance("grid", grid, Grid, "a Grid")
+        u, v = self.evaluate(equation, grid, real_number("t", t))
         xp = namespace(u, v)
         return xp.broadcast_to(u, grid.shape), xp.broadcast_to(v, grid.shape)
 
-    def sample(self, equation: LogKG, grid: Grid) -> InitialData:
-        """The state at t = 0, as data that no longer follow the equation."""
-        return InitialData(*self.at(equation, grid, 0.0))
+    def exists(self, holds: Any, condition: str, **found: Any) -> Scalar:
+        """1 if the `condition` for this state `holds`. Its error shows the numbers `found`."""
+
+        def complaint() -> str:
+            values = " and ".join(f"{name} was {value:g}" for name, value in found.items())
+            return f"A {type(self).__name__} exists only for {condition}, but {values}."
+
+        return one_or_nan(holds, complaint)
+
+    def __repr__(self) -> str:
+        return call_of(self)

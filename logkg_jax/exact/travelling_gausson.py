@@ -1,17 +1,19 @@
 """The solitary wave of the paper's Example 1."""
 
+import math
 from typing import Any
 
-from logkg_jax.base.arguments import numbers, real_number
-from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.arguments import numbers, per_axis, real_number
+from logkg_jax.base.arrays import Numeric, Scalar, namespace
 from logkg_jax.exact.state import ExactState
 from logkg_jax.model.equation import LogKG
+from logkg_jax.space.grid import Grid
 
 
 class TravellingGausson(ExactState):
     """u = A exp(−λ (k·x − ct)² / (2 (c² − |k|²))), with A² = exp(1 − m²/λ).
 
-    It is localised, and so allowed, when λ (c² − |k|²) > 0.
+    It is localised, and so allowed, when λ (c² − |k|²) > 0. It does not wrap round a periodic axis.
 
     Args:
         c: The frequency; the wave moves at the speed c/|k|.
@@ -28,31 +30,24 @@ class TravellingGausson(ExactState):
         self.k = numbers("k", k, real=True)
         self.center = numbers("center", center, real=True)
 
-    def evaluate(
-        self, equation: LogKG, coords: tuple[Numeric, ...], t: Numeric
-    ) -> tuple[Numeric, Numeric]:
-        lam, m2 = equation.lam, equation.m2
-        xp = namespace(self, lam, m2, coords, t)
-        k = _vector("k", self.k, len(coords))
-        center = _vector("center", self.center, len(coords))
-        interval = self.c**2 - sum(k_i**2 for k_i in k)
-        localised = lam * interval > 0
-        if not is_traced(localised) and not localised:
-            raise ValueError(
-                "A TravellingGausson exists only for lam * (c² − |k|²) > 0, "
-                f"but lam was {lam:g} and c² − |k|² was {interval:g}."
-            )
-        sharpness = lam / interval * xp.where(localised, 1.0, xp.nan)
-        phase = sum(k_i * (x - x0) for k_i, x, x0 in zip(k, coords, center, strict=True))
+    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+        k, center = per_axis("k", self.k, grid.ndim), per_axis("center", self.center, grid.ndim)
+        sharpness = self._sharpness(equation)
+        phase = sum(k_i * (x - x0) for k_i, x, x0 in zip(k, grid.coords, center, strict=True))
         phase = phase - self.c * t
-        u = xp.exp((1 - m2 / lam - sharpness * phase**2) / 2)
+        exponent = (1 - equation.m2 / equation.lam - sharpness * phase**2) / 2
+        u = namespace(exponent).exp(exponent)
         return u, self.c * sharpness * phase * u
 
+    def energy(self, equation: LogKG, grid: Grid) -> Scalar:
+        if grid.ndim > 1:
+            raise ValueError(
+                "A TravellingGausson is a plane front: its energy is finite only in 1D."
+            )
+        width = (math.pi * self._sharpness(equation) * (self.k**2).sum()) ** 0.5
+        return width * namespace(equation).exp(1 - equation.m2 / equation.lam)
 
-def _vector(name: str, value: Any, ndim: int) -> list[Any]:
-    if value.shape not in ((), (ndim,)):
-        raise ValueError(
-            f"{name} must be a number, or one for each of the grid's {ndim} axes, "
-            f"but had shape {value.shape}."
-        )
-    return list(value) if value.ndim else [value] + [0.0] * (ndim - 1)
+    def _sharpness(self, equation: LogKG) -> Numeric:
+        lam, interval = equation.lam, self.c**2 - (self.k**2).sum()
+        found = {"lam": lam, "c² − |k|²": interval}
+        return self.exists(lam * interval > 0, "lam * (c² − |k|²) > 0", **found) * lam / interval

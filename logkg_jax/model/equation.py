@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import positive_number, real_number
-from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, plain
+from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace, plain
 from logkg_jax.base.precision import cast
-from logkg_jax.model.logarithm import mean_log
+from logkg_jax.model.logarithm import log, mean_log
 
 
 class LogKG(eqx.Module):
@@ -44,7 +44,14 @@ class LogKG(eqx.Module):
 
     def slope(self, u: Field) -> Array:
         """V′(|u|²) = m² + λ ln(ε² + |u|²): the squared mass that the field feels."""
-        return self.mean_slope(u, u)
+        lam, eps, m2 = cast((self.lam, self.eps, self.m2), u.dtype)
+        return m2 + lam * log(u, eps)
+
+    def curvature(self, modulus: Numeric) -> Numeric:
+        """V″, the squared frequency of small vibrations of a field of this size. ε or it is > 0."""
+        xp = namespace(self, modulus)
+        size = xp.hypot(self.eps, modulus)
+        return self.m2 + 2 * self.lam * (xp.log(size) + (modulus / size) ** 2)
 
     def is_valid(self) -> Array:
         """The constructor's checks, for traced numbers."""

@@ -1,30 +1,77 @@
-"""Initial data, and their values on a grid."""
+"""What a run can start from: plain data, and sums of scaled states."""
 
 import abc
-import inspect
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from logkg_jax.base.arguments import numbers
-from logkg_jax.base.arrays import Numeric, is_traced, namespace
-from logkg_jax.base.precision import has_float64
+from logkg_jax.base.arguments import must_be, numbers, one_or_nan, real_number
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.model.equation import LogKG
+from logkg_jax.model.sampling import is_array, on_grid
 from logkg_jax.space.grid import Grid
 
-# Up to this share of its largest value, what a field has on a Dirichlet wall is a tail, and is cut.
-WALL_TAIL = 1e-3
+
+class Front(NamedTuple):
+    """Where on the first axis a field passes from −`vacuum` to `vacuum`."""
+
+    position: Numeric
+    vacuum: Numeric
 
 
 class InitialState(eqx.Module):
-    """Anything that a run can start from."""
+    """Anything that a run can start from. States can be added, and multiplied by numbers."""
+
+    # Makes NumPy leave `number * state` to this class.
+    __array_ufunc__ = None
 
     @abc.abstractmethod
+    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+        """u and u_t on `grid` at the time `t`."""
+
     def sample(self, equation: LogKG, grid: Grid) -> "InitialData":
-        """Fixed data on `grid`: numbers, or arrays of its shape."""
+        """The state at t = 0, as data that no longer follow the equation."""
+        if len(self.fronts(equation)) % 2 and grid.walls[0].wraps:
+            raise ValueError(
+                "A periodic axis holds kinks only in pairs, as each changes the vacuum. Add one of "
+                'the other sign, or use boundary="neumann".'
+            )
+        return InitialData(*self.at(equation, grid, 0.0))
+
+    def prepared(self, equation: LogKG, grid: Grid) -> "InitialState":
+        """This state as a problem on `grid` holds it: with arrays in place of functions."""
+        return self
+
+    def fronts(self, equation: LogKG) -> list[Front]:
+        """The kinks in this state."""
+        return []
+
+    def __add__(self, other: "InitialState") -> "Superposition":
+        if not isinstance(other, InitialState):
+            raise TypeError(must_be("what is added to a state", "a state or InitialData", other))
+        return Superposition(_terms(self) + _terms(other))
+
+    def __radd__(self, other: Any) -> "InitialState":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other
+
+    def __mul__(self, factor: Any) -> "Superposition":
+        number = numbers("a state's factor", factor)
+        if number.ndim:
+            raise ValueError(must_be("a state's factor", "a single number", factor))
+        return Superposition(tuple((number * weight, state) for weight, state in _terms(self)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Superposition":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Superposition":
+        return self * -1
+
+    def __sub__(self, other: "InitialState") -> "Superposition":
+        return self + -other
 
 
 class InitialData(InitialState):
@@ -41,65 +88,74 @@ class InitialData(InitialState):
         self.u0 = u0 if callable(u0) else numbers("u0", u0)
         self.v0 = v0 if callable(v0) else numbers("v0", v0)
 
+    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+        require_start(self, t)
+        u, v = on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid)
+        return namespace(u).broadcast_to(u, grid.shape), namespace(v).broadcast_to(v, grid.shape)
+
     def sample(self, equation: LogKG, grid: Grid) -> "InitialData":
         """The same data with functions evaluated at the nodes of `grid`."""
-        return InitialData(_on_grid("u0", self.u0, grid), _on_grid("v0", self.v0, grid))
+        return InitialData(on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid))
+
+    prepared = sample
+
+    def arrays(self) -> dict[str, Numeric]:
+        """Those of `u0` and `v0` that are known only at the nodes of one grid."""
+        return {name: f for name, f in [("u0", self.u0), ("v0", self.v0)] if is_array(f)}
 
 
-def wall_excess(grid: Grid, u: Numeric, v: Numeric) -> dict[str, Numeric]:
-    """For u0 and v0, the largest value on a Dirichlet wall as a share of the field's size."""
-    xp = namespace(grid, u, v)
-    u, v = abs(xp.asarray(u)), abs(xp.asarray(v))
-    # Each is also measured against the other, so that mere rounding noise in one passes.
-    crossing_time = xp.max(xp.asarray([b - a for a, b in grid.bounds]))
-    size = xp.maximum(u.max(), xp.min(xp.asarray(grid.spacing)) * v.max())
-    sizes = {"u0": (u, size), "v0": (v, xp.maximum(v.max(), size / crossing_time))}
-    held = [axis for axis, wall in enumerate(grid.walls) if wall.free != slice(None)]
+class Superposition(InitialState):
+    """A sum of states, each times a number. Only far-apart lumps make a solution of it.
 
-    def on_walls(f: Numeric) -> Numeric:
-        ends = [xp.take(f, xp.asarray([0, f.shape[axis] - 1]), axis).max() for axis in held]
-        return xp.max(xp.asarray([0.0, *ends]))
+    Kinks must alternate in sign, and the vacuum that two neighbours share is counted once.
+    """
 
-    return {name: on_walls(f) / xp.where(top > 0, top, 1) for name, (f, top) in sizes.items()}
+    terms: tuple[tuple[Numeric, InitialState], ...]
+
+    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+        parts = [(weight, *state.at(equation, grid, t)) for weight, state in self.terms]
+        u: Any = sum(weight * u for weight, u, _ in parts)
+        v: Any = sum(weight * v for weight, _, v in parts)
+        return u - _shared_vacuum(self.fronts(equation)), v
+
+    def prepared(self, equation: LogKG, grid: Grid) -> "Superposition":
+        return Superposition(tuple((w, state.prepared(equation, grid)) for w, state in self.terms))
+
+    def fronts(self, equation: LogKG) -> list[Front]:
+        return [
+            Front(front.position, weight * front.vacuum)
+            for weight, state in self.terms
+            for front in state.fronts(equation)
+        ]
+
+    def __repr__(self) -> str:
+        plain = lambda weight: not is_traced(weight) and np.all(weight == 1)  # noqa: E731
+        return " + ".join(f"{s!r}" if plain(w) else f"{w} * {s!r}" for w, s in self.terms)
 
 
-def _on_grid(name: str, data: Any, grid: Grid) -> Numeric:
-    if callable(data):
-        return _evaluate(name, data, grid)
-    if np.shape(data) not in ((), grid.shape):
+def parts_of(state: InitialState) -> list[InitialState]:
+    """The states that are summed in `state`."""
+    return [part for _, part in _terms(state)]
+
+
+def require_start(state: InitialState, t: Scalar) -> None:
+    """Refuse any time but 0, for a state that is not a solution."""
+    if is_traced(t) or real_number("t", t) != 0:
         raise ValueError(
-            f"{name} must have the grid's shape {grid.shape}, but had shape {np.shape(data)}. "
-            "A periodic axis has `cells` nodes, and any other has `cells + 1`."
+            must_be("t", f"0, the only time at which {type(state).__name__} is known", t)
         )
-    return data
 
 
-def _evaluate(name: str, function: Callable[..., Any], grid: Grid) -> Numeric:
-    _check_arity(name, function, grid.ndim)
-    values = function(*grid.coords)
-    if not has_float64() and not is_traced(values):
-        # float64 may yet be switched on before the run, which must not start from rounded data.
-        with jax.enable_x64(True):
-            values = function(*grid.coords)
-    values = numbers(name, values)
-    try:
-        return namespace(values).broadcast_to(values, grid.shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} must return values that broadcast to the grid's shape {grid.shape}, "
-            f"but returned shape {values.shape}."
-        ) from None
+def _terms(state: InitialState) -> tuple[tuple[Any, InitialState], ...]:
+    return state.terms if isinstance(state, Superposition) else ((np.float64(1), state),)
 
 
-def _check_arity(name: str, function: Callable[..., Any], ndim: int) -> None:
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*range(ndim))
-    except TypeError:
-        raise TypeError(
-            f"{name} must be a function of ({', '.join('xyz'[:ndim])}) on a {ndim}D grid, "
-            f"but takes {signature}."
-        ) from None
+def _shared_vacuum(fronts: list[Front]) -> Scalar:
+    if len(fronts) < 2:
+        return 0.0
+    xp = namespace(fronts)
+    positions, vacua = map(xp.asarray, zip(*fronts, strict=True))
+    vacua = vacua[xp.argsort(positions, stable=True)]
+    alternates = ((vacua[1:] * vacua[:-1].conj()).real < 0).all()
+    complaint = "Kinks must alternate in sign from left to right, but two neighbours had the same."
+    return vacua[:-1].sum() * one_or_nan(alternates, lambda: complaint)

@@ -43,6 +43,12 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     return with_derivative(value, _mean_log_tangent, a, b)
 
 
+def log(z: Array, eps: Array) -> Array:
+    """ln(ε² + |z|²) = L(z, z)."""
+    argument = eps**2 + log_floor(eps.dtype) + modulus_squared(z)
+    return _log_ratio(argument, jnp.ones_like(argument))
+
+
 def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     """With s = (a − b)/(a + b) and g = (atanh s − s)/s²:  ∂L/∂a = (1 − (1 − s) g)/(a + b)."""
     da, db = push(lambda a, b: (a, b))

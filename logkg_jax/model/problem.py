@@ -1,5 +1,6 @@
 """An equation, a grid and initial data: all that a run needs besides its scheme."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,101 +10,131 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, instance
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.model.damping import AbsorbingLayer, damping_on_grid
 from logkg_jax.model.equation import LogKG
-from logkg_jax.model.initial import WALL_TAIL, InitialData, InitialState, wall_excess
+from logkg_jax.model.initial import InitialData, InitialState, parts_of
+from logkg_jax.model.sampling import WALL_TAIL, is_array, wall_excess
+from logkg_jax.model.source import Source
 from logkg_jax.space.grid import Grid
+
+CONSTANTS = ("lam", "eps", "m2")
+# What `replace` takes that a JAX transformation can trace.
+TRACEABLE = (*CONSTANTS, "u0", "v0", "damping")
 
 
 class Problem(eqx.Module):
-    """An initial-value problem on a grid. It is a pytree of arrays.
+    """u_tt + γ(x) u_t − Δu + m² u + λ u ln(ε² + |u|²) = f(t, x) on a grid. It is a pytree.
 
-    Initial functions are sampled here, once, so that a new lambda never causes a compilation.
-    They are kept aside for `replace(cells=...)`, but do not survive a JAX transformation.
-    Exact states are kept as they are, and follow the equation's λ and m².
+    Functions are sampled here, once, so that a new lambda never causes a compilation. They are
+    kept aside for `replace(cells=...)`, but do not survive a JAX transformation. Exact states are
+    kept as they are, and follow the equation's λ and m².
+
+    Args:
+        equation: The numbers λ, ε and m².
+        grid: The box, its walls and its nodes.
+        initial: `InitialData`, an exact state, or a sum of them.
+        damping: γ ≥ 0: a number, an array, a function of the coordinates, or an `AbsorbingLayer`.
+        source: f, as a function of t and the coordinates that JAX can trace. If it is complex, so
+            is the field.
     """
 
     equation: LogKG
     grid: Grid
     initial: InitialState
+    damping: Numeric | None
+    source: Source | None
 
-    def __init__(self, equation: LogKG, grid: Grid, initial: InitialState) -> None:
+    def __init__(
+        self,
+        equation: LogKG,
+        grid: Grid,
+        initial: InitialState,
+        *,
+        damping: Any = None,
+        source: Callable[..., Any] | Source | None = None,
+    ) -> None:
         instance("equation", equation, LogKG, "a LogKG")
         instance("grid", grid, Grid, "a Grid")
         instance("initial", initial, InitialState, "InitialData or an exact state")
         self.equation = equation
         self.grid = grid
-        if isinstance(initial, InitialData):
-            self.initial = initial.sample(equation, grid)
-            # Not a field, so flattening drops it.
-            object.__setattr__(self, "_as_given", initial)
-        else:
-            self.initial = initial
+        self.initial = initial.prepared(equation, grid)
+        self.damping = None if damping is None else damping_on_grid(damping, grid)
+        self.source = source if isinstance(source, Source | None) else Source.on_grid(source, grid)
+        self._keep_aside({"initial": initial, "damping": damping, "source": source})
         self._check_walls()
 
     def initial_fields(self) -> tuple[Numeric, Numeric]:
         """u⁰ and v⁰ as two arrays of the grid's shape and of one type."""
         data = self.initial.sample(self.equation, self.grid)
         xp = namespace(data)
-        dtype = xp.result_type(data.u0, data.v0)
+        driven = 1j if self.source is not None and self.source.is_complex else 1.0
+        dtype = xp.result_type(data.u0, data.v0, driven)
         u, v = (xp.broadcast_to(xp.asarray(f, dtype), self.grid.shape) for f in (data.u0, data.v0))
         return u, v
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with new values for any of `lam`, `eps`, `m2`, `cells`, `u0` and `v0`.
+        """A copy with new `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `damping` or `source`.
 
         Replacing `u0` or `v0` of an exact state fixes the other at its values for the new problem.
         """
         for name in changes:
-            choice("each name to replace", name, ["lam", "eps", "m2", "cells", "u0", "v0"])
-        equation = LogKG(
-            **{
-                name: changes.get(name, getattr(self.equation, name))
-                for name in ("lam", "eps", "m2")
-            }
-        )
-        grid = self.grid.with_cells(changes["cells"]) if "cells" in changes else self.grid
-        new_data: dict[str, Any] = {name: changes[name] for name in ("u0", "v0") if name in changes}
-        if not new_data and not isinstance(self.initial, InitialData):
-            return Problem(equation, grid, self.initial)
-
-        given = getattr(self, "_as_given", self.initial)
-        if not isinstance(given, InitialData):
-            given = given.sample(equation, grid)
-        elif grid.shape != self.grid.shape:
-            for name in sorted(self.bound_to_grid().keys() - new_data.keys()):
-                raise ValueError(
-                    f"cells cannot change while {name} is an array on the old grid. Pass {name} "
-                    "again, as a function of the coordinates. (A problem forgets its functions "
-                    "when it passes through a JAX transformation.)"
-                )
-        given = InitialData(**{"u0": given.u0, "v0": given.v0, **new_data})
-        if grid.shape != self.grid.shape or not isinstance(self.initial, InitialData):
-            return Problem(equation, grid, given)
-
+            choice("each name to replace", name, [*TRACEABLE, "cells", "source"])
+        equation = LogKG(**{n: changes.get(n, getattr(self.equation, n)) for n in CONSTANTS})
+        grid = self.grid.replace(cells=changes["cells"]) if "cells" in changes else self.grid
+        if grid.shape != self.grid.shape:
+            self._check_can_regrid(changes)
+            return Problem(equation, grid, **_changed(self._given, changes, equation, grid))
         # On the same grid keep the samples: a second call of a function may give other values.
-        kept = InitialData(**{"u0": self.initial.u0, "v0": self.initial.v0, **new_data})
-        problem = Problem(equation, grid, kept)
-        object.__setattr__(problem, "_as_given", given)
+        problem = Problem(equation, grid, **_changed(self._sampled, changes, equation, grid))
+        problem._keep_aside(_changed(self._given, changes, equation, grid))
         return problem
 
     def bound_to_grid(self) -> dict[str, Numeric]:
-        """Those of `u0` and `v0` that are known only as arrays on this grid."""
-        given = getattr(self, "_as_given", self.initial)
-        data = {"u0": given.u0, "v0": given.v0} if isinstance(given, InitialData) else {}
-        return {name: f for name, f in data.items() if not callable(f) and np.ndim(f)}
+        """Those of `u0`, `v0` and `damping` that are known only as arrays on this grid."""
+        initial, damping, arrays = self._given["initial"], self._given["damping"], {}
+        if isinstance(initial, InitialData):
+            arrays = initial.arrays()
+        elif any(isinstance(part, InitialData) and part.arrays() for part in parts_of(initial)):
+            arrays = dict(zip(("u0", "v0"), self.initial_fields(), strict=True))
+        if not isinstance(damping, AbsorbingLayer) and is_array(damping):
+            arrays["damping"] = np.asarray(damping) if isinstance(damping, list) else damping
+        return arrays
 
     def is_valid(self) -> Array:
         """The constructors' checks, for traced values."""
         u, v = self.initial_fields()
-        excess = jnp.asarray(list(wall_excess(self.grid, u, v).values()))
-        finite = jnp.isfinite(u).all() & jnp.isfinite(v).all()
-        return (
-            self.equation.is_valid() & self.grid.is_valid() & finite & (excess.max() <= WALL_TAIL)
-        )
+        checks: list[Any] = [self.equation.is_valid(), self.grid.is_valid()]
+        checks += [jnp.isfinite(u).all(), jnp.isfinite(v).all()]
+        checks += [excess <= WALL_TAIL for excess in wall_excess(self.grid, u, v).values()]
+        if self.damping is not None:
+            checks.append(jnp.all(jnp.isfinite(self.damping) & (self.damping >= 0)))
+        return jnp.asarray(checks).all()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no code, so it drops the functions as a transformation does."""
         return {name: value for name, value in vars(self).items() if name != "_as_given"}
+
+    @property
+    def _sampled(self) -> dict[str, Any]:
+        return {"initial": self.initial, "damping": self.damping, "source": self.source}
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return getattr(self, "_as_given", self._sampled)
+
+    def _keep_aside(self, given: dict[str, Any]) -> None:
+        # Not a field, so flattening drops it.
+        object.__setattr__(self, "_as_given", given)
+
+    def _check_can_regrid(self, changes: dict[str, Any]) -> None:
+        bound = [*self.bound_to_grid(), *["source"] * isinstance(self._given["source"], Source)]
+        for name in sorted(bound - changes.keys()):
+            raise ValueError(
+                f"cells cannot change while {name} is an array on the old grid. Pass {name} "
+                "again, as a function of the coordinates. (A problem forgets its functions "
+                "when it passes through a JAX transformation or a file.)"
+            )
 
     def _check_walls(self) -> None:
         for name, excess in wall_excess(self.grid, *self.initial_fields()).items():
@@ -113,3 +144,16 @@ class Problem(eqx.Module):
                     f"size there (a tail of up to {WALL_TAIL:g} is cut off). "
                     "Widen the box, change the data, or use another boundary."
                 )
+
+
+def _changed(
+    parts: dict[str, Any], changes: dict[str, Any], equation: LogKG, grid: Grid
+) -> dict[str, Any]:
+    """A problem's `initial`, `damping` and `source`, after `changes`."""
+    parts = {name: changes.get(name, part) for name, part in parts.items()}
+    data = {name: changes[name] for name in ("u0", "v0") if name in changes}
+    if len(data) == 1:
+        old = parts["initial"]
+        old = old if isinstance(old, InitialData) else old.sample(equation, grid)
+        data = {"u0": old.u0, "v0": old.v0, **data}
+    return {**parts, "initial": InitialData(**data)} if data else parts

@@ -12,9 +12,15 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import damping_for
+from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.scheme import State
-from logkg_jax.schemes.two_level import Levels, Operator, TwoLevelScheme, forward_velocity
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.two_level import (
+    TwoLevelScheme,
+    caution_if_start_overshoots,
+    forward_velocity,
+)
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import gradient_inner, inner
 from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
@@ -51,15 +57,18 @@ class CNFD(TwoLevelScheme):
         """(2/τ) Im (uⁿ, uⁿ⁺¹)."""
         return 2 * inner(problem.grid, state.u, forward_velocity(state, dt)).imag
 
-    def first_acceleration(self, problem: Problem, u: Field, dt: Array) -> Field:
-        taylor = super().first_acceleration(problem, u, dt)
+    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
+        taylor = super().first_acceleration(problem, u, v, dt)
         if self.start == "taylor":
             return taylor
+        if (damping := damping_for(problem, u)) is not None:
+            taylor /= 1 + damping * dt / 2
         return solve_shifted(problem.grid, 1.0, self.coupling(dt), taylor)
 
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         if self.start == "taylor" and not is_traced(problem.grid, dt):
             _caution_if_start_amplifies(problem, float(dt), dtype)
+            caution_if_start_overshoots(problem, dt)
 
 
 def _caution_if_start_amplifies(problem: Problem, dt: float, dtype: np.dtype) -> None:

@@ -107,6 +107,7 @@ class Jacobian(eqx.Module):
         return self.pointwise(x) - self.coupling * laplacian(self.grid, x)
 
     def transpose(self) -> "Jacobian":
+        """The transpose under the grid's weighted sum, for which Δ_h is symmetric."""
         return Jacobian(self.grid, self.pointwise.transpose(), self.coupling, self.bounds)
 
     def solve_in(self, rhs: Field, steps: int) -> Solved:
@@ -125,7 +126,7 @@ class Jacobian(eqx.Module):
         fft_rate = self.bounds.fft_rate
         ffts = _steps_needed(fft_rate, tolerance)
         fft_step = self._fft_step(self.coupling, rhs)
-        if not allow_sweeps:
+        if not allow_sweeps or self.grid.stencil is None:
             x = lax.fori_loop(0, ffts, fft_step, jnp.zeros_like(rhs))
             return Solved(x, fft_rate**ffts, ffts)
 

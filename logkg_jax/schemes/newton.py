@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.arrays import Field, magnitude, maxima
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
+from logkg_jax.base.summary import call_of
 from logkg_jax.schemes.jacobian import Jacobian, Solved
 
 ROOT_NAME = "newton_root"
@@ -89,6 +90,9 @@ class Newton(eqx.Module):
         self.linear_iterations = _optional_count("linear_iterations", linear_iterations)
         self.preconditioner = choice("preconditioner", preconditioner, ["auto", "fft"])
 
+    def __repr__(self) -> str:
+        return call_of(self)
+
     def solve(self, equation: StepEquation, guess: Field) -> Root:
         """The root near `guess`. Its derivative is that of the exact root, not of the iteration."""
         frozen, guess = lax.stop_gradient((equation, guess))
@@ -149,11 +153,14 @@ class Newton(eqx.Module):
             exact = (solved.error <= _NOISE * round_off) & (operator.bounds.lowest > 0)
             return solved.x * jnp.where(exact, 1, jnp.nan).astype(rhs.dtype)
 
+        def transpose_solve(_: Any, rhs: Field) -> Field:
+            return frozen.grid.weigh(solve(frozen.transpose(), frozen.grid.weigh(rhs, -1)))
+
         return lax.custom_linear_solve(
             jacobian,
             -push(lambda equation: equation.residual(root)),
             solve=lambda _, rhs: solve(frozen, rhs),
-            transpose_solve=lambda _, rhs: solve(frozen.transpose(), rhs),
+            transpose_solve=transpose_solve,
         )
 
     @property

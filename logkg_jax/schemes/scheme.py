@@ -1,8 +1,7 @@
-"""What every scheme offers, and the state that it steps."""
+"""What every scheme offers."""
 
 import abc
-import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,41 +14,11 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import instance, positive_number
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.precision import amplitude_range, cast, run_dtype
+from logkg_jax.base.summary import call_of
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
-from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import pin
-
-
-class State(eqx.Module):
-    """A run at one instant.
-
-    Attributes:
-        t: The time.
-        u: The field.
-        v: Its velocity u_t.
-        acceleration: Its acceleration u_tt, as the scheme has it.
-        step: The number of steps taken since t = 0.
-        status: Whether the run has failed, and if so why and when.
-        stats: The `newton_iterations` and `linear_iterations` taken so far.
-    """
-
-    t: Array
-    u: Field
-    v: Field
-    acceleration: Field
-    step: Array
-    status: Status
-    stats: dict[str, Array]
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed."""
-        return dataclasses.replace(self, **changes)
-
-    def spoiled(self) -> Self:
-        """This state if it is good, and otherwise NaN."""
-        u, v, acceleration = self.status.spoil((self.u, self.v, self.acceleration))
-        return self.replace(u=u, v=v, acceleration=acceleration)
 
 
 class Energy(NamedTuple):
@@ -81,7 +50,7 @@ class Scheme(eqx.Module):
         return _step(self, problem, state, positive_number("dt", dt))
 
     def energy(self, problem: Problem, state: State, dt: Scalar) -> Array:
-        """The discrete energy that this scheme conserves."""
+        """The discrete energy that this scheme conserves, or for Leapfrog nearly does."""
         return self.energy_with_scale(problem, state, dt).total
 
     @abc.abstractmethod
@@ -93,7 +62,7 @@ class Scheme(eqx.Module):
         """The discrete energy, with the scale against which its drift is measured."""
 
     @abc.abstractmethod
-    def first_acceleration(self, problem: Problem, u: Field, dt: Array) -> Field:
+    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
         """The acceleration at t = 0."""
 
     @abc.abstractmethod
@@ -101,16 +70,29 @@ class Scheme(eqx.Module):
         """One step. If it fails, only the status says so."""
 
     @abc.abstractmethod
-    def interpolate(self, state: State, offset: Numeric) -> State:
+    def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         """The state a time `offset` later, for 0 ≤ offset < dt. It cannot be stepped from."""
 
     @abc.abstractmethod
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         """Refuse, or warn of, whatever is concrete and does not suit this scheme."""
 
-    def is_stable(self, grid: Grid, dt: Numeric, dtype: np.dtype) -> Numeric | bool:
+    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
         """Whether `dt` is within the scheme's stability limit."""
         return True
+
+    @property
+    def order_in_time(self) -> int:
+        """The order of accuracy in τ."""
+        return 2
+
+    @property
+    def steps_to_interpolate(self) -> bool:
+        """Whether `interpolate` is a step: as costly as one, and with invariants of its own."""
+        return False
+
+    def __repr__(self) -> str:
+        return call_of(self)
 
 
 @eqx.filter_jit
@@ -122,15 +104,16 @@ def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtyp
     status = (
         Status.good()
         .require(fixed.is_valid() & (dt > 0) & jnp.isfinite(dt), Cause.INVALID_INPUT, step)
-        .require(scheme.is_stable(fixed.grid, fixed_dt, dtype), Cause.UNSTABLE, step)
+        .require(scheme.is_stable(fixed, fixed_dt, dtype), Cause.UNSTABLE, step)
         .require((amplitude == 0) | (amplitude >= smallest), Cause.UNDERFLOW, step)
         .require(amplitude < largest, Cause.OVERFLOW, step)
     )
     grid = problem.grid
     u, v = (grid.place(pin(grid, cast(f, dtype))) for f in problem.initial_fields())
-    acceleration = scheme.first_acceleration(problem, u, cast(dt, dtype))
+    acceleration = scheme.first_acceleration(problem, u, v, cast(dt, dtype))
     stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
-    return State(jnp.zeros((), float), u, v, acceleration, step, status, stats).spoiled()
+    zero = jnp.zeros((), float)
+    return State(zero, u, v, acceleration, zero, zero, step, status, stats).spoiled()
 
 
 @eqx.filter_jit

@@ -10,9 +10,14 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.base.precision import cast, ulp
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.scheme import State
-from logkg_jax.schemes.two_level import Levels, Operator, TwoLevelScheme, forward_velocity
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.two_level import (
+    TwoLevelScheme,
+    caution_if_start_overshoots,
+    forward_velocity,
+)
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import gradient_inner, inner
 from logkg_jax.space.operators import laplacian, largest_eigenvalue
@@ -47,15 +52,16 @@ class SIEFD(TwoLevelScheme):
         smoothed = state.u + tau**2 / 2 * laplacian(grid, state.u)
         return 2 * inner(grid, smoothed, forward_velocity(state, tau)).imag
 
-    def is_stable(self, grid: Grid, dt: Numeric, dtype: np.dtype) -> Numeric:
-        return dt**2 * largest_eigenvalue(grid) <= 4 * (1 + 16 * ulp(dtype))
+    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Numeric:
+        return dt**2 * largest_eigenvalue(problem.grid) <= 4 * (1 + 16 * ulp(dtype))
 
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         if is_traced(problem.grid, dt):
             return
+        caution_if_start_overshoots(problem, dt)
         with jax.ensure_compile_time_eval():
             rho = float(largest_eigenvalue(problem.grid))
-            if not self.is_stable(problem.grid, dt, dtype):
+            if not self.is_stable(problem, dt, dtype):
                 raise ValueError(
                     f"dt must be at most {2 / rho**0.5!r}, SIEFD's stability limit on this grid, "
                     f"but was {float(dt)!r}. Reduce dt, use fewer cells, or use CNFD."

@@ -22,15 +22,20 @@ class Cause(enum.IntEnum):
     NOT_UNIQUE = 4
     OVERFLOW = 5
     UNDERFLOW = 6
+    RUNAWAY = 7
 
 
 _EXPLANATIONS = {
     Cause.INVALID_INPUT: (
-        "an argument is invalid: NaN, a negative eps, a dt that is not positive, reversed bounds, "
-        "data that break a wall, or a time or probe out of range. Build the same problem from "
-        "concrete values, outside JAX transformations, to have it named."
+        "an argument is invalid: NaN, a negative eps or damping, a dt that is not positive, "
+        "reversed bounds, data that break a wall, a state that does not exist, or a time or probe "
+        "out of range. Build the same problem from concrete values, outside JAX transformations, "
+        "to have it named."
     ),
-    Cause.UNSTABLE: "dt is beyond the scheme's stability limit. Reduce dt, or use CNFD.",
+    Cause.UNSTABLE: (
+        "dt is beyond the scheme's stability limit for this grid, field or damping. Reduce dt, or "
+        "use CNFD or DiscreteGradient(order=2)."
+    ),
     Cause.UNCONVERGED: (
         "Newton's method did not converge to round-off. Reduce dt; or, with a fixed count, raise "
         "Newton's iterations or linear_iterations, or use the self-stopping Newton()."
@@ -41,8 +46,13 @@ _EXPLANATIONS = {
         "dt² (−lam ln eps² − m2) < 2 is enough."
     ),
     Cause.OVERFLOW: (
-        "the field or its energy overflowed. For lam < 0 the energy has no lower bound, and a "
-        "large field runs away: lower the amplitude, or end the run sooner."
+        "the field or its energy overflowed. Check the source and the units of u; with an "
+        "explicit scheme, reduce dt."
+    ),
+    Cause.RUNAWAY: (
+        "the field runs away, as the equation itself demands: its energy has no lower bound, and "
+        "the field has passed the point of no return. A shorter step only follows it further "
+        "towards overflow. Lower the amplitude, or end the run sooner, for example with stop_when."
     ),
     Cause.UNDERFLOW: (
         "the field is so small that |u|² underflows. Use larger units for u, or float64."

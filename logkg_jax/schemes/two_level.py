@@ -5,88 +5,54 @@ vⁿ = (uⁿ⁺¹ − uⁿ⁻¹)/2τ and δ_t²uⁿ, and each step solves for th
 """
 
 import abc
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import instance
-from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, modulus_squared
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared
+from logkg_jax.base.cautions import caution
 from logkg_jax.base.precision import cast
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.jacobian import Jacobian, Pointwise
-from logkg_jax.schemes.newton import Newton, StepEquation
-from logkg_jax.schemes.scheme import Energy, Scheme, State
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.forcing import damping_for, force, source_at
+from logkg_jax.schemes.implicit import ImplicitScheme, Levels
+from logkg_jax.schemes.scheme import Energy
+from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
-from logkg_jax.space.operators import laplacian
-
-Operator = Callable[[Field], Field]
 
 
-class Levels(NamedTuple):
-    """uⁿ⁻¹, uⁿ and uⁿ⁺¹, with ū = (uⁿ⁺¹ + uⁿ⁻¹)/2 and δ_t²uⁿ."""
-
-    previous: Field
-    current: Field
-    next: Field
-    mean: Field
-    acceleration: Field
-
-
-class TwoLevelScheme(Scheme):
+class TwoLevelScheme(ImplicitScheme):
     """A scheme that finds uⁿ⁺¹ from uⁿ and uⁿ⁻¹."""
-
-    newton: eqx.AbstractVar[Newton]
-
-    def __check_init__(self) -> None:
-        instance("newton", self.newton, Newton, "a Newton, such as Newton(iterations=3)")
-
-    @abc.abstractmethod
-    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
-        """The left-hand side of the scheme."""
-
-    @abc.abstractmethod
-    def coupling(self, dt: Array) -> Array | None:
-        """The weight of δ_t²uⁿ in what the Laplacian acts on, or `None` if that is explicit."""
 
     @abc.abstractmethod
     def gradient_energy(self, grid: Grid, current: Field, next: Field) -> Array:
         """The gradient term of the scheme's energy."""
 
-    def first_acceleration(self, problem: Problem, u: Field, dt: Array) -> Field:
-        """The equation itself, so that u¹ = u⁰ + τ v⁰ + τ²/2 · u_tt is Taylor's formula."""
-        return laplacian(problem.grid, u) - problem.equation.slope(u) * u
-
-    def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
-        step = state.step + 1
-        tau = cast(dt, state.u.dtype)
-        velocity = forward_velocity(state, tau)
-        u = state.u + tau * velocity
-        equation = _Step(self, problem.equation, problem.grid, tau, u, velocity)
-        # After a failure the guess is NaN, which ends the iteration at once.
-        root = self.newton.solve(equation, state.status.spoil(state.acceleration))
-        return State(
-            t=(step * jnp.asarray(dt, state.t.dtype)),
-            u=u,
-            v=velocity + tau / 2 * root.x,
-            acceleration=root.x,
-            step=step,
-            status=state.status.require(root.unique, Cause.NOT_UNIQUE, step)
-            .require(root.finite, Cause.OVERFLOW, step)
-            .require(root.converged, Cause.UNCONVERGED, step),
-            stats={
-                "newton_iterations": state.stats["newton_iterations"] + root.iterations,
-                "linear_iterations": state.stats["linear_iterations"] + root.linear_iterations,
-            },
+    def levels(self, u: Field, v: Field, acceleration: Field, dt: Array) -> Levels:
+        """From uⁿ, (uⁿ − uⁿ⁻¹)/τ and δ_t²uⁿ."""
+        increment, bend = dt * v, dt**2 * acceleration
+        return Levels(
+            previous=u - increment,
+            current=u,
+            next=u + (increment + bend),
+            mean=u + bend * 0.5,
+            velocity=v + dt / 2 * acceleration,
+            acceleration=acceleration,
         )
 
-    def interpolate(self, state: State, offset: Numeric) -> State:
+    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
+        """The equation itself, so that u¹ = u⁰ + τ v⁰ + τ²/2 · u_tt is Taylor's formula."""
+        undamped, damping = force(problem, u, source_at(problem, 0.0, u)), damping_for(problem, u)
+        return undamped if damping is None else undamped - damping * v
+
+    def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
+        tau = cast(dt, state.u.dtype)
+        velocity = forward_velocity(state, tau)
+        u, state = state.u + tau * velocity, state.ticked(dt)
+        state, levels = self.solve_step(problem, state, u, velocity, state.t, tau)
+        return state.replace(u=u, v=levels.velocity)
+
+    def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         """The parabola through uⁿ⁻¹, uⁿ and uⁿ⁺¹."""
         s = cast(offset, state.u.dtype)
         u = state.u + s * forward_velocity(state, s)
@@ -110,36 +76,14 @@ def forward_velocity(state: State, dt: Scalar) -> Field:
     return state.v + cast(dt, state.u.dtype) / 2 * state.acceleration
 
 
-class _Step(StepEquation):
-    """The scheme as an equation for x = δ_t²uⁿ, given uⁿ and the velocity (uⁿ − uⁿ⁻¹)/τ."""
-
-    scheme: TwoLevelScheme
-    equation: LogKG
-    grid: Grid
-    dt: Array
-    u: Field
-    velocity: Field
-
-    def levels(self, x: Field) -> Levels:
-        increment, bend = self.dt * self.velocity, self.dt**2 * x
-        return Levels(
-            self.u - increment, self.u, self.u + (increment + bend), self.u + bend * 0.5, x
+def caution_if_start_overshoots(problem: Problem, dt: Numeric) -> None:
+    """Taylor's step multiplies v⁰ by 1 − γτ/2."""
+    if problem.damping is None or is_traced(problem, dt):
+        return
+    speed = np.abs(problem.initial_fields()[1])
+    if (problem.damping * dt / 2 * speed).max() > speed.max():
+        caution(
+            f"The damping is too strong for the explicit first step, which reverses v0: "
+            f"damping · dt reaches {np.max(problem.damping) * dt:.3g}. Keep that below 2, or use "
+            'CNFD(start="implicit") or DiscreteGradient().'
         )
-
-    def residual(self, x: Field) -> Field:
-        return self.scheme.residual(self.equation, partial(laplacian, self.grid), self.levels(x))
-
-    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
-        def with_fixed_laplacian(x: Field) -> Field:
-            fixed = lambda u: laplacian(self.grid, lax.stop_gradient(u))  # noqa: E731
-            return self.scheme.residual(self.equation, fixed, self.levels(x))
-
-        residual, pointwise = Pointwise.linearise(with_fixed_laplacian, x)
-        # Without the barrier, XLA recomputes it in each of its users.
-        pointwise = lax.optimization_barrier(pointwise)
-        coupling = self.scheme.coupling(self.dt)
-        return residual, Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
-
-    def scales(self, x: Field) -> tuple[Array, Array, Array]:
-        increment = self.dt * magnitude(self.velocity) + self.dt**2 * magnitude(x)
-        return self.dt**2, magnitude(self.u) + increment, increment

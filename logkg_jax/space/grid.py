@@ -13,6 +13,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import choice, integer, must_be, numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace, plain
 from logkg_jax.base.precision import cast
+from logkg_jax.space.differences import STENCILS, Stencil
 from logkg_jax.space.slabs import Slabs
 from logkg_jax.space.walls import WALLS, Wall
 
@@ -26,9 +27,9 @@ class Grid(eqx.Module):
     Args:
         bounds: The pair (a, b), or one pair per axis.
         cells: The number of cells, or one per axis. The spacing is h = (b − a)/cells.
-        boundary: `"periodic"` or `"dirichlet"`, or one per axis. A periodic axis has `cells`
-            nodes; any other has `cells + 1`, both walls included.
-        laplacian: `"fd2"`, the three-point difference on each axis.
+        boundary: `"periodic"`, `"dirichlet"` or `"neumann"`, or one per axis. A periodic axis has
+            `cells` nodes; any other has `cells + 1`, both walls included.
+        laplacian: `"fd2"` or `"fd4"`, differences of second or fourth order, or `"spectral"`.
         devices: JAX devices to split a 2D or 3D grid over, in slabs along the first axis whose
             nodes they can share evenly.
 
@@ -61,15 +62,20 @@ class Grid(eqx.Module):
         self.bounds = tuple((a, b) for a, b in limits)
         self.cells = tuple(integer("cells", n, at_least=MIN_CELLS) for n in _each(cells, ndim))
         self.boundary = tuple(choice("boundary", name, WALLS) for name in _each(boundary, ndim))
-        self.laplacian = choice("laplacian", laplacian, ["fd2"])
-        self.slabs = None if devices is None else Slabs.over(devices, self.shape)
+        self.laplacian = choice("laplacian", laplacian, STENCILS)
+        # A wall's ghosts mirror the layers after its own.
+        thinnest = 2 if self.stencil is None else self.stencil.reach + 1
+        self.slabs = None if devices is None else Slabs.over(devices, self.shape, thinnest)
 
-    def with_cells(self, cells: int | Sequence[int]) -> "Grid":
-        """The same box with other cells."""
+    def replace(self, **changes: Any) -> "Grid":
+        """A copy with new values for any of the constructor's arguments."""
         devices = None if self.slabs is None else list(self.slabs.mesh.devices)
-        return Grid(
-            self.bounds, cells, boundary=self.boundary, laplacian=self.laplacian, devices=devices
-        )
+        own = {name: getattr(self, name) for name in ("bounds", "cells", "boundary", "laplacian")}
+        return Grid(**{**own, "devices": devices, **changes})
+
+    def with_even_walls(self) -> "Grid":
+        """The grid for a quantity such as |u|², which is even about a wall of either kind."""
+        return self.replace(boundary=[{"dirichlet": "neumann"}.get(b, b) for b in self.boundary])
 
     def place(self, f: Any) -> Any:
         """`f` spread over this grid's devices, if it has several and `f` ends in its shape."""
@@ -88,6 +94,11 @@ class Grid(eqx.Module):
         return tuple(WALLS[name] for name in self.boundary)
 
     @property
+    def stencil(self) -> Stencil | None:
+        """The Laplacian's finite differences, or `None` if it is spectral."""
+        return STENCILS[self.laplacian]
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The number of nodes on each axis: the shape of a field."""
         return tuple(wall.nodes(n) for wall, n in zip(self.walls, self.cells, strict=True))
@@ -103,6 +114,11 @@ class Grid(eqx.Module):
         return tuple((b - a) / n for (a, b), n in zip(self.bounds, self.cells, strict=True))
 
     @property
+    def lengths(self) -> tuple[Numeric, ...]:
+        """The length b − a of each axis."""
+        return tuple(b - a for a, b in self.bounds)
+
+    @property
     def coords(self) -> tuple[Numeric, ...]:
         """The positions of the nodes: one array per axis, which broadcast to `shape`."""
         xp = namespace(self)
@@ -110,13 +126,25 @@ class Grid(eqx.Module):
         lines = [xp.asarray(a) + xp.asarray(h) * xp.arange(n) for (a, _), h, n in axes]
         return tuple(xp.meshgrid(*lines, indexing="ij", sparse=True))
 
+    def offsets(self, point: Sequence[Any]) -> list[Numeric]:
+        """`coords`, measured from `point`, or on a periodic axis from its nearest image."""
+        offsets = [x - x0 for x, x0 in zip(self.coords, point, strict=True)]
+        return [
+            x - length * namespace(x).round(x / length) if wall.wraps else x
+            for x, length, wall in zip(offsets, self.lengths, self.walls, strict=True)
+        ]
+
     def integrate(self, f: ArrayLike) -> Array:
         """The trapezoidal integral of `f` over the box. Axes before the spatial ones are kept."""
         f = self.as_field("f", f)
+        return cast(math.prod(self.spacing), f.dtype) * self.weigh(f).sum(range(-self.ndim, 0))
+
+    def weigh(self, f: Array, power: float = 1) -> Array:
+        """`f` times a power of each node's share of a cell, which halves on each wall."""
         for axis, wall in enumerate(self.walls, start=-self.ndim):
             if not wall.wraps:
-                f = f * along(cast(wall.weights(self.cells[axis]), f.dtype), axis, f.ndim)
-        return cast(math.prod(self.spacing), f.dtype) * f.sum(range(-self.ndim, 0))
+                f = f * along(cast(wall.weights(self.cells[axis]) ** power, f.dtype), axis, f.ndim)
+        return f
 
     def as_field(self, name: str, f: ArrayLike) -> Array:
         """`f` as a floating-point array whose last axes are the grid's."""
@@ -140,10 +168,13 @@ class Grid(eqx.Module):
 
     def __repr__(self) -> str:
         bounds = tuple(tuple(map(plain, pair)) for pair in self.bounds)
-        return f"Grid(bounds={bounds}, cells={self.cells}, boundary={self.boundary})"
+        return (
+            f"Grid(bounds={bounds}, cells={self.cells}, boundary={self.boundary}, "
+            f"laplacian={self.laplacian!r})"
+        )
 
 
-def along(line: Array, axis: int, ndim: int) -> Array:
+def along(line: Any, axis: int, ndim: int) -> Any:
     """A 1D array, reshaped to lie along one of `ndim` axes."""
     return line.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
 

@@ -1,4 +1,6 @@
-"""A field's values between its nodes."""
+"""A field's values between its nodes, more accurately than the grid's Laplacian knows them."""
+
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,18 +13,14 @@ from logkg_jax.space.grid import Grid
 
 
 def interpolate(grid: Grid, u: Field, points: Numeric) -> Array:
-    """`u` at `points`, of shape (points, axes), by the cubic through four nodes on each axis.
-
-    Its error is of order h⁴, well below the schemes' own.
-    """
-    nodes, weights = [], []
-    for axis, (wall, cells) in enumerate(zip(grid.walls, grid.cells, strict=True)):
-        position = (jnp.asarray(points)[:, axis] - grid.bounds[axis][0]) / grid.spacing[axis]
-        cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, cells - 1)
-        node, sign = wall.fold(cell.astype(np.int32)[:, None] + np.arange(-1, 3)[None], cells)
-        nodes.append(jnp.expand_dims(node, [1 + i for i in range(grid.ndim) if i != axis]))
-        weights.append(cast(sign * _lagrange_weights(position - cell), u.dtype))
-    values = u[tuple(nodes)]
+    """`u` at `points`, of shape (points, axes)."""
+    lines = [_weights(grid, axis, jnp.asarray(points)[:, axis]) for axis in range(grid.ndim)]
+    weights = [cast(weight, u.dtype) for _, weight in lines]
+    if grid.stencil is None:
+        values = jnp.tensordot(weights.pop(0), u, 1, precision="highest")
+    else:
+        spread = [[1 + i for i in range(grid.ndim) if i != axis] for axis in range(grid.ndim)]
+        values = u[tuple(map(jnp.expand_dims, (nodes for nodes, _ in lines), spread))]
     for weight in weights:
         values = (values * jnp.expand_dims(weight, tuple(range(2, values.ndim)))).sum(1)
     return values
@@ -33,18 +31,39 @@ def resample(grid: Grid, u: Field, onto: Grid) -> Array:
     cells = list(zip(grid.cells, onto.cells, strict=True))
     if all(fine % coarse == 0 for fine, coarse in cells):
         return u[tuple(slice(None, None, fine // coarse) for fine, coarse in cells)]
-    points = jnp.stack(jnp.broadcast_arrays(*onto.coords), axis=-1).reshape(-1, onto.ndim)
-    return interpolate(grid, u, points).reshape(onto.shape)
+    for axis, line in enumerate(onto.coords):
+        nodes, weights = _weights(grid, axis, jnp.ravel(line))
+        rows = jnp.moveaxis(u, axis, -1)
+        rule = "...n,pn->...p" if grid.stencil is None else "...pn,pn->...p"
+        rows = rows if grid.stencil is None else rows[..., nodes]
+        u = jnp.moveaxis(
+            jnp.einsum(rule, rows, cast(weights, u.dtype), precision="highest"), -1, axis
+        )
+    return u
 
 
-def _lagrange_weights(s: Array) -> Array:
-    """For the nodes at −1, 0, 1 and 2."""
-    return jnp.stack(
-        [
-            -s * (s - 1) * (s - 2) / 6,
-            (s + 1) * (s - 1) * (s - 2) / 2,
-            -(s + 1) * s * (s - 2) / 2,
-            (s + 1) * s * (s - 1) / 6,
-        ],
-        axis=-1,
-    )
+def _weights(grid: Grid, axis: int, x: Array) -> tuple[Array, Array]:
+    """For each place on one axis, the nodes that give its value, and their weights."""
+    wall, cells = grid.walls[axis], grid.cells[axis]
+    position = (x - grid.bounds[axis][0]) / grid.spacing[axis]
+    if grid.stencil is None:
+        period = cells if wall.wraps else 2 * cells
+        nodes, signs = wall.fold(jnp.arange(period), cells)
+        weights = signs[None] * _trigonometric_weights(position, period)
+        empty = jnp.zeros((len(x), grid.shape[axis]), weights.dtype)
+        return jnp.arange(grid.shape[axis]), empty.at[:, nodes].add(weights)
+    offsets = np.arange(-grid.stencil.reach, grid.stencil.reach + 2)
+    cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, cells - 1)
+    nodes, signs = wall.fold(cell.astype(np.int32)[:, None] + offsets[None], cells)
+    return nodes, signs * _lagrange_weights(position - cell, offsets.tolist())
+
+
+def _lagrange_weights(s: Array, nodes: list[int]) -> Array:
+    factors = [[(s - j) / (i - j) for j in nodes if j != i] for i in nodes]
+    return jnp.stack([math.prod(rest, start=first) for first, *rest in factors], axis=-1)
+
+
+def _trigonometric_weights(position: Array, period: int) -> Array:
+    """The closed form of this sum is 0/0 at every node; the sum itself is smooth."""
+    phases = 2 * np.pi * np.fft.rfftfreq(period)
+    return jnp.fft.irfft(jnp.exp(-1j * position[:, None] * phases[None]), period)

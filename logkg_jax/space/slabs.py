@@ -16,10 +16,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.devices import ROW, row_of
-from logkg_jax.space.walls import Wall
-
-# A wall's ghost layer mirrors the second layer of nodes.
-_MIN_THICKNESS = 2
+from logkg_jax.space.walls import Periodic, Wall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +28,7 @@ class Slabs:
     ndim: int
 
     @classmethod
-    def over(cls, devices: Sequence[Any], shape: tuple[int, ...]) -> "Slabs | None":
+    def over(cls, devices: Sequence[Any], shape: tuple[int, ...], thinnest: int) -> "Slabs | None":
         """The slabs for fields of this shape. One device needs none."""
         mesh = row_of(devices)
         if mesh.size == 1:
@@ -39,11 +36,11 @@ class Slabs:
         if len(shape) == 1:
             raise ValueError("devices can share only a 2D or 3D grid, but this one is 1D.")
         for axis, nodes in enumerate(shape):
-            if nodes % mesh.size == 0 and nodes >= _MIN_THICKNESS * mesh.size:
+            if nodes % mesh.size == 0 and nodes >= thinnest * mesh.size:
                 return cls(mesh, axis, len(shape))
         raise ValueError(
             f"To share a grid, {mesh.size} devices need an axis whose nodes are a multiple of "
-            f"{mesh.size}, with {_MIN_THICKNESS} or more for each, but the shape was {shape}. "
+            f"{mesh.size}, with {thinnest} or more for each, but the shape was {shape}. "
             "A periodic axis has `cells` nodes, and any other has `cells + 1`."
         )
 
@@ -69,20 +66,16 @@ class Slabs:
         return PartitionSpec(*[None] * (ndim - self.ndim + self.axis), ROW)
 
 
-def exchange_ghosts(wall: Wall, slab: Array, axis: int) -> tuple[Array, Array]:
+def exchange_ghosts(wall: Wall, slab: Array, axis: int, depth: int) -> tuple[Array, Array]:
     """The layers just before and just after a slab: its neighbours' edges, or the wall's ghosts."""
     count, here = lax.axis_size(ROW), lax.axis_index(ROW)
     before, after = (
-        lax.ppermute(
-            lax.index_in_dim(slab, edge, axis),
-            ROW,
-            [(i, (i + shift) % count) for i in range(count)],
-        )
-        for edge, shift in [(-1, 1), (0, -1)]
+        lax.ppermute(edge, ROW, [(i, (i + shift) % count) for i in range(count)])
+        for edge, shift in zip(Periodic().ghosts(slab, axis, depth), (1, -1), strict=True)
     )
     if wall.wraps:
         return before, after
-    first, last = wall.ghosts(slab, axis)
+    first, last = wall.ghosts(slab, axis, depth)
     return jnp.where(here == 0, first, before), jnp.where(here == count - 1, last, after)
 
 

@@ -1,10 +1,10 @@
 """Boundary conditions, one axis at a time."""
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 
@@ -26,12 +26,12 @@ class Wall(abc.ABC):
         """Each node's share of a cell in a sum over the axis."""
 
     @abc.abstractmethod
-    def ghosts(self, u: Array, axis: int) -> tuple[Array, Array]:
-        """The layers of values just before the first node and just after the last."""
+    def ghosts(self, u: Array, axis: int, depth: int) -> tuple[Array, Array]:
+        """The `depth` layers of values just before the first node, and just after the last."""
 
     @abc.abstractmethod
-    def unfold(self, u: Array, axis: int) -> Array:
-        """One period of the periodic field that begins with `u`, for the FFT."""
+    def unfold(self, u: Any, axis: int) -> Any:
+        """One period of the periodic field that begins with `u`, in NumPy or in JAX as `u` is."""
 
     @abc.abstractmethod
     def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
@@ -40,6 +40,10 @@ class Wall(abc.ABC):
     @abc.abstractmethod
     def shortest_wave(self, cells: int) -> float:
         """The largest phase step kh between nodes that the axis can hold."""
+
+    @abc.abstractmethod
+    def waves(self, cells: int, most: int) -> np.ndarray:
+        """Rows of real standing waves of unit mean square, with up to `most` wavelengths."""
 
 
 class Periodic(Wall):
@@ -54,10 +58,10 @@ class Periodic(Wall):
     def weights(self, cells: int) -> np.ndarray:
         return np.ones(cells)
 
-    def ghosts(self, u: Array, axis: int) -> tuple[Array, Array]:
-        return lax.index_in_dim(u, -1, axis), lax.index_in_dim(u, 0, axis)
+    def ghosts(self, u: Array, axis: int, depth: int) -> tuple[Array, Array]:
+        return _layers(u, axis, -depth, None), _layers(u, axis, 0, depth)
 
-    def unfold(self, u: Array, axis: int) -> Array:
+    def unfold(self, u: Any, axis: int) -> Any:
         return u
 
     def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
@@ -66,12 +70,16 @@ class Periodic(Wall):
     def shortest_wave(self, cells: int) -> float:
         return 2 * np.pi * (cells // 2) / cells
 
+    def waves(self, cells: int, most: int) -> np.ndarray:
+        phases = 2 * np.pi * np.outer(np.arange(1, most + 1), np.arange(cells) / cells)
+        return np.vstack([np.ones(cells), 2**0.5 * np.cos(phases), 2**0.5 * np.sin(phases)])
 
-class Dirichlet(Wall):
-    """u(a) = u(b) = 0. The field is odd about each wall."""
+
+class Mirror(Wall):
+    """A wall at each end, about which the field is even or odd."""
 
     wraps = False
-    free = slice(1, -1)
+    parity: int
 
     def nodes(self, cells: int) -> int:
         return cells + 1
@@ -79,19 +87,53 @@ class Dirichlet(Wall):
     def weights(self, cells: int) -> np.ndarray:
         return np.pad(np.ones(cells - 1), 1, constant_values=0.5)
 
-    def ghosts(self, u: Array, axis: int) -> tuple[Array, Array]:
-        return -lax.index_in_dim(u, 1, axis), -lax.index_in_dim(u, -2, axis)
+    def ghosts(self, u: Array, axis: int, depth: int) -> tuple[Array, Array]:
+        return self._image(u, axis, 1, depth + 1), self._image(u, axis, -1 - depth, -1)
 
-    def unfold(self, u: Array, axis: int) -> Array:
-        mirrored = -jnp.flip(lax.slice_in_dim(u, 1, -1, axis=axis), axis)
-        return jnp.concatenate([u, mirrored], axis)
+    def unfold(self, u: Any, axis: int) -> Any:
+        return u.__array_namespace__().concatenate([u, self._image(u, axis, 1, -1)], axis)
 
     def fold(self, index: Array, cells: int) -> tuple[Array, Array]:
         node = cells - abs(cells - abs(index))
-        return node, jnp.where(node == index, 1, -1)
+        return node, jnp.where(node == index, 1, self.parity)
+
+    def _image(self, u: Array, axis: int, start: int, stop: int) -> Array:
+        image = u.__array_namespace__().flip(_layers(u, axis, start, stop), axis)
+        return image if self.parity > 0 else -image
+
+    @staticmethod
+    def _phases(cells: int, most: int) -> np.ndarray:
+        return np.pi * np.outer(np.arange(1, 2 * most + 1), np.arange(cells + 1) / cells)
+
+
+class Dirichlet(Mirror):
+    """u(a) = u(b) = 0."""
+
+    parity = -1
+    free = slice(1, -1)
 
     def shortest_wave(self, cells: int) -> float:
         return np.pi * (cells - 1) / cells
 
+    def waves(self, cells: int, most: int) -> np.ndarray:
+        return 2**0.5 * np.sin(self._phases(cells, most))
 
-WALLS: dict[str, Wall] = {"periodic": Periodic(), "dirichlet": Dirichlet()}
+
+class Neumann(Mirror):
+    """u′(a) = u′(b) = 0."""
+
+    parity = 1
+    free = slice(None)
+
+    def shortest_wave(self, cells: int) -> float:
+        return np.pi
+
+    def waves(self, cells: int, most: int) -> np.ndarray:
+        return np.vstack([np.ones(cells + 1), 2**0.5 * np.cos(self._phases(cells, most))])
+
+
+def _layers(u: Array, axis: int, start: int, stop: int | None) -> Array:
+    return u[(*[slice(None)] * (axis % u.ndim), slice(start, stop))]
+
+
+WALLS: dict[str, Wall] = {"periodic": Periodic(), "dirichlet": Dirichlet(), "neumann": Neumann()}

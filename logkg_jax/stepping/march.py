@@ -11,13 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, select
+from logkg_jax.base.arrays import Field, Numeric, is_traced, select
+from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.newton import ROOT_NAME
-from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.drift import EnergyRange
-from logkg_jax.stepping.legs import FRAMES, Legs
+from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 
 # For each stream, a pytree of arrays with one leading entry per slot.
 Buffers = tuple[Any, ...]
@@ -26,7 +28,10 @@ Recorder = Callable[[Problem, State], Any]
 
 
 class Task(eqx.Module):
-    """What stays the same throughout a run. Steps beyond `last` are skipped."""
+    """What stays the same throughout a run. Steps beyond `last` are skipped.
+
+    Unless it `interpolates`, every leg ends on a step.
+    """
 
     problem: Problem
     scheme: Scheme
@@ -34,6 +39,8 @@ class Task(eqx.Module):
     last: Numeric | np.int32
     recorders: tuple[Recorder, ...]
     owner: Numeric | int = 0
+    stop_when: Recorder | None = None
+    interpolates: bool = eqx.field(static=True, default=True)
 
 
 class Track(NamedTuple):
@@ -41,6 +48,13 @@ class Track(NamedTuple):
 
     state: State
     energies: EnergyRange
+    stopped: Numeric | np.bool_ = np.False_
+
+    @classmethod
+    def starting(cls, task: Task, state: State) -> "Track":
+        """The track of a run from `state`."""
+        stopped = np.False_ if task.stop_when is None else _must_stop(task, state)
+        return cls(state, EnergyRange.empty(state.u.dtype), stopped)
 
 
 class Frame(NamedTuple):
@@ -50,6 +64,8 @@ class Frame(NamedTuple):
     v: Field
     energy: Array
     charge: Array
+    energy_lost: Array
+    work_done: Array
 
 
 def march(
@@ -62,7 +78,7 @@ def march(
 
     def take_leg(carry: tuple[Track, Buffers], leg_and_count: tuple[Legs, Array]) -> tuple:
         (track, buffers), (leg, count) = carry, leg_and_count
-        track = track._replace(state=_advance(task, track.state, count, longest))
+        track = _advance(task, track, count, longest)
         track, seen = jax.checkpoint(_look, prevent_cse=False)(task, track, leg)
         # A sum, unlike an overwrite, is linear: reverse mode then keeps no copies of the buffers.
         add = lambda buffer, value: buffer.at[leg.slot].add(value, mode="drop")  # noqa: E731
@@ -70,6 +86,11 @@ def march(
 
     counts = jnp.diff(jnp.minimum(jnp.append(start, legs.stop), task.last))
     return lax.scan(take_leg, (track, buffers), (legs, counts))[0]
+
+
+def needs_interpolation(scheme: Scheme, legs: Legs) -> bool:
+    """Whether to compile it. A cheap one always is, so that new times compile nothing."""
+    return not scheme.steps_to_interpolate or is_traced(legs.offset) or bool(legs.offset.any())
 
 
 def empty_buffers(shapes: Buffers, slots: tuple[int, ...]) -> Buffers:
@@ -85,66 +106,90 @@ def entry_shapes(task: Task, state: State) -> Buffers:
     field: Any = jax.ShapeDtypeStruct(state.u.shape, state.u.dtype)
     scalar: Any = jax.ShapeDtypeStruct((), jnp.finfo(state.u.dtype).dtype)
     records = (_recorded.eval_shape(recorder, task.problem, state) for recorder in task.recorders)
-    return Frame(field, field, scalar, scalar), *records
+    return Frame(field, field, *[scalar] * 4), *records
 
 
-def _advance(task: Task, state: State, count: Array, longest: int | None) -> State:
+def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Track:
+    if longest is None and task.stop_when is None:
+        return lax.fori_loop(0, count, lambda _, track: _step(task, track), track)
     if longest is None:
-        return lax.fori_loop(0, count, lambda _, state: _step(task, state), state)
+        unfinished = lambda loop: (loop[0] < count) & ~loop[1].stopped  # noqa: E731
+        return lax.while_loop(unfinished, lambda n: (n[0] + 1, _step(task, n[1])), (0, track))[1]
 
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
 
     @partial(jax.checkpoint, policy=keep_root, prevent_cse=False)
-    def step_if(active: Array, task: Task, state: State) -> State:
-        return lax.cond(active, _step, lambda _, state: state, task, state)
+    def step_if(active: Array, task: Task, track: Track) -> Track:
+        active = active if task.stop_when is None else active & ~track.stopped
+        return lax.cond(active, _step, lambda _, track: track, task, track)
 
     active = jnp.arange(longest) < count
-    return lax.scan(lambda state, active: (step_if(active, task, state), None), state, active)[0]
+    return lax.scan(lambda track, active: (step_if(active, task, track), None), track, active)[0]
 
 
-def _step(task: Task, state: State) -> State:
+def _step(task: Task, track: Track) -> Track:
     # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one it
     # cannot hold the others up.
-    status = state.status.require(state.step < task.last, Cause.INVALID_INPUT, state.step)
+    state = track.state
+    running = (state.step < task.last) & ~track.stopped
+    status = state.status.require(running, Cause.INVALID_INPUT, state.step)
     new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
-    return select(new.status.ok, new, state).replace(status=new.status)
+    track = track._replace(state=select(new.status.ok, new, state).replace(status=new.status))
+    return track if task.stop_when is None else track._replace(stopped=_must_stop(task, new))
+
+
+@jax.jit
+def _must_stop(task: Task, state: State) -> Array:
+    assert task.stop_when is not None
+    return state.status.ok & task.stop_when(*lax.stop_gradient((task.problem, state)))
 
 
 def _look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
     """What each stream sees at the end of a leg: zeros, unless the leg is its own."""
+    scheme, state = task.scheme, track.state
+    offset = jnp.where(track.stopped, 0, leg.offset)
+
+    def between() -> State:
+        return scheme.interpolate(task.problem, state, offset) if task.interpolates else state
+
+    if scheme.steps_to_interpolate and task.interpolates:
+        # Once for all streams, since it compiles as slowly as the step itself.
+        state = lax.cond(leg.stream == NO_STREAM, lambda: state, between)
+        between = lambda: state  # noqa: E731
 
     def zeros(shapes: Any) -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    frame_shape, *record_shapes = entry_shapes(task, track.state)
+    frame_shape, *record_shapes = entry_shapes(task, state)
     status, energies, frame = lax.cond(
         leg.stream == FRAMES,
-        lambda: _frame(task, track, leg.offset),
-        lambda: (track.state.status, track.energies, zeros(frame_shape)),
+        lambda: _frame(task, state, between(), track.energies),
+        lambda: (state.status, track.energies, zeros(frame_shape)),
     )
     before = (track.state.status, track.energies)
     status, energies = select(jnp.equal(leg.owner, task.owner), (status, energies), before)
-    state = track.state.replace(status=status)
 
     def record(stream: int, recorder: Recorder, shapes: Any) -> Any:
         return lax.cond(
             leg.stream == stream,
-            lambda: _recorded(recorder, task.problem, task.scheme.interpolate(state, leg.offset)),
+            lambda: _recorded(recorder, task.problem, between().replace(status=status)),
             lambda: zeros(shapes),
         )
 
     streams = enumerate(zip(task.recorders, record_shapes, strict=True), start=FRAMES + 1)
-    return Track(state, energies), (frame, *(record(stream, *pair) for stream, pair in streams))
+    track = Track(track.state.replace(status=status), energies, track.stopped)
+    return track, (frame, *(record(stream, *pair) for stream, pair in streams))
 
 
-def _frame(task: Task, track: Track, offset: Numeric) -> tuple:
-    state, scheme = track.state, task.scheme
-    energy, scale = scheme.energy_with_scale(task.problem, state, task.dt)
+def _frame(task: Task, state: State, between: State, energies: EnergyRange) -> tuple:
+    energy, scale = task.scheme.energy_with_scale(task.problem, state, task.dt)
+    charge = task.scheme.charge(task.problem, state, task.dt)
     status = state.status.require(jnp.isfinite(scale), Cause.OVERFLOW, state.step)
-    between = scheme.interpolate(state, offset)
-    frame = Frame(between.u, between.v, energy, scheme.charge(task.problem, state, task.dt))
-    seen = status.spoil(lax.stop_gradient(EnergyRange(energy, energy, energy, scale)))
-    return status, track.energies.joined(seen), status.spoil(frame)
+    lost, work = cast((state.energy_lost, state.work_done), energy.dtype)
+    balance = energy + (lost - work)
+    seen = status.spoil(lax.stop_gradient(EnergyRange(balance, balance, balance, scale)))
+    frame = Frame(between.u, between.v, energy, charge, lost, work)
+    return status, energies.joined(seen), status.spoil(frame)
 
 
 @jax.jit

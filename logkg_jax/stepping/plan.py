@@ -8,19 +8,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from logkg_jax.base.arguments import instance, must_be
 from logkg_jax.base.arrays import Numeric, is_traced, namespace, size_in_bytes
-from logkg_jax.base.closure import Closure
+from logkg_jax.base.closure import Closure, must_trace
 from logkg_jax.base.memory import require_memory
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import Legs, plan_legs
-from logkg_jax.stepping.march import Buffers, Task, Track
+from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
 from logkg_jax.stepping.probes import Probes
+from logkg_jax.stepping.runaway import diagnosed
 from logkg_jax.stepping.saving import Events, Record, SaveAt, Series
 from logkg_jax.stepping.solution import Solution
 
@@ -30,21 +32,26 @@ _BYTES_PER_EVENT = 64
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
-    """The frames and records that a user asked for."""
+    """The frames and records that a user asked for, and when to stop early."""
 
     saveat: SaveAt
     record: Mapping[str, Record]
+    stop_when: Recorder | None
 
     @classmethod
-    def checked(cls, saveat: SaveAt | None, record: Mapping[str, Record] | None) -> "Outputs":
-        """The outputs for `solve`'s two arguments."""
+    def checked(
+        cls, saveat: SaveAt | None, record: Mapping[str, Record] | None, stop_when: Recorder | None
+    ) -> "Outputs":
+        """The outputs for these arguments of `solve`."""
+        if stop_when is not None and not callable(stop_when):
+            raise TypeError(must_be("stop_when", "a function of (problem, state)", stop_when))
         saveat, record = SaveAt() if saveat is None else saveat, {} if record is None else record
         instance("saveat", saveat, SaveAt, "a SaveAt, such as SaveAt(every=10)")
         if not isinstance(record, Mapping) or not all(isinstance(name, str) for name in record):
             raise TypeError(must_be("record", 'a dict such as {"name": Record(fn)}', record))
         for name, entry in record.items():
             instance(f"record[{name!r}]", entry, Record, "a Record, such as Record(fn, every=10)")
-        return cls(saveat, record)
+        return cls(saveat, record, stop_when)
 
     @property
     def schedules(self) -> list[SaveAt]:
@@ -53,10 +60,24 @@ class Outputs:
 
     def recorders(self, problem: Problem, state: State) -> tuple[Closure, ...]:
         """The records' functions, fixed for states like this one."""
-        for entry in self.record.values():
-            # On the problem as given, where a function can refuse what is concrete and wrong.
-            jax.eval_shape(functools.partial(entry.fn, problem), state)
-        return tuple(Closure(entry.fn, problem, state) for entry in self.record.values())
+        entries = self.record.items()
+        return tuple(_fixed(f"record[{n!r}]", entry.fn, problem, state) for n, entry in entries)
+
+    def condition(self, problem: Problem, state: State) -> Closure | None:
+        """`stop_when`, fixed for states like this one."""
+        if (stop_when := self.stop_when) is None:
+            return None
+
+        def holds(problem: Problem, state: State) -> Array:
+            result = jnp.asarray(stop_when(problem, state))
+            if result.shape or result.dtype != bool:
+                raise TypeError(
+                    "stop_when must return one boolean, such as jnp.abs(state.u).max() > 10, "
+                    f"but returned {result.dtype}{list(result.shape)}."
+                )
+            return result
+
+        return _fixed("stop_when", holds, problem, state)
 
     def slots(self, clock: Clock) -> tuple[int, ...]:
         """The number of entries of each stream."""
@@ -92,6 +113,15 @@ class Outputs:
         """The result of the run from `start` to `end`."""
         xp = namespace(start, end)
         state, status = end.state, end.state.status
+        if is_traced(end) or np.any(status.code):
+            status = diagnosed(problem, state, end.energies.first)
+        if self.stop_when is not None:
+            times = [
+                xp.where(end.stopped & (t > state.t), state.t, t) for t in map(xp.asarray, times)
+            ]
+            clock = dataclasses.replace(
+                clock, t_final=xp.where(end.stopped, state.t, clock.t_final)[()]
+            )
         counts = [{"steps": each.step, **each.stats} for each in (state, start)]
         stats = jax.tree.map(xp.subtract, *counts)
         # A run that failed at its start has no good state, and keeps the failure.
@@ -108,6 +138,7 @@ class Outputs:
             **frames._asdict(),
             records={name: Series(*s) for name, s in zip(self.record, series, strict=True)},
             status=status,
+            stopped=end.stopped,
             stats=stats,
             problem=problem,
             scheme=scheme,
@@ -144,7 +175,14 @@ class Plan:
         status = state.status
         for valid in filter(is_traced, checks):
             status = status.require(valid, Cause.INVALID_INPUT, state.step)
-        return Track(state.replace(status=status), EnergyRange.empty(state.u.dtype))
+        return Track.starting(task, state.replace(status=status))
+
+
+def _fixed(name: str, function: Recorder, problem: Problem, state: State) -> Closure:
+    with must_trace(name):
+        # On the problem as given, where a function can refuse what is concrete and wrong.
+        jax.eval_shape(functools.partial(function, problem), state)
+        return Closure(function, problem, state)
 
 
 def _on_device(tree: Any) -> Any:

@@ -11,7 +11,7 @@ from logkg_jax.base.arguments import choice, numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import State
+from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.interpolation import interpolate
 

@@ -1,5 +1,6 @@
 """One run from a given state: the core of `solve` and `resume`."""
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -7,12 +8,13 @@ import numpy as np
 
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.stepping.checkpoints import run_traced
 from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, march_chunk, numbered
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Task, entry_shapes
+from logkg_jax.stepping.march import Task, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.progress import progress_bar
 from logkg_jax.stepping.solution import Interrupted, Solution
@@ -30,6 +32,11 @@ def run(
     """Step `start` along `clock`. A failure is in the result's status."""
     task = Task(problem, scheme, clock.dt, np.int32(clock.last), outputs.recorders(problem, start))
     plan = outputs.plan(clock, entry_shapes(task, start))
+    task = dataclasses.replace(
+        task,
+        stop_when=outputs.condition(problem, start),
+        interpolates=needs_interpolation(scheme, plan.legs),
+    )
     # Inside `jit` even concrete arguments give traced results.
     traced = is_traced(task, start, plan.legs, _any_result())
     # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
@@ -52,6 +59,8 @@ def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -
     try:
         with progress_bar(progress, plan.clock.steps, "step") as show:
             for last in chunks(stepper, plan.track_from(task, start), plan.legs, first, width):
+                if last.track.stopped:
+                    return _cut_short(task, start, plan, store, _up_to_stop(last, plan.legs))
                 store.put(plan.legs.take(last.finished), last.seen)
                 show(last.step - first)
     except KeyboardInterrupt:
@@ -69,6 +78,13 @@ def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -
     )
 
 
+def _up_to_stop(chunk: Chunk, legs: Legs) -> Chunk:
+    """The part of a chunk before its run met `stop_when`."""
+    step = int(chunk.track.state.step)
+    before = max(int(np.searchsorted(legs.stop, step)), chunk.finished.start)
+    return chunk._replace(step=step, finished=slice(chunk.finished.start, before))
+
+
 def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) -> Solution:
     """The solution of a run that was meant to end at the `last` chunk."""
     store.put(plan.legs.take(last.finished), last.seen)
@@ -83,10 +99,12 @@ def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) 
         store.put(legs, jax.device_get(seen))
 
     look(Legs.unsaved([last.step], FRAMES))
-    # Streams that always include the end get it here, in their next slot.
+    # Streams that always include the end get it in their next slot, and after a stop, all do.
     for stream, (when, events) in enumerate(zip(plan.outputs.schedules, plan.events, strict=True)):
-        slot = int(store.filled[stream].sum())
-        if when.ts is None and last.step not in events.step[:slot]:
+        filled = store.filled[stream]
+        has_end = filled.all() or last.step in events.step[filled]
+        if (when.ts is None or track.stopped) and not has_end:
+            slot = int(filled.argmin())
             times[stream][slot] = clock.t_final
             look(Legs.unsaved([last.step], stream)._replace(slot=np.array([slot], np.int32)))
     times = [store.reached(stream, t) for stream, t in enumerate(times)]

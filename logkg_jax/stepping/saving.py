@@ -10,7 +10,7 @@ from jax import lax
 from logkg_jax.base.arguments import integer, must_be, numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import State
+from logkg_jax.schemes.state import State
 from logkg_jax.stepping.clock import Clock, tolerance
 
 

@@ -14,6 +14,7 @@ from logkg_jax.base.arguments import instance
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.stepping.clock import tolerance
 from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.march import Frame
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
 
@@ -35,17 +36,14 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         _check_continues(earlier, later, number)
 
     first, last = parts[0], parts[-1]
-    t, (u, v, energy, charge) = _join(
-        [Series(part.t, (part.u, part.v, part.energy, part.charge)) for part in parts]
+    t, frames = _join(
+        [Series(part.t, {name: getattr(part, name) for name in Frame._fields}) for part in parts]
     )
     names = dict.fromkeys(name for part in parts for name in part.records)
     return dataclasses.replace(
         last,
         t=t,
-        u=u,
-        v=v,
-        energy=energy,
-        charge=charge,
+        **frames,
         records={n: _join([p.records[n] for p in parts if n in p.records]) for n in names},
         stats=jax.tree.map(lambda *counts: sum(counts), *(part.stats for part in parts)),
         clock=dataclasses.replace(last.clock, t_start=first.clock.t_start, first=first.clock.first),
@@ -60,11 +58,18 @@ def _check_continues(earlier: Solution, later: Solution, number: int) -> None:
             f"{number} ends at t = {earlier.clock.t_final:g} with dt = {earlier.dt:g}, and the "
             f"next begins at t = {later.clock.t_start:g} with dt = {later.dt:g}."
         )
-    settings = [jax.tree.map(_host, (part.problem, part.scheme)) for part in (earlier, later)]
+    settings = [jax.tree.map(_host, _settings(part)) for part in (earlier, later)]
     if not is_traced(settings) and not eqx.tree_equal(*settings):
         raise ValueError(
             f"Segments must share one problem and scheme, but {number} and {number + 1} differ."
         )
+
+
+def _settings(segment: Solution) -> tuple:
+    """All but the source's function, which a file does not keep."""
+    problem = segment.problem
+    parts = (problem.equation, problem.grid, problem.initial, problem.damping)
+    return *parts, problem.source is None, segment.scheme
 
 
 def _host(leaf: object) -> object:

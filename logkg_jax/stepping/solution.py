@@ -7,7 +7,8 @@ import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
@@ -18,13 +19,16 @@ class Solution(eqx.Module):
     """A run's frames and how it went. It is a pytree.
 
     Attributes:
-        t: The saved times. The next four have one leading entry for each, NaN from a failure on.
+        t: The saved times. The next six have one leading entry for each, NaN from a failure on.
         u: The field.
         v: Its velocity u_t.
         energy: The discrete energy that the scheme conserves.
         charge: Its discrete charge, which is zero for a real field.
+        energy_lost: The energy that damping has taken since t = 0.
+        work_done: The energy that the source has given. The schemes conserve `energy_balance`.
         records: For each `Record`, a `Series` with `t` and `values`.
         status: Whether the run failed, and if so why and at which step.
+        stopped: Whether `stop_when` ended the run. That is no failure.
         stats: The `steps`, `newton_iterations` and `linear_iterations` of this run's good steps.
         problem: What was solved.
         scheme: What solved it.
@@ -36,8 +40,11 @@ class Solution(eqx.Module):
     v: Numeric
     energy: Numeric
     charge: Numeric
+    energy_lost: Numeric
+    work_done: Numeric
     records: dict[str, Series]
     status: Status
+    stopped: Numeric | np.bool_
     stats: dict[str, Numeric]
     problem: Problem
     scheme: Scheme
@@ -47,7 +54,7 @@ class Solution(eqx.Module):
 
     @property
     def ok(self) -> Numeric:
-        """Whether the run reached its end."""
+        """Whether the run reached its end, or met `stop_when`."""
         return self.status.ok
 
     @property
@@ -56,8 +63,13 @@ class Solution(eqx.Module):
         return self.clock.dt
 
     @property
+    def energy_balance(self) -> Numeric:
+        """The energy, with what damping took and without what the source gave."""
+        return self.energy + (self.energy_lost - self.work_done)
+
+    @property
     def energy_drift(self) -> Numeric:
-        """The largest change of the energy, over the largest sum of the magnitudes of its terms.
+        """The largest change of `energy_balance`, over the largest sum of the energy's |terms|.
 
         It looks at the saved times and at both ends. It is NaN for a failed run.
         """

@@ -1,6 +1,7 @@
 """`solve` and `resume`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +12,19 @@ from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.growth import caution_if_round_off_grows
+from logkg_jax.stepping.march import Recorder
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress
+from logkg_jax.stepping.resolution import caution_if_unresolved
 from logkg_jax.stepping.run import run
 from logkg_jax.stepping.saving import Record, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed
+
+_FRAMES_TO_CHECK = 4
 
 
 def solve(
@@ -29,6 +36,7 @@ def solve(
     steps: int | None = None,
     saveat: SaveAt | None = None,
     record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
     dtype: DTypeLike | None = None,
     throw: bool = True,
     progress: bool | None = None,
@@ -43,6 +51,9 @@ def solve(
         steps: The number of steps. With it, `t_final` or `dt` may be traced.
         saveat: When to keep whole fields. The default is the first and the last time.
         record: Other things to keep, as `{"name": Record(fn)}`.
+        stop_when: A function of `(problem, state)` that JAX can trace. The run ends, with a last
+            frame, at the first step where it is true. A traced run keeps its shapes, and repeats
+            that frame and its time in the places that are left.
         dtype: `jnp.float32` for single precision. The default is float64.
         throw: Whether a failed run raises. A traced run never does: read its `ok`.
         progress: Whether to show a bar. The default shows one on long runs, in a terminal or a
@@ -54,14 +65,10 @@ def solve(
     """
     instance("problem", problem, Problem, "a Problem")
     instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
-    clock, outputs = Clock.from_two(t_final, dt, steps), Outputs.checked(saveat, record)
+    clock, outputs = Clock.from_two(t_final, dt, steps), Outputs.checked(saveat, record, stop_when)
     check_progress(progress)
     start = scheme.init(problem, clock.dt, dtype=dtype)
-    caution_if_round_off_grows(problem, clock.t_final, run_dtype(dtype))
-    solution = run(problem, scheme, start, clock, outputs, progress)
-    if throw:
-        raise_if_failed(solution)
-    return solution
+    return _watched_run(problem, scheme, start, clock, outputs, throw, progress)
 
 
 def resume(
@@ -72,14 +79,17 @@ def resume(
     steps: int | None = None,
     saveat: SaveAt | None = None,
     record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
     dtype: DTypeLike | None = None,
     throw: bool = True,
     progress: bool | None = None,
+    source: Callable[..., Any] | None = None,
 ) -> Solution:
     """Continue a run to the absolute time `t_final`, or for `steps` more steps.
 
     The result is the new segment, which begins where `solution` ended; `concatenate` joins them.
-    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change.
+    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change. A file holds
+    no function, so a loaded run that had a `source` needs it again.
     """
     instance("solution", solution, Solution, "a Solution")
     if np.ndim(solution.status.code):
@@ -91,11 +101,53 @@ def resume(
         raise ValueError(must_be("dtype", f"the run's own, {precision}", dtype))
     if dt is not None and (is_traced(dt, solution.dt) or not np.isclose(dt, solution.dt, 1e-14, 0)):
         raise ValueError(must_be("dt", f"left out, or the run's own, {solution.dt}", dt))
-    clock, outputs = solution.clock.continued(t_final, steps), Outputs.checked(saveat, record)
+    clock, state, status = solution.clock, solution.state, solution.status
+    if is_traced(solution.stopped):
+        # The clock cannot know at which step a traced run stopped.
+        status = status.require(state.step == clock.last, Cause.INVALID_INPUT, state.step)
+    elif solution.stopped:
+        clock = clock.cut_short(int(state.step))
+    clock, outputs = clock.continued(t_final, steps), Outputs.checked(saveat, record, stop_when)
     check_progress(progress)
-    caution_if_round_off_grows(solution.problem, clock.t_final, precision)
-    start = solution.state.replace(status=solution.status)
-    segment = run(solution.problem, solution.scheme, start, clock, outputs, progress)
+    problem, start = _with_source(solution.problem, source), state.replace(status=status)
+    return _watched_run(problem, solution.scheme, start, clock, outputs, throw, progress)
+
+
+def _with_source(problem: Problem, source: Callable[..., Any] | None) -> Problem:
+    if source is None:
+        return problem
+    if problem.source is None:
+        raise ValueError("source must be left out: the run to be resumed had none.")
+    driven = problem.replace(source=source)
+    if driven.initial_fields()[0].dtype != problem.initial_fields()[0].dtype:
+        raise ValueError("source must be real or complex as the run's own was, but was not.")
+    return driven
+
+
+def _watched_run(
+    problem: Problem,
+    scheme: Scheme,
+    start: State,
+    clock: Clock,
+    outputs: Outputs,
+    throw: bool,
+    progress: bool | None,
+) -> Solution:
+    """`run`, with the warnings before and after it, and the error if it fails."""
+    caution_if_round_off_grows(problem, clock.t_final, jnp.finfo(start.u.dtype).dtype)
+    has_warned = clock.first == 0 and caution_if_unresolved(problem, scheme, clock.dt, [start.u])
+    solution = run(problem, scheme, start, clock, outputs, progress)
     if throw:
-        raise_if_failed(segment)
-    return segment
+        raise_if_failed(solution)
+    if not has_warned and not is_traced(solution) and solution.ok:
+        fields: list[Any] = [start.u, *_inner_frames(solution), solution.state.u]
+        caution_if_unresolved(problem, scheme, clock.dt, fields)
+    return solution
+
+
+def _inner_frames(solution: Solution) -> list[np.ndarray]:
+    """A few frames from the middle of a run."""
+    if solution.problem.grid.slabs is not None:
+        return []
+    frames = np.asarray(solution.u)[1:-1]
+    return list(frames[:: len(frames) // _FRAMES_TO_CHECK + 1])

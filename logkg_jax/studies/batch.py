@@ -10,13 +10,13 @@ import numpy as np
 from logkg_jax.base.arguments import must_be, numbers
 from logkg_jax.base.devices import over_members, row_of
 from logkg_jax.base.precision import run_dtype
-from logkg_jax.model.problem import Problem
+from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import solve
 from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
 
-_NAMES = ["lam", "eps", "m2", "u0", "v0", "dt", "t_final"]
+_NAMES = [*TRACEABLE, "dt", "t_final"]
 
 
 def solve_batch(
@@ -33,7 +33,8 @@ def solve_batch(
         problem: A problem, or a function `**values -> Problem` that JAX can trace.
         scheme: How to step it.
         over: For each name, an array with one leading entry per member. The names are `lam`, `eps`,
-            `m2`, `u0`, `v0`, the function's keywords, and with `steps`, `dt` or `t_final`.
+            `m2`, `u0`, `v0`, `damping`, the function's keywords, and with `steps`, `dt` or
+            `t_final`.
         devices: The devices that share the members. The default is all of them.
         **options: As for `solve`.
 

@@ -1,6 +1,7 @@
 """Errors and observed orders as τ, h or ε shrinks."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import must_be
+from logkg_jax.base.cautions import ResolutionWarning
 from logkg_jax.exact import ExactState
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -86,7 +88,7 @@ def convergence(
         raise ValueError(
             f"The last key of over must hold dt, steps, cells or eps, not {[*refined]}."
         )
-    for unwanted in options.keys() & {"saveat", "record", "measure"}:
+    for unwanted in options.keys() & {"saveat", "record", "measure", "stop_when"}:
         raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
 
     if isinstance(reference, Mapping):
@@ -132,7 +134,10 @@ def _errors(
         ]
         _check_has_frames(reference, ends)
     over = {tuple(each): list(zip(*each.values(), strict=True)) for each in dimensions}
-    runs = sweep(problem, scheme, over=over, measure=partial(_measure, reference), **options)
+    with warnings.catch_warnings():
+        # The coarse runs are the point, and the table shows their errors.
+        warnings.simplefilter("ignore", ResolutionWarning)
+        runs = sweep(problem, scheme, over=over, measure=partial(_measure, reference), **options)
     if (runs["_comparable"] == 0).any():
         raise ValueError(
             "reference must be on the runs' box and have a frame at each one's final time, but did "

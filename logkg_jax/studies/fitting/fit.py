@@ -33,8 +33,9 @@ def fit(
         problem: A problem, or a function `**values -> Problem` that JAX can trace.
         scheme: How to step it.
         observations: The data.
-        guess: The unknowns and their starting values: any of `lam`, `m2`, `eps`, `u0` and `v0`, and
-            the function's keywords. `u0`, `v0` and any array of the grid's shape are fields.
+        guess: The unknowns and their starting values: any of `lam`, `m2`, `eps`, `u0`, `v0`,
+            `damping` and the function's keywords. `u0`, `v0` and any array of the grid's shape are
+            fields.
         dt: The time step. It need not divide the observed times.
         bounds: `{name: (lower, upper)}`, with `None` for an open side. `eps` always stays positive.
         method: `"lm"` (Levenberg–Marquardt), `"lbfgs"` or an optax optimiser. `"auto"` takes the

@@ -23,9 +23,8 @@ from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, solve_shifted
 from logkg_jax.stepping.checkpoints import grouped, march_groups
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Task, Track
+from logkg_jax.stepping.march import Task, Track, needs_interpolation
 from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.studies.fitting.observations import Observations
@@ -43,6 +42,7 @@ class Instrument(eqx.Module):
     row_steps: np.ndarray
     longest: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    interpolates: bool = eqx.field(static=True)
 
     def __init__(self, scheme: Scheme, observations: Observations, dt: Numeric) -> None:
         times, self.row_slots = np.unique(observations.t, return_inverse=True)
@@ -51,13 +51,15 @@ class Instrument(eqx.Module):
         legs = Legs.visiting(events, FRAMES + 1)
         self.groups, self.longest = grouped(legs, clock.first, clock.last)
         self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
+        self.interpolates = needs_interpolation(scheme, legs)
         self.row_steps, self.slots = np.asarray(events.step)[self.row_slots], len(times)
 
     def __call__(self, problem: Problem, last: Numeric) -> tuple[Array, Status]:
         """The readings, of which those after the step `last` mean nothing."""
         start = self.scheme.init(problem, self.dt)
-        task = Task(problem, self.scheme, self.dt, last, (self.probes,))
-        track = Track(start, EnergyRange.empty(start.u.dtype))
+        probes = (self.probes,)
+        task = Task(problem, self.scheme, self.dt, last, probes, interpolates=self.interpolates)
+        track = Track.starting(task, start)
         end, (_, readings) = march_groups(
             task, track, self.groups, np.int32(0), self.longest, (0, self.slots)
         )
@@ -104,11 +106,13 @@ class Misfit(eqx.Module):
 
     def curvatures(self, vector: Numeric) -> list[Numeric]:
         """For each field f, a vector whose square is ∫|Δf|²."""
-        cell = math.prod(self.grid.spacing) ** 0.5
-        return [
-            cell * field.flatten(laplacian(self.grid, jnp.asarray(field.unflatten(vector[part]))))
-            for field, part in self.unknowns.fields
-        ]
+        grid, cell = self.grid, math.prod(self.grid.spacing) ** 0.5
+
+        def curvature(f: Numeric) -> Numeric:
+            return cell * grid.weigh(laplacian(grid, jnp.asarray(f)), 0.5)
+
+        fields = self.unknowns.fields
+        return [field.flatten(curvature(field.unflatten(vector[part]))) for field, part in fields]
 
 
 def real_vector(values: Numeric) -> Numeric:
@@ -144,9 +148,10 @@ def roughness(misfit: Misfit, vector: Numeric) -> Array:
 
 @jax.jit
 def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
-    """`vector`, with (1 − area · Δ)⁻¹ applied to each field."""
-    result = jnp.asarray(vector)
+    """`vector`, with (1 − area · Δ)⁻¹ applied to each field, in its symmetric form."""
+    grid, result = misfit.grid, jnp.asarray(vector)
     for area, (field, part) in zip(jnp.asarray(areas), misfit.unknowns.fields, strict=True):
-        smooth = solve_shifted(misfit.grid, 1.0, area, jnp.asarray(field.unflatten(vector[part])))
+        rough = grid.weigh(jnp.asarray(field.unflatten(vector[part])), -0.5)
+        smooth = grid.weigh(solve_shifted(grid, 1.0, area, rough), 0.5)
         result = result.at[part].set(jnp.where(area > 0, field.flatten(smooth), vector[part]))
     return result

@@ -10,7 +10,7 @@ from logkg_jax.base.arguments import choice, instance, integer, must_be, numbers
 from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.cautions import caution
 from logkg_jax.base.closure import Closure
-from logkg_jax.model.problem import Problem
+from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.progress import check_progress, progress_bar
@@ -42,7 +42,7 @@ class Setup:
         if is_traced(problem, dict(guess), dt):
             raise TypeError("fit cannot run inside a JAX transformation.")
         self.scheme, self.observations, self.dt = scheme, data, positive_number("dt", dt)
-        self.family = family_of(problem, "guess", guess, ["lam", "m2", "eps", "u0", "v0"])
+        self.family = family_of(problem, "guess", guess, TRACEABLE)
         values = _starting_values(problem, self.family, guess, np.iscomplexobj(data.u))
         first = self.family(**values)
         self.grid = first.grid

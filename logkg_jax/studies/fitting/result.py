@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -71,12 +72,15 @@ class FitResult:
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value, to set beside `stderr`.
 
-        It takes one run with half the spacing and half the step, and assumes second order.
+        It takes one run with half the spacing and half the step, and assumes the lower of the
+        orders in space and in time.
         """
         if self._response is None:
             raise ValueError("A bias needs a fit that reached all its data, and was not pickled.")
         finer = self._readings(_refined(self.problem), self.dt / 2)
-        return self._response((finer - (self.observations.u - self.residuals)) * 4 / 3)
+        stencil = self.problem.grid.stencil
+        order = min(self.scheme.order_in_time, math.inf if stencil is None else 2 * stencil.reach)
+        return self._response((finer - (self.observations.u - self.residuals)) / (1 - 2.0**-order))
 
     def summary(self) -> str:
         """The values, their errors, the quality of the fit and its warnings, as text."""
@@ -118,7 +122,7 @@ def _refined(problem: Problem) -> Problem:
     """With twice the cells. Data that are not functions are interpolated."""
     coarse = problem.grid
     cells = [2 * n for n in coarse.cells]
-    fine = coarse.with_cells(cells)
+    fine = coarse.replace(cells=cells)
     arrays = {
         name: resample(coarse, jnp.asarray(data), fine)
         for name, data in problem.bound_to_grid().items()

@@ -16,17 +16,21 @@ from logkg_jax.base.devices import over_members
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.chunks import chunk_width, chunks, march_chunk
-from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
-from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
+from logkg_jax.stepping.march import Buffers, Recorder, Task, Track, needs_interpolation
 from logkg_jax.stepping.store import Store
 from logkg_jax.studies.sweeping.layouts import Layouts, Outcome, with_leading_axis
 from logkg_jax.studies.sweeping.members import Members, stacked, take
 from logkg_jax.studies.sweeping.packing import Group
 from logkg_jax.studies.sweeping.tiling import OnFirstTile, Tiled, first_tile, tiled, widest
 
-# For each kind of problem in a group, the records' functions.
-Recorders = tuple[tuple[Closure, ...], ...]
+
+class Watchers(eqx.Module):
+    """What the members of a group share: each kind's records' functions, and when to stop."""
+
+    recorders: tuple[tuple[Closure, ...], ...]
+    stop_when: Closure | None
+    interpolates: bool = eqx.field(static=True)
 
 
 class Cohort(eqx.Module):
@@ -42,36 +46,45 @@ class Cohort(eqx.Module):
     owner: Numeric
     originals: tuple[Problem, ...]
 
-    def task(self, recorders: Recorders) -> Task:
+    def task(self, watchers: Watchers) -> Task:
         """The task of one member."""
-        streams: tuple[Recorder, ...] = recorders[0]
+        streams: tuple[Recorder, ...] = watchers.recorders[0]
         if self.originals:
-            kinds = zip(recorders, self.originals, strict=True)
+            kinds = zip(watchers.recorders, self.originals, strict=True)
             streams = tuple(OnFirstTile(fn, problem) for fns, problem in kinds for fn in fns)
-        return Task(self.problem, self.scheme, self.dt, self.last, streams, self.owner)
+        return Task(
+            self.problem,
+            self.scheme,
+            self.dt,
+            self.last,
+            streams,
+            self.owner,
+            watchers.stop_when,
+            watchers.interpolates,
+        )
 
 
 @partial(jax.jit, static_argnames=["mesh", "dtype"])
-def start_cohort(cohort: Cohort, mesh: Mesh, dtype: np.dtype) -> Track:
+def start_cohort(cohort: Cohort, watchers: Watchers, mesh: Mesh, dtype: np.dtype) -> Track:
     """Each member at t = 0."""
 
-    def start(member: Cohort, _: None) -> Track:
+    def start(member: Cohort, watchers: Watchers) -> Track:
         state = member.scheme.init(member.problem, member.dt, dtype=dtype)
-        return Track(state, EnergyRange.empty(dtype))
+        return Track.starting(member.task(watchers), state)
 
-    return over_members(start, mesh)(cohort, None)
+    return over_members(start, mesh)(cohort, watchers)
 
 
 @partial(jax.jit, static_argnames=["mesh"])
 def march_cohort(
-    cohort: Cohort, recorders: Recorders, track: Track, legs: Legs, start: Any, mesh: Mesh
+    cohort: Cohort, watchers: Watchers, track: Track, legs: Legs, start: Any, mesh: Mesh
 ) -> tuple[Track, Buffers]:
     """Each member through one chunk."""
 
     def march(member: tuple[Cohort, Track], shared: tuple) -> tuple[Track, Buffers]:
         return march_chunk(member[0].task(shared[0]), member[1], *shared[1:])
 
-    return over_members(march, mesh)((cohort, track), (recorders, legs, start))
+    return over_members(march, mesh)((cohort, track), (watchers, legs, start))
 
 
 class Runner:
@@ -89,7 +102,13 @@ class Runner:
         self.members, self.layouts, self.group = members, layouts, group
         self.mesh, self.dtype = mesh, dtype
         self.kinds = np.unique(members.kind[group.members]).tolist()
-        self.recorders = tuple(layouts.recorders[kind] for kind in self.kinds)
+        self.watchers = Watchers(
+            tuple(layouts.recorders[kind] for kind in self.kinds),
+            layouts.conditions[self.kinds[0]],
+            any(
+                needs_interpolation(layouts.scheme, each.plan.legs) for each in layouts.all.values()
+            ),
+        )
         self.example = (
             widest(members.examples) if group.is_tiled else members.examples[self.kinds[0]]
         )
@@ -111,14 +130,14 @@ class Runner:
     ) -> Iterator[float]:
         """Yield the share of the work done, and `keep` members' outcomes as soon as they finish."""
         cohort = self._cohort(_filled(batch, self.group.size))
-        start = start_cohort(cohort, self.mesh, self.dtype)
+        start = start_cohort(cohort, self.watchers, self.mesh, self.dtype)
         owners = self.layouts.index[batch]
         rows = {int(owner): np.flatnonzero(owners == owner) for owner in np.unique(owners)}
         stores = {owner: self._store(owner, len(own)) for owner, own in rows.items()}
         own_legs, legs = self._legs(list(rows))
 
         def stepper(track: Track, legs: Legs, step: np.int32) -> tuple[Track, Buffers]:
-            return march_cohort(cohort, self.recorders, track, legs, step, self.mesh)
+            return march_cohort(cohort, self.watchers, track, legs, step, self.mesh)
 
         for chunk in chunks(stepper, start, legs, 0, self.width):
             finished = own_legs.take(chunk.finished)
@@ -188,11 +207,16 @@ class Runner:
     def _outcome(
         self, owner: int, members: np.ndarray, start: Track, end: Track, store: Store
     ) -> Outcome:
+        first, last = (self._untiled(owner, track.state) for track in (start, end))
+        good = last.status.ok
+        self.members.check_resolution(
+            self.layouts.scheme, members[good], first.u[good], last.u[good]
+        )
         arguments = (
             self.members.stack(members),
             self.members.stack_clocks(members),
-            self._untiled(owner, start.state),
-            end._replace(state=self._untiled(owner, end.state)),
+            first,
+            end._replace(state=last),
             jax.tree.map(lambda x: x.swapaxes(0, 1), store.padded()),
         )
         size, measure = self.measures[owner]

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from logkg_jax.base.closure import must_trace
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme, State
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.solution import Solution
@@ -43,6 +44,7 @@ class Layouts:
         index: For each member, its place in `all`.
         recorders: For each kind of problem, the records' functions.
         saved_bytes: For each member, what it saves per point.
+        conditions: For each kind of problem, `stop_when`.
         outcome_shapes: The shapes of what `outcome` gives for one member.
     """
 
@@ -58,6 +60,7 @@ class Layouts:
         self.outcome = jax.jit(self._outcome)
         states = _state_shapes(scheme, members.examples, dtype)
         self.recorders = tuple(map(outputs.recorders, members.examples, states))
+        self.conditions = tuple(map(outputs.condition, members.examples, states))
 
         # Given times fall on steps that depend on dt. Other times depend only on the step count.
         timed = any(when.ts is not None for when in outputs.schedules)
@@ -76,7 +79,7 @@ class Layouts:
             entries = entry_shapes(task, state)
             plan = outputs.plan(clock, entries)
             buffers = tuple(map(with_leading_axis, plan.slots, entries))
-            arguments = (problem, clock, state, Track(state, EnergyRange.empty(dtype)), buffers)
+            arguments = (problem, clock, state, Track.starting(task, state), buffers)
             self.all[number] = Layout(kind, plan, entries, own, arguments)
             self.saved_bytes[own] = outputs.size(clock, entries) // math.prod(problem.grid.shape)
             shapes[int(own[0])] = self.outcome.eval_shape(*arguments)
@@ -88,11 +91,13 @@ class Layouts:
         events = [when.events(clock) for when in self.outputs.schedules]
         times = [each.t for each in events]
         solution = self.outputs.solution(problem, self.scheme, clock, start, end, times, buffers)
-        measured = {} if self._measure is None else self._measure(solution)
+        with must_trace("measure"):
+            measured = {} if self._measure is None else self._measure(solution)
         named = measured if isinstance(measured, Mapping) else {"measure": measured}
         facts = {
             "code": solution.status.code,
             "failed_step": solution.status.step,
+            "stopped": solution.stopped,
             "energy_drift": solution.energy_drift,
         }
         return {str(name): _as_array(name, value) for name, value in named.items()}, facts

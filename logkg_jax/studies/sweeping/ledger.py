@@ -56,10 +56,11 @@ class Ledger:
         measures, facts = self.outcomes
         names = np.array([cause.name.lower() for cause in Cause])
         status = np.where(self.done | self.invalid, names[self.codes], "pending")
+        ok = status == "ok"
         columns = {
             **{name: self._with_gaps(values) for name, values in measures.items()},
-            "ok": status == "ok",
-            "status": status,
+            "ok": ok,
+            "status": np.where(ok & facts["stopped"], "stopped", status),
             "failed_step": np.where(self.done | self.invalid, facts["failed_step"], -1),
             "energy_drift": self._with_gaps(facts["energy_drift"]),
         }

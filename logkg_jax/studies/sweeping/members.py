@@ -1,6 +1,7 @@
 """A sweep's members: the problem and the clock of each, found before any of them runs."""
 
 import contextlib
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,15 +11,15 @@ import numpy as np
 from logkg_jax.base.arguments import numbers
 from logkg_jax.base.arrays import Tree, size_in_bytes
 from logkg_jax.base.cautions import caution
-from logkg_jax.model.problem import Problem
+from logkg_jax.model.problem import CONSTANTS, TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.growth import caution_if_round_off_grows
+from logkg_jax.stepping.resolution import caution_if_unresolved
 from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
 from logkg_jax.studies.sweeping.axes import Axes
 
 UNBUILT = -1
-_CONSTANTS = ("lam", "eps", "m2")
 # Problems beyond this many bytes are built a second time when their turn comes.
 _KEPT_BYTES = 2**28
 _OBJECT_BYTES = 2048
@@ -35,7 +36,7 @@ class Members:
     """
 
     def __init__(self, problem: Problem | Family, axes: Axes, timing: dict[str, Any]) -> None:
-        names = [*_CONSTANTS, "cells", "u0", "v0", *CLOCK_NAMES]
+        names = [*TRACEABLE, "cells", "source", *CLOCK_NAMES]
         self.axes, self._family = axes, family_of(problem, "over", axes.names, names)
         for name in CLOCK_NAMES:
             if name in axes.names and timing[name] is not None:
@@ -45,10 +46,11 @@ class Members:
         self.steps = np.array([clock.steps for clock in self.clocks])[self.clock_index]
 
         self.examples: list[Problem] = []
+        self._is_unresolved = False
         self._kinds: dict[Any, int] = {}
         self._constants: dict[str, np.ndarray] | None = None
         self._kept: dict[int, list[Any]] = {}
-        if isinstance(problem, Problem) and not {"u0", "v0"} & set(axes.names):
+        if isinstance(problem, Problem) and set(axes.names) <= {*CONSTANTS, "cells", *CLOCK_NAMES}:
             self._survey_constants(problem)
         else:
             self._survey_each()
@@ -79,23 +81,35 @@ class Members:
 
     def give_warnings(self, scheme: Scheme, dtype: np.dtype) -> None:
         """Warn as `solve` would, for a sample of the members. Errors are left to their status."""
-        (built,) = np.nonzero(self.kind != UNBUILT)
-        for member in built[
-            np.unique(np.linspace(0, len(built) - 1, _MEMBERS_TO_CHECK, dtype=int))
-        ]:
-            problem = take(self.stack(member[None]), 0)
-            clock = self.clocks[self.clock_index[member]]
+        for member in self._sample:
+            problem, clock = self._one(member)
             if np.isfinite(jax.tree.leaves(problem.equation)).all():
                 with contextlib.suppress(ValueError):
                     scheme.check(problem, clock.dt, dtype)
                     caution_if_round_off_grows(problem, clock.t_final, dtype)
+
+    def check_resolution(self, scheme: Scheme, members: np.ndarray, *fields: np.ndarray) -> None:
+        """Warn as `solve` would of the `fields` of these members, if they are in the sample."""
+        for row in np.flatnonzero(np.isin(members, self._sample)):
+            if not self._is_unresolved:
+                problem, clock = self._one(members[row])
+                own = [each[row] for each in fields]
+                self._is_unresolved = caution_if_unresolved(problem, scheme, clock.dt, own)
+
+    @functools.cached_property
+    def _sample(self) -> np.ndarray:
+        (built,) = np.nonzero(self.kind != UNBUILT)
+        return built[np.unique(np.linspace(0, len(built) - 1, _MEMBERS_TO_CHECK, dtype=int))]
+
+    def _one(self, member: np.ndarray) -> tuple[Problem, Clock]:
+        return take(self.stack(member[None]), 0), self.clocks[self.clock_index[member]]
 
     def _survey_constants(self, problem: Problem) -> None:
         """Members that differ only in the equation's numbers need no problem of their own."""
         meshes, which = self.axes.distinct(["cells"])
         self.kind = np.array([self._kind_of(problem.replace(**mesh)) for mesh in meshes])[which]
         self._constants = {}
-        for name in set(_CONSTANTS) & set(self.axes.names):
+        for name in set(CONSTANTS) & set(self.axes.names):
             values, index = self.axes.column(name)
             column = numbers(f"over[{name!r}]", values, real=True, gaps=True)
             if column.ndim != 1:

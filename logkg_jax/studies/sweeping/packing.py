@@ -42,12 +42,13 @@ def pack(
     mesh: Mesh,
     strategy: str,
     batch_size: int | None,
+    stops_early: bool,
 ) -> Sequence[Group]:
     """The groups for the `chosen` members, each of which saves so many bytes per point."""
     choice("strategy", strategy, ["auto", "grouped", "tiled"])
     if batch_size is not None:
         integer("batch_size", batch_size, at_least=1)
-    obstacle = why_not_tiled(members.examples)
+    obstacle = "there must be no stop_when" if stops_early else why_not_tiled(members.examples)
     if strategy == "tiled" and obstacle:
         raise ValueError(f"For strategy='tiled' {obstacle}. Use strategy='grouped'.")
     if not len(chosen):

@@ -16,6 +16,7 @@ from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.status import Status
+from logkg_jax.stepping.march import Recorder
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress, progress_bar
 from logkg_jax.stepping.saving import Record, SaveAt
@@ -43,6 +44,7 @@ def sweep(
     steps: int | None = None,
     saveat: SaveAt | None = None,
     record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
     dtype: DTypeLike | None = None,
     throw: bool = False,
     progress: bool | None = None,
@@ -58,9 +60,9 @@ def sweep(
     Args:
         problem: A problem, or a function `**values -> Problem`, which gets plain Python values.
         scheme: How to step it.
-        over: A list of values for any of `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `dt`, `t_final`,
-            `steps` and the function's keywords. A tuple of names takes a list of tuples, and
-            moves its values together.
+        over: A list of values for any of `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `damping`,
+            `source`, `dt`, `t_final`, `steps` and the function's keywords. A tuple of names takes
+            a list of tuples, and moves its values together.
         measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
             numbers or arrays, whose shapes are the same for all members.
         strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
@@ -84,14 +86,14 @@ def sweep(
     check_progress(progress)
     precision, outputs, everywhere = (
         run_dtype(dtype),
-        Outputs.checked(saveat, record),
+        Outputs.checked(saveat, record, stop_when),
         row_of(devices),
     )
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
     layouts = Layouts(members, scheme, outputs, measure, precision)
     ledger = Ledger(members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
     chosen, mesh = _own_share(members, everywhere)
-    groups = pack(members, chosen, layouts.saved_bytes, mesh, strategy, batch_size)
+    groups = pack(members, chosen, layouts.saved_bytes, mesh, strategy, batch_size, bool(stop_when))
     members.give_warnings(scheme, precision)
     background = ThreadPoolExecutor(max_workers=1)
     try:

@@ -4,6 +4,7 @@ A periodic problem on N nodes, repeated to fill kN nodes of the same spacing, is
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Array
 from logkg_jax.base.arrays import Field, Numeric, Scalar, Tree
 from logkg_jax.model.initial import InitialData
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Energy, Scheme, State
+from logkg_jax.schemes.scheme import Energy, Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.march import Recorder
 
@@ -28,6 +30,10 @@ def why_not_tiled(examples: Sequence[Problem]) -> str | None:
         return (
             "the members must share their dimension and Laplacian, and be all real or all complex"
         )
+    if any(example.source is not None for example in examples):
+        return "the problem must have no source"
+    if len({example.damping is None for example in examples}) > 1:
+        return "all members or none must have damping"
     cells = np.array([grid.cells for grid in grids])
     if (cells.max(axis=0) % cells).any():
         return f"the cells must each divide the largest, but were {np.squeeze(cells).tolist()}"
@@ -36,9 +42,10 @@ def why_not_tiled(examples: Sequence[Problem]) -> str | None:
 
 def widest(examples: Sequence[Problem]) -> Problem:
     """A problem of the shape that all these are tiled to."""
-    grid = examples[0].grid.with_cells(np.max([p.grid.cells for p in examples], axis=0))
+    grid = examples[0].grid.replace(cells=np.max([p.grid.cells for p in examples], axis=0))
     empty = np.zeros(grid.shape, examples[0].initial_fields()[0].dtype)
-    return Problem(examples[0].equation, grid, InitialData(empty, empty))
+    damping = None if examples[0].damping is None else empty.real
+    return Problem(examples[0].equation, grid, InitialData(empty, empty), damping=damping)
 
 
 def tiled(problem: Problem, like: Problem) -> Problem:
@@ -49,10 +56,12 @@ def tiled(problem: Problem, like: Problem) -> Problem:
     except ValueError:
         # An exact state that does not exist for this member, which will fail as invalid.
         u = v = np.nan * np.asarray(like.initial_fields()[0])
-    widths = [(0.0 * a, k * (b - a)) for (a, b), k in zip(problem.grid.bounds, copies, strict=True)]
-    return jax.tree.unflatten(
-        jax.tree.structure(like), jax.tree.leaves((problem.equation, widths, u, v))
+    widths = [(0.0 * n, k * n) for n, k in zip(problem.grid.lengths, copies, strict=True)]
+    damping = jax.tree.map(
+        lambda gamma: np.tile(np.broadcast_to(gamma, problem.grid.shape), copies), problem.damping
     )
+    leaves = jax.tree.leaves((problem.equation, widths, u, v, damping))
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def first_tile(tree: Tree, tiled_shape: tuple[int, ...], shape: tuple[int, ...]) -> Tree:
@@ -70,10 +79,18 @@ class Tiled(Scheme):
     scheme: Scheme
     period: Numeric
 
+    @property
+    def order_in_time(self) -> int:
+        return self.scheme.order_in_time
+
+    @property
+    def steps_to_interpolate(self) -> bool:
+        return self.scheme.steps_to_interpolate
+
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
-        state = self.scheme.advance(problem, state, dt)
-        u, v, acceleration = map(self._repeated, (state.u, state.v, state.acceleration))
-        return state.replace(u=u, v=v, acceleration=acceleration)
+        new = self._loss_per_tile(problem, state, self.scheme.advance(problem, state, dt))
+        u, v, acceleration = map(self._repeated, (new.u, new.v, new.acceleration))
+        return new.replace(u=u, v=v, acceleration=acceleration)
 
     def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
         energy = self.scheme.energy_with_scale(problem, state, dt)
@@ -82,23 +99,27 @@ class Tiled(Scheme):
     def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
         return self._per_tile(problem.grid, self.scheme.charge(problem, state, dt))
 
-    def first_acceleration(self, problem: Problem, u: Field, dt: Array) -> Field:
-        return self._repeated(self.scheme.first_acceleration(problem, u, dt))
+    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
+        return self._repeated(self.scheme.first_acceleration(problem, u, v, dt))
 
-    def interpolate(self, state: State, offset: Numeric) -> State:
-        return self.scheme.interpolate(state, offset)
+    def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
+        return self._loss_per_tile(problem, state, self.scheme.interpolate(problem, state, offset))
 
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         self.scheme.check(problem, dt, dtype)
 
-    def is_stable(self, grid: Grid, dt: Numeric, dtype: np.dtype) -> Numeric | bool:
-        return self.scheme.is_stable(grid, dt, dtype)
+    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
+        return self.scheme.is_stable(problem, dt, dtype)
 
     def _repeated(self, f: Field) -> Field:
         """Copies that differ by round-off would seed long waves, which one tile cannot hold."""
         for axis, nodes in enumerate(f.shape):
             f = jnp.take(f, jnp.arange(nodes) % self.period[axis], axis, mode="clip")
         return f
+
+    def _loss_per_tile(self, problem: Problem, old: State, new: State) -> State:
+        loss = self._per_tile(problem.grid, new.energy_lost - old.energy_lost)
+        return new.replace(energy_lost=old.energy_lost + loss)
 
     def _per_tile(self, grid: Grid, total: Array) -> Array:
         return total / jnp.prod(jnp.asarray(grid.shape) // self.period).astype(total.dtype)

@@ -1,0 +1,75 @@
+"""The equation's invariants for the pair (u, v), and their densities."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import must_be
+from logkg_jax.base.arrays import modulus_squared
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.one_step import energy_of
+from logkg_jax.schemes.state import State
+from logkg_jax.space.operators import derivative, laplacian
+
+# An array that ends in the grid's shape.
+Density = Callable[[Problem, State], Array]
+
+
+def intensity(problem: Problem, state: State) -> Array:
+    """|u|²."""
+    return modulus_squared(state.u)
+
+
+def energy_density(problem: Problem, state: State) -> Array:
+    """|v|² + |∇u|² + V(|u|²), whose integral is exactly `energy`."""
+    grid, u = problem.grid, state.u
+    # |∇u|² = Δ|u|²/2 − Re conj(u) Δu, which for the three-point Δ_h is a mean of squared slopes.
+    even = grid.with_even_walls()
+    gradient = laplacian(even, modulus_squared(u)) / 2 - (u.conj() * laplacian(grid, u)).real
+    return modulus_squared(state.v) + gradient + sum(problem.equation.potential_terms(u))
+
+
+def charge_density(problem: Problem, state: State) -> Array:
+    """2 Im conj(u) v."""
+    return 2 * (state.u.conj() * state.v).imag
+
+
+def momentum_density(problem: Problem, state: State) -> Array:
+    """−2 Re conj(v) ∇u, with one leading entry per axis."""
+    slopes = [derivative(problem.grid, state.u, axis) for axis in range(problem.grid.ndim)]
+    return jnp.stack([-2 * (state.v.conj() * slope).real for slope in slopes])
+
+
+def energy(problem: Problem, state: State) -> Array:
+    """E(u, v), for any scheme. CNFD and SIEFD conserve a sum that differs from it by O(τ²)."""
+    return energy_of(problem, state).total
+
+
+def charge(problem: Problem, state: State) -> Array:
+    """Q(u, v), for any scheme."""
+    return problem.grid.integrate(charge_density(problem, state))
+
+
+def momentum(problem: Problem, state: State) -> Array:
+    """P, with one entry per axis. For a lump it is E times the velocity."""
+    return problem.grid.integrate(momentum_density(problem, state))
+
+
+def field(problem: Problem, state: State) -> Array:
+    """u."""
+    return state.u
+
+
+def checked_density(density: Density) -> Density:
+    """Refuse what is not a function."""
+    if not callable(density):
+        raise TypeError(
+            must_be("density", "a function such as diagnostics.energy_density", density)
+        )
+    return density
+
+
+def values_of(density: Density, problem: Problem, state: State) -> Array:
+    """What `density` gives, if that is a field."""
+    return problem.grid.as_field("what density returns", density(problem, state))

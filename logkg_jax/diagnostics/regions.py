@@ -1,0 +1,139 @@
+"""How much of a density lies in a region, and where its centre is."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import must_be, numbers, per_axis, positive_number
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced
+from logkg_jax.base.precision import cast
+from logkg_jax.diagnostics.densities import Density, checked_density, intensity, values_of
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.state import State
+from logkg_jax.space.grid import Grid
+
+Interval = tuple[Numeric | None, Numeric | None]
+
+
+class Inside(eqx.Module):
+    """The integral of a density over a box or a ball.
+
+    Each node counts with the share of its cell that is inside, so one on the edge counts half.
+    On a periodic axis a region may reach across the seam.
+
+    Args:
+        density: A function of `(problem, state)`, such as `charge_density`.
+        bounds: A pair (a, b) on the first axis, or one pair per axis. `None` is the grid's edge.
+        center: The centre of a ball: one number per axis, or a single one along the first axis.
+        radius: Its radius, given in place of `bounds`.
+    """
+
+    density: Density
+    bounds: tuple[Interval, ...]
+    center: Numeric
+    radius: Numeric | None
+
+    def __init__(
+        self,
+        density: Density,
+        bounds: Any = None,
+        *,
+        center: Any = 0.0,
+        radius: Scalar | None = None,
+    ) -> None:
+        if (bounds is None) == (radius is None):
+            raise ValueError("Give one of bounds and radius.")
+        self.density = checked_density(density)
+        self.bounds = () if bounds is None else _intervals(bounds)
+        self.center = numbers("center", center, real=True)
+        self.radius = None if radius is None else positive_number("radius", radius)
+
+    def __call__(self, problem: Problem, state: State) -> Array:
+        values = values_of(self.density, problem, state)
+        shares = cast(self.shares(problem.grid), values.dtype)
+        return problem.grid.integrate(values * jnp.broadcast_to(shares, values.shape))
+
+    def shares(self, grid: Grid) -> Array:
+        """The share of each node's cell that is inside."""
+        if self.radius is not None:
+            return self._ball_shares(grid, self.radius)
+        if len(self.bounds) not in (1, grid.ndim):
+            raise ValueError(f"bounds must be 1 or {grid.ndim} pairs, but was {len(self.bounds)}.")
+        first, *rest = (
+            _interval_shares(grid, axis, *ends) for axis, ends in enumerate(self.bounds)
+        )
+        return math.prod(rest, start=first)
+
+    def _ball_shares(self, grid: Grid, radius: Numeric) -> Array:
+        offsets = grid.offsets(per_axis("center", self.center, grid.ndim))
+        square = sum(jnp.asarray(x) ** 2 for x in offsets)
+        # The cell's extent along the radius.
+        across = sum((h * x) ** 2 for h, x in zip(grid.spacing, offsets, strict=True))
+        away = square > 0
+        distance = jnp.where(away, jnp.sqrt(jnp.where(away, square, 1)), 0)
+        extent = jnp.sqrt(
+            jnp.where(away, across, grid.spacing[0] ** 2) / jnp.where(away, square, 1)
+        )
+        return _overlap(distance - extent / 2, distance + extent / 2, -radius, radius) / extent
+
+
+class Center(eqx.Module):
+    """The mean position of a density, by default |u|², with one entry per axis.
+
+    On a periodic axis it is the mean on the circle, so it follows a lump across the seam.
+    """
+
+    density: Density
+
+    def __init__(self, density: Density = intensity) -> None:
+        self.density = checked_density(density)
+
+    def __call__(self, problem: Problem, state: State) -> Array:
+        grid, weight = problem.grid, values_of(self.density, problem, state)
+        if weight.shape != grid.shape or jnp.iscomplexobj(weight):
+            raise ValueError("A Center needs a real density with the grid's shape.")
+        total, centre = grid.integrate(weight), []
+        for x, (a, b), wall in zip(grid.coords, grid.bounds, grid.walls, strict=True):
+            if wall.wraps:
+                wavenumber, middle = 2 * np.pi / (b - a), (a + b) / 2
+                mean = grid.integrate(weight * jnp.exp(1j * wavenumber * (x - middle))) / total
+                centre.append(middle + jnp.angle(mean) / wavenumber)
+            else:
+                centre.append(grid.integrate(weight * x) / total)
+        return cast(jnp.stack(centre), weight.dtype)
+
+
+def _intervals(bounds: Any) -> tuple[Interval, ...]:
+    complaint = must_be("bounds", "a pair (a, b) with a < b, or one pair per axis", bounds)
+
+    def end(value: Any) -> Numeric | None:
+        is_open = value is None or (not is_traced(value) and math.isinf(value))
+        return None if is_open else numbers("bounds", value, real=True)
+
+    try:
+        is_nested = np.ndim(bounds[0]) if hasattr(bounds[0], "ndim") else np.iterable(bounds[0])
+        pairs = bounds if is_nested else [bounds]
+        if any(not is_traced(a, b) and None not in (a, b) and a >= b for a, b in pairs):
+            raise ValueError
+        return tuple((end(a), end(b)) for a, b in pairs)
+    except (TypeError, ValueError, IndexError):
+        raise ValueError(complaint) from None
+
+
+def _interval_shares(grid: Grid, axis: int, low: Numeric | None, high: Numeric | None) -> Array:
+    x, h, (a, b) = grid.coords[axis], grid.spacing[axis], grid.bounds[axis]
+    low, high = a if low is None else low, b if high is None else high
+    left, right = x - h / 2, x + h / 2
+    if grid.walls[axis].wraps:
+        images = [_overlap(left + n * (b - a), right + n * (b - a), low, high) for n in (-1, 0, 1)]
+        return jnp.minimum(sum(images) / h, 1)
+    left, right = jnp.maximum(left, a), jnp.minimum(right, b)
+    return _overlap(left, right, low, high) / (right - left)
+
+
+def _overlap(left: Numeric, right: Numeric, low: Numeric, high: Numeric) -> Array:
+    return jnp.maximum(jnp.minimum(right, high) - jnp.maximum(left, low), 0)

@@ -1,0 +1,52 @@
+"""The charged lump."""
+
+import math
+from typing import Any
+
+from logkg_jax.base.arguments import numbers, real_number
+from logkg_jax.base.arrays import Numeric, Scalar, namespace
+from logkg_jax.exact.boost import checked_velocity
+from logkg_jax.exact.lump import Lump
+from logkg_jax.model.equation import LogKG
+from logkg_jax.space.grid import Grid
+
+
+class QBall(Lump):
+    """u = A exp(i(ωt + phase) + λ|x|²/2) with A² = exp(d + (ω² − m²)/λ), for λ < 0.
+
+    It is stable for ω² > −λ/2. A negative ω gives the anti-Q-ball.
+    """
+
+    omega: Numeric
+    center: Numeric
+    velocity: Numeric | None
+    phase: Numeric
+
+    def __init__(
+        self, omega: Scalar, *, center: Any = 0.0, velocity: Any = 0.0, phase: Scalar = 0.0
+    ) -> None:
+        self.omega = real_number("omega", omega)
+        self.center = numbers("center", center, real=True)
+        self.velocity = checked_velocity(velocity)
+        self.phase = real_number("phase", phase)
+
+    def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Numeric, Numeric]:
+        exponent = 1j * (self.omega * t + self.phase) - self.omega**2 / (2 * depth)
+        b = namespace(exponent).exp(exponent)
+        return b, 1j * self.omega * b
+
+    def oscillation_energy(self, depth: Numeric) -> Numeric:
+        return (2 * self.omega**2 + depth) * self._share(depth)
+
+    def charge(self, equation: LogKG, grid: Grid) -> Scalar:
+        return (
+            2 * self.omega * self._share(self.depth(equation)) * self.gausson_norm(equation, grid)
+        )
+
+    def period(self, equation: LogKG) -> Scalar:
+        """The time of one turn of the phase, in the Q-ball's rest frame."""
+        return 2 * math.pi / namespace(self).abs(self.omega)
+
+    def _share(self, depth: Numeric) -> Numeric:
+        """|b|²."""
+        return namespace(self, depth).exp(-(self.omega**2) / depth)

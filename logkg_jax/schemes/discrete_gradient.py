@@ -1,0 +1,59 @@
+"""The one-step scheme that conserves E(u, v) and Q(u, v) themselves."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Field, Numeric, Scalar
+from logkg_jax.base.precision import cast
+from logkg_jax.model.equation import LogKG
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.implicit import ImplicitScheme, Levels, Operator
+from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
+from logkg_jax.schemes.state import State
+
+# Suzuki's five substeps and Kahan and Li's nine. Fewer would do, but with far larger errors.
+_SUBSTEPS = {
+    2: palindrome(),
+    4: palindrome(*[1 / (4 - 4 ** (1 / 3))] * 2),
+    6: palindrome(
+        0.39216144400731414, 0.33259913678935944, -0.70624617255763936, 0.0822135962935508
+    ),
+}
+
+
+class DiscreteGradient(OneStepScheme, ImplicitScheme):
+    """(u₊ − u)/τ = (v₊ + v)/2 and (v₊ − v)/τ = Δ_h ū − (m² + λ L(u₊, u)) ū, with ū = (u₊ + u)/2.
+
+    It conserves the energy and charge of (u, v) to round-off, and allows any ratio τ/h.
+
+    Args:
+        order: 2, or 4 or 6 for a symmetric sequence of 5 or 9 such steps.
+        newton: How each is solved.
+    """
+
+    order: int = eqx.field(static=True, default=2)
+    newton: Newton = Newton()
+
+    @property
+    def substeps(self) -> np.ndarray:
+        return _SUBSTEPS[self.order]
+
+    def levels(self, u: Field, v: Field, acceleration: Field, dt: Array) -> Levels:
+        velocity = v + dt / 2 * acceleration
+        return Levels(u, u, u + dt * velocity, u + dt / 2 * velocity, velocity, acceleration)
+
+    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+        return u.acceleration - laplacian(u.mean) + equation.mean_slope(u.next, u.previous) * u.mean
+
+    def coupling(self, dt: Array) -> Array:
+        return dt**2 / 4
+
+    def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
+        def substep(state: State, share: Scalar, middle: Scalar) -> State:
+            tau = cast(share * span, state.u.dtype)
+            state, u = self.solve_step(problem, state, state.u, state.v, t + middle * span, tau)
+            return state.replace(u=u.next, v=state.v + tau * u.acceleration)
+
+        return in_turn(substep, state, self.substeps, self.substeps.cumsum() - self.substeps / 2)

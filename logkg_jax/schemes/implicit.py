@@ -1,0 +1,118 @@
+"""What the implicit schemes share: a step as an equation for its acceleration."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import instance
+from logkg_jax.base.arrays import Field, magnitude
+from logkg_jax.model.equation import LogKG
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
+from logkg_jax.schemes.jacobian import Jacobian, Pointwise
+from logkg_jax.schemes.newton import Newton, StepEquation
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.status import Cause
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.operators import laplacian
+
+Operator = Callable[[Field], Field]
+
+
+class Levels(NamedTuple):
+    """The field at a step's two ends and where it is expanded, their mean, u_t and u_tt."""
+
+    previous: Field
+    current: Field
+    next: Field
+    mean: Field
+    velocity: Field
+    acceleration: Field
+
+
+class ImplicitScheme(Scheme):
+    """A scheme that solves for each step's acceleration, starting from the last."""
+
+    newton: eqx.AbstractVar[Newton]
+
+    def __check_init__(self) -> None:
+        instance("newton", self.newton, Newton, "a Newton, such as Newton(iterations=3)")
+
+    @abc.abstractmethod
+    def levels(self, u: Field, v: Field, acceleration: Field, dt: Array) -> Levels:
+        """The levels of a step from `u` and `v` with this acceleration."""
+
+    @abc.abstractmethod
+    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+        """The left-hand side of the scheme, without damping."""
+
+    @abc.abstractmethod
+    def coupling(self, dt: Array) -> Array | None:
+        """The acceleration's weight in what the Laplacian acts on, or `None` if it has none."""
+
+    def solve_step(
+        self, problem: Problem, state: State, u: Field, v: Field, t: Array, dt: Array
+    ) -> tuple[State, Levels]:
+        """The step from `u` and `v` that is centred on the time `t`.
+
+        The state comes back with the step's acceleration, status, counts and energy account.
+        """
+        damping, source = damping_for(problem, u), source_at(problem, t, u)
+        equation = _Step(self, problem.equation, problem.grid, damping, source, dt, u, v)
+        # After a failure the guess is NaN, which ends the iteration at once.
+        root = self.newton.solve(equation, state.status.spoil(state.acceleration))
+        levels = self.levels(u, v, root.x, dt)
+        state = state.replace(
+            acceleration=root.x,
+            status=state.status.require(root.unique, Cause.NOT_UNIQUE, state.step)
+            .require(root.finite, Cause.OVERFLOW, state.step)
+            .require(root.converged, Cause.UNCONVERGED, state.step),
+            stats={
+                "newton_iterations": state.stats["newton_iterations"] + root.iterations,
+                "linear_iterations": state.stats["linear_iterations"] + root.linear_iterations,
+            },
+        )
+        share = None if damping is None else 2 * dt * damping
+        state = with_loss(problem, state, share, levels.velocity)
+        return with_work(problem, state, source, dt * levels.velocity), levels
+
+
+class _Step(StepEquation):
+    scheme: ImplicitScheme
+    equation: LogKG
+    grid: Grid
+    damping: Array | None
+    source: Field | None
+    dt: Array
+    u: Field
+    v: Field
+
+    def residual(self, x: Field) -> Field:
+        return self._residual(partial(laplacian, self.grid), x)
+
+    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
+        def fixed_laplacian(u: Field) -> Field:
+            return laplacian(self.grid, lax.stop_gradient(u))
+
+        residual, pointwise = Pointwise.linearise(partial(self._residual, fixed_laplacian), x)
+        # Without the barrier, XLA recomputes it in each of its users.
+        pointwise = lax.optimization_barrier(pointwise)
+        coupling = self.scheme.coupling(self.dt)
+        return residual, Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
+
+    def scales(self, x: Field) -> tuple[Array, Array, Array]:
+        increment = abs(self.dt) * magnitude(self.v) + self.dt**2 * magnitude(x)
+        return self.dt**2, magnitude(self.u) + increment, increment
+
+    def _residual(self, laplacian: Operator, x: Field) -> Field:
+        levels = self.scheme.levels(self.u, self.v, x, self.dt)
+        residual = self.scheme.residual(self.equation, laplacian, levels)
+        if self.damping is not None:
+            residual += self.damping * levels.velocity
+        return residual if self.source is None else residual - self.source

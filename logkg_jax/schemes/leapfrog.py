@@ -1,0 +1,130 @@
+"""The explicit scheme."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from numpy.polynomial import Polynomial
+
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, magnitude, maxima, namespace
+from logkg_jax.base.precision import amplitude_range, cast, ulp
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
+from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.status import Cause
+from logkg_jax.space.operators import largest_eigenvalue
+
+# Orders 4 and 6 are Blanes and Moan's splittings SRKN₆ᵇ and SRKN₁₁ᵇ.
+_KICKS = {
+    2: palindrome(middles=2),
+    4: palindrome(0.0829844064174052, 0.396309801498368, -0.0390563049223486),
+    6: palindrome(
+        *(0.0414649985182624, 0.198128671918067, -0.0400061921041533),
+        *(0.0752539843015807, -0.0115113874206879),
+        middles=2,
+    ),
+}
+_DRIFTS = {
+    2: palindrome(),
+    4: palindrome(0.245298957184271, 0.604872665711080, middles=2),
+    6: palindrome(
+        *(0.123229775946271, 0.290553797799558, -0.127049212625417),
+        *(-0.246331761062075, 0.357208872795928),
+    ),
+}
+
+
+class Leapfrog(OneStepScheme):
+    """Kicks of v by the force, in turn with drifts of u. At order 2: kick τ/2, drift τ, kick τ/2.
+
+    It is explicit and conserves Q(u, v). Its error in E(u, v) is bounded, but not zero. At order 2
+    it needs τ²(ρ + max V″) ≤ 4, where ρ is the largest eigenvalue of −Δ_h.
+
+    Args:
+        order: 2, or 4 or 6 with 6 or 11 forces in each step, which may be about 1.5 times as long.
+    """
+
+    order: int = eqx.field(static=True, default=2)
+
+    @property
+    def substeps(self) -> np.ndarray:
+        return _DRIFTS[self.order]
+
+    def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
+        def substep(state: State, drift: Scalar, reached: Scalar, kick: Scalar) -> State:
+            state = _drift(problem, state, cast(drift * span, state.u.dtype))
+            source = source_at(problem, t + reached * span, state.u)
+            state = state.replace(acceleration=force(problem, state.u, source))
+            return _kick(problem, state, source, cast(kick * span, state.u.dtype))
+
+        first, *kicks = _KICKS[self.order].tolist()
+        source = source_at(problem, t, state.u)
+        state = _kick(problem, state, source, cast(first * span, state.u.dtype))
+        state = in_turn(substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks))
+        return self._judged(problem, state, span)
+
+    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
+        return super().is_stable(problem, dt, dtype) & (dt <= self._longest_step(problem, dtype))
+
+    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
+        super().check(problem, dt, dtype)
+        if not is_traced(problem, dt) and dt > (limit := self._longest_step(problem, dtype)):
+            raise ValueError(
+                f"dt must be at most {limit:.6g}, the stability limit of {self!r} for this grid "
+                f"and these data, but was {dt:g}. Reduce dt, use fewer cells, or use "
+                "DiscreteGradient."
+            )
+
+    def _longest_step(self, problem: Problem, dtype: np.dtype) -> Numeric:
+        xp = namespace(problem)
+        u = xp.abs(problem.initial_fields()[0][problem.grid.free])
+        # What grows from below the field's round-off stops growing there.
+        floor = xp.maximum(ulp(dtype) * u.max(), amplitude_range(dtype)[0])
+        stiffness = problem.equation.curvature(xp.maximum(xp.asarray([u.min(), u.max()]), floor))
+        square = xp.maximum(largest_eigenvalue(problem.grid) + stiffness.max(), floor)
+        return xp.sqrt(_stability_limit(self.order) / square) * (1 + 16 * ulp(dtype))
+
+    def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
+        """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
+        equation, grid, u, dt = lax.stop_gradient((problem.equation, problem.grid, state.u, dt))
+        (peak,) = maxima(magnitude(u))
+        smallest, largest = amplitude_range(u.dtype)
+        square = largest_eigenvalue(grid) + equation.curvature(peak + smallest)
+        unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
+        status = state.status.require(~(unstable & (equation.lam > 0)), Cause.UNSTABLE, state.step)
+        return state.replace(status=status.require(peak < largest, Cause.OVERFLOW, state.step))
+
+
+def _kick(problem: Problem, state: State, source: Field | None, span: Array) -> State:
+    change = span * state.acceleration
+    state = with_work(problem, state, source, span * (state.v + change / 2))
+    return state.replace(v=state.v + change)
+
+
+def _drift(problem: Problem, state: State, span: Array) -> State:
+    """The flow of u_t = v and v_t = −γv."""
+    damping = damping_for(problem, state.u)
+    if damping is None:
+        return state.replace(u=state.u + span * state.v)
+    # (1 − exp(−z))/z by Padé's approximant of order 6, which is symmetric in time and has no 0/0.
+    z = damping * span
+    mean = (1 + z * z / 60) / (1 + z * (1 / 2 + z * (1 / 10 + z / 120)))
+    state = with_loss(problem, state, z * mean * (2 - z * mean), state.v)
+    return state.replace(u=state.u + span * mean * state.v, v=state.v - z * mean * state.v)
+
+
+@functools.cache
+def _stability_limit(order: int) -> float:
+    """The (ωτ)² up to which a step keeps a harmonic oscillator bounded."""
+    square = Polynomial([0, 1])
+    u, v = Polynomial([1]), -_KICKS[order][0] * square
+    for drift, kick in zip(_DRIFTS[order], _KICKS[order][1:], strict=True):
+        u = u + drift * v
+        v = v - kick * square * u
+    # By symmetry u is half the trace of the step's matrix, which must not fall below −1.
+    roots = (u + 1).roots()
+    return float(roots[(abs(roots.imag) < 1e-3) & (roots.real > 0)].real.min())

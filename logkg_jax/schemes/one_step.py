@@ -1,0 +1,102 @@
+"""What the schemes for the pair (u, v) share: E(u, v), Q(u, v), and their substeps."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arguments import integer, must_be
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared, namespace
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import force, source_at
+from logkg_jax.schemes.scheme import Energy, Scheme
+from logkg_jax.schemes.state import State
+from logkg_jax.space.norms import gradient_inner, inner
+
+
+class OneStepScheme(Scheme):
+    """A scheme that finds (u, v) from their values one step before."""
+
+    order: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        if integer("order", self.order, at_least=2) not in (2, 4, 6):
+            raise ValueError(must_be("order", "2, 4 or 6", self.order))
+
+    @property
+    @abc.abstractmethod
+    def substeps(self) -> np.ndarray:
+        """The lengths of the substeps, as shares of the step. Beyond order 2 some are negative."""
+
+    @abc.abstractmethod
+    def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
+        """The fields a time `span` after `t`. The state's own time and step count are left."""
+
+    @property
+    def order_in_time(self) -> int:
+        return self.order
+
+    @property
+    def steps_to_interpolate(self) -> bool:
+        return True
+
+    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
+        return force(problem, u, source_at(problem, 0.0, u))
+
+    def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
+        return self.flow(problem, state.ticked(dt), state.t, dt)
+
+    def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
+        """A shorter step, which keeps the order and the invariants."""
+        return self.flow(problem, state.replace(t=state.t + offset), state.t, offset)
+
+    def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
+        return energy_of(problem, state)
+
+    def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
+        """2 Im (u, v)."""
+        return 2 * inner(problem.grid, state.u, state.v).imag
+
+    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
+        return self._backward_damping(problem, dt) <= 1
+
+    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
+        excess = self._backward_damping(problem, dt)
+        if not is_traced(excess) and excess > 1:
+            raise ValueError(
+                f"The damping is too strong for {self!r}, whose backward substeps turn it into "
+                f"growth: dt must be at most {dt / excess:.6g}, but was {dt:g}. "
+                "Reduce dt or the damping, or use order=2."
+            )
+
+    def _backward_damping(self, problem: Problem, dt: Numeric) -> Scalar:
+        """The largest γ times the longest backward substep."""
+        if problem.damping is None:
+            return 0.0
+        return namespace(problem.damping).max(problem.damping) * dt * -self.substeps.min()
+
+
+def energy_of(problem: Problem, state: State) -> Energy:
+    """E(u, v) = ‖v‖² + ‖∇_h u‖² + ∫ V(|u|²)."""
+    grid, terms = problem.grid, problem.equation.potential_terms(state.u)
+    motion = grid.integrate(modulus_squared(state.v)) + gradient_inner(grid, state.u, state.u)
+    potential, scale = grid.integrate(sum(terms)), grid.integrate(sum(map(abs, terms)))
+    return Energy(motion + potential, motion + scale)
+
+
+def palindrome(*first: float, middles: int = 1) -> np.ndarray:
+    """Weights that begin so, read the same backwards, and sum to 1."""
+    return np.array([*first, *[(1 - 2 * sum(first)) / middles] * middles, *reversed(first)])
+
+
+def in_turn(substep: Callable[..., State], state: State, *columns: np.ndarray) -> State:
+    """`substep(state, *row)` for each row of the columns. It is compiled once."""
+    if len(columns[0]) == 1:
+        return substep(state, *(float(column[0]) for column in columns))
+    rows = jax.tree.map(lambda column: column.astype(state.t.dtype), columns)
+    return lax.scan(lambda state, row: (substep(state, *row), None), state, rows)[0]

@@ -1,0 +1,40 @@
+"""Telling a runaway of the equation from a failure of the scheme.
+
+With I = ∫|u|², K = ∫|u_t|² and N = ∫|∇u|² + V′|u|², the equation gives I″/2 = K − N, and for ε = 0
+that is 2K − λI − E. So for λ ≤ 0, once I′ > 0 and −λI > E, nothing can stop I from growing.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from logkg_jax.base.arrays import Numeric, modulus_squared
+from logkg_jax.base.precision import ulp
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import force
+from logkg_jax.schemes.state import State
+from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.space.norms import inner
+
+_SYMPTOMS = (Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW)
+# A step that fails before I has grown by this factor is at fault, whatever the field's fate.
+_GROWTH = 100
+
+
+@jax.jit
+def diagnosed(problem: Problem, last_good: State, balance: Numeric) -> Status:
+    """The state's status, with `RUNAWAY` for a cause where that is behind the failure.
+
+    `balance` is the run's conserved energy, with what damping took and without the source's work.
+    """
+    problem, state, balance = lax.stop_gradient((problem, last_good, balance))
+    grid, u, lam = problem.grid, state.u, problem.equation.lam
+    size = grid.integrate(modulus_squared(u))
+    pull = inner(grid, u, force(problem, u, None)).real
+    energy = balance - state.energy_lost + state.work_done
+    # A wave that an explicit scheme amplifies is short, so its own force pulls it back.
+    doomed = (lam <= 0) & (pull > 0) & (inner(grid, u, state.v).real > 0)
+    doomed &= energy < -lam * size + ulp(u.dtype) ** 0.5 * pull
+    doomed &= size > _GROWTH * grid.integrate(modulus_squared(problem.initial_fields()[0]))
+    doomed &= jnp.isin(state.status.code, jnp.array([cause.value for cause in _SYMPTOMS]))
+    return Status(jnp.where(doomed, Cause.RUNAWAY.value, state.status.code), state.status.step)
