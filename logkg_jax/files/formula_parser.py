@@ -1,0 +1,199 @@
+"""The grammar of formulas.
+
+    sum     = product {("+" | "-") product}
+    product = factor {("*" | "/") factor}
+    factor  = ("+" | "-") factor | atom [("^" | "**") factor]
+    atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+
+Python's own parser would not do: it gives `^` the precedence of xor, and recurses on long sums.
+"""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from logkg_jax.files.formula_functions import CONSTANTS, FUNCTIONS, NEGATIVE, OPERATORS, Operation
+
+MAX_LENGTH = 10_000
+MAX_NESTING = 50
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ij](?!\w))?)"
+    r"|(?P<name>[^\W\d²³][^\W²³]*)"
+    r"|(?P<symbol>\*\*|\S)"
+)
+_TYPESET = {"**": "^", "−": "-", "×": "*", "·": "*"}
+_ADVICE = {
+    "²": "Write ^2.",
+    "³": "Write ^3.",
+    "|": "Write abs(x) for |x|.",
+    "=": "Give only the right-hand side.",
+    ",": "Decimals take a point, as in 0.5.",
+    ")": "It closes nothing.",
+    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("<>", "Write step(x - 1) for x > 1."),
+}
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+
+
+class Instruction(NamedTuple):
+    """Push a number, push a variable, or apply an operation to the top of the stack."""
+
+    action: complex | str | Operation
+    token: Token
+
+
+def parse(text: str, variables: Sequence[str]) -> list[Instruction]:
+    """The formula in postfix order, which can be evaluated without recursion."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"A formula may have at most {MAX_LENGTH:,} characters, but had {len(text):,}."
+        )
+    return _Parser(text, variables).formula()
+
+
+def mistake(text: str, token: Token, cause: str) -> ValueError:
+    """An error that shows the formula around `token`."""
+    start, stop = max(0, token.start - 40), token.start + 40
+    excerpt = "…" * (start > 0) + text[start:stop] + "…" * (stop < len(text))
+    return ValueError(f"In the formula {excerpt!r}, at character {token.start + 1}: {cause}")
+
+
+class _Parser:
+    def __init__(self, text: str, variables: Sequence[str]) -> None:
+        self.text, self.variables = text, variables
+        self.tokens = [
+            Token(str(match.lastgroup), _TYPESET.get(match[0], match[0]), match.start())
+            for match in _TOKEN.finditer(text)
+        ]
+        self.tokens.append(Token("end", "", len(text)))
+        self.taken = 0
+        self.program: list[Instruction] = []
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.taken]
+
+    def take(self, *texts: str) -> Token | None:
+        if self.ahead.text not in texts:
+            return None
+        self.taken += 1
+        return self.tokens[self.taken - 1]
+
+    def formula(self) -> list[Instruction]:
+        self.sum(depth=0)
+        if self.ahead.kind != "end":
+            raise self.unexpected()
+        return self.program
+
+    def sum(self, depth: int) -> None:
+        self.chain(("+", "-"), self.product, depth)
+
+    def product(self, depth: int) -> None:
+        self.chain(("*", "/"), self.factor, depth)
+
+    def chain(self, symbols: tuple[str, ...], operand: Callable[[int], None], depth: int) -> None:
+        operand(depth)
+        while symbol := self.take(*symbols):
+            operand(depth)
+            self.program.append(Instruction(OPERATORS[symbol.text], symbol))
+
+    def factor(self, depth: int) -> None:
+        if depth > MAX_NESTING:
+            cause = f"brackets, signs and powers may be nested at most {MAX_NESTING} deep."
+            raise mistake(self.text, self.ahead, cause)
+        if sign := self.take("+", "-"):
+            self.factor(depth + 1)
+            if sign.text == "-":
+                self.program.append(Instruction(NEGATIVE, sign))
+            return
+        self.atom(depth)
+        if power := self.take("^"):
+            self.factor(depth + 1)
+            self.program.append(Instruction(OPERATORS["^"], power))
+
+    def atom(self, depth: int) -> None:
+        token = self.ahead
+        if self.take("("):
+            self.sum(depth + 1)
+            self.close(token)
+            return
+        if token.kind not in ("number", "name"):
+            found = repr(token.text) if token.text else "the end"
+            advice = "" if token.text in (")", ",") else _ADVICE.get(token.text, "")
+            cause = f"expected a number, a name or '(', but found {found}. {advice}"
+            raise mistake(self.text, token, cause.rstrip())
+        self.taken += 1
+        if token.text in FUNCTIONS and (bracket := self.take("(")):
+            self.call(token, bracket, depth + 1)
+        else:
+            value = self.number(token) if token.kind == "number" else self.named(token)
+            self.program.append(Instruction(value, token))
+
+    def call(self, name: Token, bracket: Token, depth: int) -> None:
+        function, given = FUNCTIONS[name.text], 1
+        self.sum(depth)
+        while self.take(","):
+            self.sum(depth)
+            given += 1
+        self.close(bracket)
+        if name.text in ("min", "max") and given > 2:
+            self.program += [Instruction(function, name)] * (given - 1)
+        elif given == function.arguments:
+            self.program.append(Instruction(function, name))
+        else:
+            wanted = "one argument" if function.arguments == 1 else "two arguments"
+            raise mistake(self.text, name, f"{name.text} takes {wanted}, but was given {given}.")
+
+    def close(self, bracket: Token) -> None:
+        if self.ahead.kind == "end":
+            raise mistake(self.text, bracket, "this '(' is never closed.")
+        if not self.take(")"):
+            raise self.unexpected()
+
+    def number(self, token: Token) -> complex:
+        digits, suffix = token.text.rstrip("ij"), token.text[-1]
+        if suffix in self.variables:
+            raise mistake(self.text, token, f"{suffix} is a variable. Write {digits}*{suffix}.")
+        if math.isinf(float(digits)):
+            raise mistake(self.text, token, "this number is too large for floating point.")
+        return complex(0, float(digits)) if suffix in "ij" else float(digits)
+
+    def named(self, token: Token) -> complex | str:
+        name = token.text
+        if name in self.variables:
+            return name
+        if name in CONSTANTS:
+            return CONSTANTS[name]
+        if name in FUNCTIONS:
+            raise mistake(self.text, token, f"{name} is a function. Write {name}(...).")
+        if self.ahead.text == "(":
+            known = sorted(FUNCTIONS)
+            choices = f"The functions are {', '.join(known)}."
+        else:
+            known = [*self.variables, *CONSTANTS]
+            choices = f"The names here are {', '.join(known)}."
+        by_lower_case = {option.lower(): option for option in reversed(known)}
+        for nearest in difflib.get_close_matches(name.lower(), by_lower_case, n=1):
+            choices = f"Did you mean {by_lower_case[nearest]!r}?"
+        if len(name) == 2 and set(name) <= {*self.variables, *CONSTANTS}:
+            choices = f"Did you mean {name[0]}*{name[1]}?"
+        raise mistake(self.text, token, f"{name[:40]!r} is unknown. {choices}")
+
+    def unexpected(self) -> ValueError:
+        """The error for what follows a complete term and cannot continue it."""
+        before, token = self.tokens[self.taken - 1], self.ahead
+        if token.kind == "symbol" and token.text != "(":
+            cause = f"{token.text!r} cannot stand here. {_ADVICE.get(token.text, '')}"
+        else:
+            left = "(...)" if before.text == ")" else before.text[-40:]
+            right = "(...)" if token.text == "(" else token.text[:40]
+            cause = f"an operator is missing. To multiply, write {left}*{right}."
+        return mistake(self.text, token, cause.rstrip())
