@@ -1,6 +1,8 @@
 """Measured values of the field."""
 
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -46,6 +48,39 @@ class Observations(eqx.Module):
         if not self.present.any():
             raise ValueError("u must hold at least one value, but was empty or all NaN.")
         self.sigma = None if sigma is None else _checked_sigma(sigma, self.present)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        sigma: Any = None,
+        columns: Mapping[str, str | None] | Sequence[str | None] | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Self:
+        """Read a text table, an `.xlsx` workbook, an `.npz` file or NetCDF.
+
+        A long table has the columns `t`, `x` and `u`, and perhaps `y`, `z` and `sigma`; its times
+        and probes get sorted. A wide one has `t` and a column for each probe, headed `0.5`,
+        `x=0.5` or `x=0.5 y=1`.
+
+        Args:
+            path: The file. Its format is told from its contents.
+            sigma: The noise, in place of any that the file gives.
+            columns: New names for headings, such as `{"Zeit": "t", "A": "x=0.5"}`, or a list of
+                names for a table that has no header. None drops a column.
+            decimal: `"."` or `","`, needed only if the file leaves a number like 1,234 in doubt.
+            sheet: A sheet's name, or its index from 0, needed only if several hold tables.
+
+        Raises:
+            ValueError: If the file is ambiguous, damaged or too large. The message names the
+                file, the line and the cause.
+        """
+        from logkg_jax.files.tables.read import read_traces
+
+        traces = read_traces(path, sigma=sigma, columns=columns, decimal=decimal, sheet=sheet)
+        return cls(traces.t, traces.x, traces.u, traces.sigma)
 
     @property
     def present(self) -> np.ndarray:

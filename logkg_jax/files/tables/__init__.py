@@ -1,0 +1,1 @@
+"""Observations from text tables, spreadsheets, `.npz` and NetCDF."""

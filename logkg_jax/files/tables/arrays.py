@@ -1,0 +1,131 @@
+"""Named arrays, in `.npz` and NetCDF files."""
+
+import io
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from logkg_jax.files.tables import layouts, refusals
+from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret
+from logkg_jax.files.tables.layouts import Traces, coordinate
+from logkg_jax.files.tables.refusals import Refusal, at_most, parsing
+
+# NetCDF leaves this where nothing was written, and xarray masks it only if the file declares it.
+_UNWRITTEN = 9.969209968386869e36
+
+
+def read_npz(data: bytes, renamed: Mapping[str, str | None]) -> Traces:
+    """The traces in what `numpy.savez` wrote. Their layout is told from the shapes."""
+    with parsing("an .npz file of numbers"), np.load(io.BytesIO(data), allow_pickle=False) as file:
+        arrays = {role: _numeric(key, file[key]) for role, key in _keys(file, renamed).items()}
+    t, x = arrays["t"], arrays["x"]
+    shape = arrays["u" if "u" in arrays else "real"].shape
+    if x.ndim == 2 and x.shape != t.shape and x.shape[1] <= 3 and "y" not in arrays:
+        arrays.update(zip(AXES, x.T, strict=False))
+    axes = [axis for axis in AXES if axis in arrays]
+    sizes = [arrays[axis].size for axis in axes]
+    if "imag" in arrays and arrays["imag"].shape != shape:
+        raise Refusal("the real and imaginary parts differ in shape.")
+
+    if t.shape == shape and all(arrays[a].shape == shape or arrays[a].size == 1 for a in axes):
+        return _long(_broadcast(arrays, shape))
+    if t.ndim <= 1 and all(arrays[axis].ndim <= 1 for axis in axes):
+        if len(axes) > 1 and shape == (t.size, *sizes):
+            grids = np.meshgrid(*(arrays[axis] for axis in axes), indexing="ij")
+            return _wide(arrays | dict(zip(axes, grids, strict=True)), shape)
+        if len(set(sizes)) == 1 and shape == (t.size, sizes[0]):
+            return _wide(arrays, shape)
+    shapes = ", ".join(f"{role} {array.shape}" for role, array in arrays.items())
+    raise Refusal(
+        f"u must have shape (times, probes), or t, x and u one shape, but it has {shapes}."
+    )
+
+
+def read_netcdf(data: bytes, renamed: Mapping[str, str | None]) -> Traces:
+    """The traces in a NetCDF file. Their layout is told from the dimensions."""
+    import xarray as xr
+
+    options: dict[str, Any] = {
+        "engine": "scipy" if data.startswith(b"CDF") else "h5netcdf",
+        "decode_times": False,
+        "decode_timedelta": False,
+        # An index would be loaded before its size could be checked.
+        "create_default_indexes": False,
+    }
+    with parsing("NetCDF"), xr.open_dataset(io.BytesIO(data), **options) as file:
+        variables = {}
+        for role, key in _keys(map(str, file.variables), renamed).items():
+            variable = file.variables[key]
+            at_most(refusals.MAX_VALUES, variable.size, f"values in {key!r}")
+            at_most(refusals.MAX_UNPACKED_BYTES, variable.nbytes, f"bytes in {key!r}")
+            if " since " in str(variable.attrs.get("units")):
+                raise Refusal(f"{key!r} holds dates, but must count from the start of the run.")
+            values = _numeric(key, variable.values)
+            values[values == _UNWRITTEN] = np.nan
+            variables[role] = xr.Variable(variable.dims, values)
+        return _by_dimensions(variables)
+
+
+def _by_dimensions(variables: dict[str, Any]) -> Traces:
+    sizes = variables["u" if "u" in variables else "real"].sizes
+    x = variables["x"]
+    across = [dim for dim in x.dims if dim not in sizes]
+    if len(across) == 1 and x.sizes[across[0]] <= 3 and "y" not in variables:
+        variables |= {AXES[i]: x.isel({across[0]: i}) for i in range(x.sizes[across[0]])}
+    for role, variable in variables.items():
+        if not set(variable.dims) <= set(sizes):
+            raise Refusal(f"{role} has the dimensions {variable.dims}, but u has {tuple(sizes)}.")
+    in_time = variables["t"].dims
+    in_space = dict.fromkeys(dim for a in AXES if a in variables for dim in variables[a].dims)
+    for dim, size in sizes.items():
+        if dim not in (*in_time, *in_space) and size > 1:
+            raise Refusal(f"u has the dimension {dim!r}, which is neither a time nor a position.")
+
+    order = {dim: sizes[dim] for dim in (*in_time, *in_space, *sizes)}
+    arrays = {role: variable.set_dims(order).values for role, variable in variables.items()}
+    if len(in_time) != 1 or in_time[0] in in_space or not arrays["t"].size:
+        return _long(arrays)
+    positions = {axis: arrays[axis][0] for axis in AXES if axis in arrays}
+    return _wide(arrays | positions | {"t": variables["t"].values}, tuple(order.values()))
+
+
+def _keys(names: Iterable[str], renamed: Mapping[str, str | None]) -> dict[str, str]:
+    """The name of each array that is needed, by its role."""
+    keys = list(names)
+    columns = [column._replace(position=()) for column in interpret(keys, renamed)]
+    if cause := fault(columns):
+        raise Refusal(cause)
+    roles = ("t", *AXES, *MEASURED)
+    return {c.role: key for c, key in zip(columns, keys, strict=True) if c.role in roles}
+
+
+def _numeric(key: str, array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind not in "iufc":
+        raise Refusal(f"{key!r} must hold numbers, but holds {array.dtype}.")
+    at_most(refusals.MAX_VALUES, array.size, f"values in {key!r}")
+    with np.errstate(invalid="ignore"):
+        return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _broadcast(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    broadcast = {}
+    for role, array in arrays.items():
+        try:
+            broadcast[role] = np.broadcast_to(array, shape)
+        except ValueError:
+            raise Refusal(f"{role} has shape {array.shape}, but u has {shape}.") from None
+    return broadcast
+
+
+def _long(arrays: Mapping[str, np.ndarray]) -> Traces:
+    return layouts.long({role: array.ravel() for role, array in arrays.items()}, None)
+
+
+def _wide(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> Traces:
+    """Traces from values whose first axis is time. All their other axes count probes."""
+    values = _broadcast({role: arrays[role] for role in MEASURED if role in arrays}, shape)
+    table = {role: array.reshape(shape[0], math.prod(shape[1:])) for role, array in values.items()}
+    x = np.stack([coordinate(a, arrays[a].ravel(), None) for a in AXES if a in arrays], axis=1)
+    return layouts.wide(table | {"t": arrays["t"].ravel()}, x, None)

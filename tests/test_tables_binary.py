@@ -1,0 +1,183 @@
+"""Observations from workbooks, `.npz` and NetCDF, and files that are none of these."""
+
+import gzip
+import pickle
+import re
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from tables import LONG, WIDE, T, U, X, assert_holds
+
+import logkg_jax as lk
+from logkg_jax.files.tables import refusals
+
+read = lk.Observations.read
+PLANE = [[-0.5, 0], [-0.5, 1], [1.375, 0], [1.375, 1]]
+FIELD = np.arange(12.0).reshape(3, 2, 2)
+GRIDDED = xr.Dataset({"u": (("t", "x"), U)}, {"t": T, "x": X})
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("frame", [LONG, WIDE, LONG.pivot(index="t", columns="x")])
+def test_workbooks_from_pandas(tmp_path, frame):
+    frame.to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1)
+    assert_holds(read(tmp_path / "a.xlsx"))
+
+
+def test_merged_headings_of_a_pivot_in_two_dimensions(tmp_path):
+    probes = pd.MultiIndex.from_tuples(PLANE, names=["x", "y"])
+    pd.DataFrame(FIELD.reshape(3, 4), pd.Index(T, name="t"), probes).to_excel(tmp_path / "a.xlsx")
+    assert_holds(read(tmp_path / "a.xlsx"), x=PLANE, u=FIELD.reshape(3, 4))
+
+
+def test_a_workbook_made_by_hand(tmp_path):
+    rows = [["Run 7"], [], ["Time", "x=1", 2], [0, "0,5"], ["# pause"], [1, None, 1.234, "odd"]]
+    path = workbook(tmp_path / "a.xlsx", notes=[["Measured on Monday"]], data=rows)
+    assert_holds(read(path), [0, 1], [1, 2], [[0.5, np.nan], [np.nan, 1.234]])
+
+
+def test_sheets_are_chosen_and_named(tmp_path):
+    first, second = [["t", 1], [0, 5]], [["t", 1], [0, 6], [1, 7], [2, "=B2+B3"]]
+    path = workbook(tmp_path / "a.xlsx", first=first, second=second)
+    assert read(path, sheet="First").u == read(path, sheet=1).u == 5
+    with pytest.raises(ValueError, match=r"a\.xlsx: the sheets \['first', 'second'\]"):
+        read(path)
+    with pytest.raises(ValueError, match="Did you mean 'second'"):
+        read(path, sheet="secnod")
+    with pytest.raises(ValueError, match=r"sheet 'second', row 4: '=B2\+B3' .* No result"):
+        read(path, sheet="second")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "expected"),
+    [
+        ({"t": T, "x": X, "u": U, "notes": {"never": "unpickled"}}, {}),
+        ({"T": T, "X": X, "U": 1j * U, "sigma": 2}, {"u": 1j * U, "sigma": np.full((3, 2), 2)}),
+        (dict(LONG), {}),
+        ({"t": T, "x": 2, "u": U[:, 0]}, {"x": [2], "u": U[:, :1]}),
+        ({"t": T, "x": PLANE, "u": FIELD.reshape(3, 4)}, {"x": PLANE, "u": FIELD.reshape(3, 4)}),
+        ({"t": T, "x": X, "y": [0, 1], "u": FIELD}, {"x": PLANE, "u": FIELD.reshape(3, 4)}),
+    ],
+)
+def test_npz(tmp_path, arrays, expected):
+    np.savez_compressed(tmp_path / "a.npz", **arrays)
+    assert_holds(read(tmp_path / "a.npz"), **expected)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"t": T, "x": X, "u": U.T}, "u must have shape (times, probes)"),
+        ({"t": T, "x": X, "u": U, "sigma": T}, "sigma has shape (3,)"),
+        ({"tiem": T, "x": X, "u": U}, "Did you mean 't' by 'tiem'"),
+        ({"t": -T, "x": X, "u": U}, "at index 1, t is negative"),
+        ({"t": T, "x": ["a", "b"], "u": U}, "'x' must hold numbers"),
+        ({"t": T, "x": X, "u": U.astype(object)}, "allow_pickle=False"),
+    ],
+)
+def test_bad_npz(tmp_path, arrays, cause):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(ValueError, match=rf"a\.npz: .*{re.escape(cause)}"):
+        read(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize(
+    ("dataset", "engine", "expected"),
+    [
+        (GRIDDED, "scipy", {}),
+        (GRIDDED.transpose().rename(t="time") * 1j, "h5netcdf", {"u": 1j * U}),
+        (GRIDDED.assign(sigma=("x", [1, 2])), "scipy", {"sigma": [[1, 2]] * 3}),
+        (LONG.to_xarray(), "scipy", {}),
+        (
+            xr.Dataset(
+                {"u": (("y", "t", "x"), FIELD.transpose(2, 0, 1))}, {"t": T, "x": X}
+            ).assign_coords(y=[0, 1]),
+            "scipy",
+            {"x": PLANE, "u": FIELD.reshape(3, 4)},
+        ),
+        (
+            xr.Dataset({"u": (("t", "p"), FIELD.reshape(3, 4)), "x": (("p", "d"), PLANE), "t": T}),
+            "h5netcdf",
+            {"x": PLANE, "u": FIELD.reshape(3, 4)},
+        ),
+    ],
+)
+def test_netcdf(tmp_path, dataset, engine, expected):
+    dataset.to_netcdf(tmp_path / "a.nc", engine=engine)
+    assert_holds(read(tmp_path / "a.nc"), **expected)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "cause"),
+    [
+        (GRIDDED.drop_vars("x"), "no 'x'"),
+        (GRIDDED.expand_dims(run=2), "dimension 'run'"),
+        (GRIDDED.assign_coords(t=pd.date_range("2024", periods=3)), "holds dates"),
+    ],
+)
+def test_bad_netcdf(tmp_path, dataset, cause):
+    dataset.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    with pytest.raises(ValueError, match=rf"a\.nc: .*{cause}"):
+        read(tmp_path / "a.nc")
+
+
+WRITERS = {
+    "a.xlsx": LONG.to_excel,
+    "a.npz": lambda path: np.savez(path, t=T, x=X, u=U),
+    "a.nc": lambda path: GRIDDED.to_netcdf(path, engine="h5netcdf"),
+    "classic.nc": lambda path: GRIDDED.to_netcdf(path, engine="scipy"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_truncated_and_oversized_files_are_refused_by_name(tmp_path, monkeypatch, name):
+    WRITERS[name](path := tmp_path / name)
+    whole = path.read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(refusals, "MAX_UNPACKED_BYTES", 40)
+        with pytest.raises(ValueError, match=f"{name}: it has more than 40 bytes"):
+            read(path)
+    for length in (10, len(whole) // 2, len(whole) - 8):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match=f"{name}: it is truncated"):
+            read(path)
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        (b"", "it is empty"),
+        (b"<html></html>", "it has no header"),
+        (pickle.dumps(U), "it is a pickle"),
+        (gzip.compress(b"t,x,u"), "it is compressed"),
+        (b"t,x,u\n0,0,1\n" + bytes(4), "it is damaged"),
+        ("t,x,u\n0,0,15".encode("utf-16")[:-1], "it is truncated"),
+    ],
+    ids=range(6),
+)
+def test_foreign_files_are_refused_by_name(tmp_path, contents, cause):
+    (tmp_path / "a.csv").write_bytes(contents)
+    with pytest.raises(ValueError, match=rf"a\.csv: {cause}"):
+        read(tmp_path / "a.csv")
+
+
+def test_other_archives_and_missing_files(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("content.xml", "")
+    with pytest.raises(ValueError, match=r"a\.ods: it is a zip archive"):
+        read(tmp_path / "a.ods")
+    with pytest.raises(FileNotFoundError, match=r"b\.csv"):
+        read(tmp_path / "b.csv")
