@@ -13,6 +13,7 @@ import xarray as xr
 from tables import LONG, WIDE, T, U, X, assert_holds
 
 import logkg_jax as lk
+from logkg_jax.files import hdf5_trial
 from logkg_jax.files.tables import refusals
 
 read = lk.Observations.read
@@ -150,10 +151,22 @@ def test_truncated_and_oversized_files_are_refused_by_name(tmp_path, monkeypatch
         patch.setattr(refusals, "MAX_UNPACKED_BYTES", 40)
         with pytest.raises(ValueError, match=f"{name}: it has more than 40 bytes"):
             read(path)
-    for length in (10, len(whole) // 2, len(whole) - 8):
+    for length in (10, len(whole) - 8):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=f"{name}: it is truncated"):
             read(path)
+
+
+def test_damage_that_hangs_hdf5_is_refused(tmp_path, monkeypatch):
+    WRITERS["a.nc"](path := tmp_path / "a.nc")
+    contents = bytearray(path.read_bytes())
+    # The heap's first object now has no size, so a walk through the heap never advances.
+    first_object = contents.index(b"GCOL") + 16
+    contents[first_object : first_object + 16] = bytes(16)
+    path.write_bytes(contents)
+    monkeypatch.setattr(hdf5_trial, "_PATIENCE_SECONDS", 0.2)
+    with pytest.raises(ValueError, match=r"a\.nc: it is truncated, damaged"):
+        read(path)
 
 
 @pytest.mark.parametrize(

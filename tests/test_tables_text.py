@@ -223,11 +223,13 @@ def test_doubts_are_refused_with_the_file_the_line_and_the_cause(read, text, lin
         read(text)
 
 
-@pytest.mark.parametrize("limit", ["FILE_BYTES", "LINES", "LINE_LENGTH", "CELLS", "VALUES"])
+@pytest.mark.parametrize(
+    "limit", ["FILE_BYTES", "LINES", "LINE_LENGTH", "COLUMNS", "CELLS", "VALUES"]
+)
 @pytest.mark.parametrize("layout", CLEAN)
 def test_limits(read, monkeypatch, limit, layout):
-    monkeypatch.setattr(refusals, f"MAX_{limit}", 3)
-    with pytest.raises(ValueError, match=r"traces\.csv.* more than 3 .* the limit"):
+    monkeypatch.setattr(refusals, f"MAX_{limit}", 2)
+    with pytest.raises(ValueError, match=r"traces\.csv.* more than 2 .* the limit"):
         read(CLEAN[layout])
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from logkg_jax.files.hdf5_trial import is_damaged
 from logkg_jax.files.tables import layouts, refusals
 from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret
 from logkg_jax.files.tables.layouts import Traces, coordinate
@@ -47,8 +48,11 @@ def read_netcdf(data: bytes, renamed: Mapping[str, str | None]) -> Traces:
     """The traces in a NetCDF file. Their layout is told from the dimensions."""
     import xarray as xr
 
+    is_classic = data.startswith(b"CDF")
+    if not is_classic and is_damaged(data):
+        raise Refusal("it is truncated, damaged or not NetCDF.")
     options: dict[str, Any] = {
-        "engine": "scipy" if data.startswith(b"CDF") else "h5netcdf",
+        "engine": "scipy" if is_classic else "h5netcdf",
         "decode_times": False,
         "decode_timedelta": False,
         # An index would be loaded before its size could be checked.

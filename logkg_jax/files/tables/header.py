@@ -19,7 +19,7 @@ from logkg_jax.files.tables.columns import (
 )
 from logkg_jax.files.tables.headings import headings_of, stacked_headings
 from logkg_jax.files.tables.numerals import is_number
-from logkg_jax.files.tables.refusals import Refusal
+from logkg_jax.files.tables.refusals import Refusal, at_most
 from logkg_jax.files.tables.text import SEPARATORS, SPACES, Line, is_comment, split
 
 Names: TypeAlias = Mapping[str, str | None] | Sequence[str | None]
@@ -67,7 +67,8 @@ def find_header(
         else:
             attempts += readings
     if header is None:
-        raise _diagnosis(attempts) or Refusal(f"it has no header. {_NO_HEADER}")
+        cause = f"it has no header in its first {refusals.MAX_TITLE_LINES:,} lines. {_NO_HEADER}"
+        raise _diagnosis(attempts) or Refusal(cause)
     # The body's own checks will say why none of these lines has a time.
     return header, itertools.chain((line for line in seen if line > header.line), lines)
 
@@ -94,6 +95,7 @@ def _reading(
 ) -> Header:
     """The last line seen, read as a header."""
     headings = headings_of(seen[-1], separator)
+    at_most(refusals.MAX_COLUMNS, len(headings), "columns", seen[-1][0])
     columns = interpret(stacked_headings(headings, seen[-5:-1], separator, renamed), renamed)
     # pandas leaves the corner blank if the index has no name. Below a header it would be a gap.
     blanks = len(list(itertools.takewhile(lambda column: not column.heading, columns)))
