@@ -45,7 +45,8 @@ def test_merged_headings_of_a_pivot_in_two_dimensions(tmp_path):
 
 
 def test_a_workbook_made_by_hand(tmp_path):
-    rows = [["Run 7"], [], ["Time", "x=1", 2], [0, "0,5"], ["# pause"], [1, None, 1.234, "odd"]]
+    rows = [["Run 7"], [], ["# Time", "note", "x=1", 2], [0, "# odd", "0,5"], ["# pause"]]
+    rows.append([1, None, None, 1.234, "see above"])
     path = workbook(tmp_path / "a.xlsx", notes=[["Measured on Monday"]], data=rows)
     assert_holds(read(path), [0, 1], [1, 2], [[0.5, np.nan], [np.nan, 1.234]])
 

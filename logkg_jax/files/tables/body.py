@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from logkg_jax.files.tables.text import SEPARATORS, SPACES, Line, is_comment, sp
 
 # Text takes ten times the memory of its numbers, so it is converted in batches.
 _BATCH_CELLS = 100_000
+_NUMBERED_LABEL = re.compile(r'\s*"?#\d')
 
 
 def read_body(
@@ -62,12 +64,18 @@ def _rows(header: Header, lines: Iterator[Line], ragged: bool) -> Iterator[tuple
     """Each row's line number, and one cell for each column."""
     width, separator, header_text = len(header.columns), header.separator, header.line[1]
     wordy = _without_numbers(header.columns)
+    has_labels = header.columns[0].role == UNKNOWN and header.columns[0].heading
     comments_checked = cells_read = 0
     for line in lines:
         number, text = line
         if text == header_text:
             continue
         if is_comment(text):
+            if has_labels and _NUMBERED_LABEL.match(text):
+                raise Refusal(
+                    "this could be a comment or a label. Write '# ', or drop the #.", number
+                )
+            # Checking every comment of a huge file would take minutes.
             if comments_checked < refusals.MAX_TITLE_LINES and len(text) < 2 * len(header_text):
                 comments_checked += 1
                 _check_comment(line, header)
@@ -121,7 +129,8 @@ def _resized(cells: list[str], header: Header, number: int, ragged: bool) -> lis
     else:
         advice = "Give every column a heading."
     count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
-    raise Refusal(f"it has {count}, but the header has {width}. {advice}", number)
+    source = f"the header on line {header.line[0]}" if header.line[0] else "the argument columns"
+    raise Refusal(f"it has {count}, but {source} has {width}. {advice}", number)
 
 
 def _check_comment(line: Line, header: Header) -> None:

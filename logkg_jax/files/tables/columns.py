@@ -135,15 +135,12 @@ def _lacking(roles: Sequence[str], wide: bool) -> str | None:
 
 
 def _absent(role: str, columns: Sequence[Column]) -> str:
-    headings = [column.heading for column in columns]
-    cause = f"there is no {role!r} among {shown(headings)}."
-    if heading := _nearest(SPELLINGS[role], columns, cutoff=0.6):
-        return (
-            f"{cause} Did you mean {role!r} by {heading!r}? Pass columns={{{heading!r}: {role!r}}}."
-        )
+    heading = _nearest(SPELLINGS[role], columns, cutoff=0.6)
+    guess = f" Did you mean {role!r} by {shown(heading)}?" if heading else ""
     return (
-        f"{cause} A table needs t, x and u, or t and one column for each probe, headed like x=0.5. "
-        f"To rename, pass columns={{'its name': {role!r}}}."
+        f"there is no {role!r} among {shown([column.heading for column in columns])}.{guess} "
+        "A table needs t, x and u, or t and one column for each probe, headed like x=0.5. "
+        f"To rename, pass columns={{{shown(heading or 'its name')}: {role!r}}}."
     )
 
 

@@ -130,6 +130,9 @@ def _fitted_to(line: Line, header: Header, separators: Sequence[str]) -> Header 
     The two may differ: `numpy.savetxt` writes whatever header it is given.
     """
     width, time = len(header.columns), header.time
+    # Below semicolons or tabs, commas are more likely to be decimal marks.
+    if header.separator in ";\t" and header.line[0] and not is_comment(header.line[1]):
+        separators = [s for s in separators if s != ","]
     rows = {s: _cells(line, s) for s in (header.separator, *separators)}
     timed = {s: row for s, row in rows.items() if len(row) > time and is_number(row[time])}
     own = rows[header.separator]
@@ -161,7 +164,8 @@ def _after_units(header: Header, between: list[Line]) -> tuple[Header, list[Line
         if cause := unit_fault(columns):
             raise Refusal(cause, rows[0][0][0])
         rows = rows[1:]
-    return header, [line for line, _ in rows]
+    comments = [line for line in between if is_comment(line[1])]
+    return header, sorted(comments + [line for line, _ in rows])
 
 
 def _are_units(cells: Sequence[str]) -> bool:

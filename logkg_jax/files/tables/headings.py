@@ -7,7 +7,7 @@ from logkg_jax.files.tables.columns import AXES, MEASURED, interpret
 from logkg_jax.files.tables.refusals import Refusal
 from logkg_jax.files.tables.text import COMMENT_MARKS, SPACES, Line, split
 
-_MARKS = re.compile(rf"^ *[{COMMENT_MARKS}]+ *(?:columns? *:)?", re.IGNORECASE)
+_MARKS = re.compile(rf'^ *("?)[{COMMENT_MARKS}]+ *(?:columns? *:)?', re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
 _AXIS = re.compile(r"([xyz])=", re.IGNORECASE)
 
@@ -17,7 +17,7 @@ def headings_of(line: Line, separator: str) -> list[str]:
     number, text = line
     # A spreadsheet's column of row numbers may itself be headed #.
     if not text.startswith(tuple("#" + s for s in ",;")):
-        text = _MARKS.sub("", text)
+        text = _MARKS.sub(r"\1", text)
     if separator == SPACES:
         return _phrases(text.partition(" # ")[0])
     try:

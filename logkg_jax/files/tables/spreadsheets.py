@@ -105,4 +105,6 @@ def _text(value: Any) -> str:
         # With an exponent, the point of 1.234 cannot be taken for a separator of thousands.
         text = repr(value)
         return text + "e0" if text[-4:-3] == "." and "e" not in text else text
-    return " ".join(str(value).replace('"', "'").split()).replace(" #", "#")
+    text = " ".join(str(value).replace('"', "'").split())
+    # Unquoted, a # would turn the cells after it into a remark.
+    return f'"{text}"' if "#" in text else text

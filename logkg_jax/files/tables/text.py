@@ -27,7 +27,7 @@ _BYTE_ORDER_MARKS = {
 _CONTROL_CODES = bytes([*range(9), *range(14, 27), *range(28, 32)])
 # A spreadsheet's #N/A and #DIV/0! are values.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]{3,}[!?])|%|//)')
-_REMARK = re.compile(r"\s#(?![0-9A-Z#])")
+_REMARK = re.compile(r"[\s,;]#(?![0-9A-Z#])")
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
