@@ -1,0 +1,66 @@
+"""`plot` and `animate`. They load matplotlib when they are first called."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from logkg_jax.plotting.movie import Movie
+    from logkg_jax.plotting.picture import Picture
+    from logkg_jax.stepping.solution import Solution
+
+
+def plot(
+    result: Any,
+    kind: str | None = None,
+    *,
+    ax: Any = None,
+    figsize: tuple[float, float] | None = None,
+    **options: Any,
+) -> "Picture":
+    """Draw the picture that suits `result`.
+
+    Args:
+        result: A `Solution`, `Problem`, `Series`, `Observations`, `FitResult` or `Convergence`,
+            or a sweep's dataset or one of its arrays.
+        kind: Another picture than the default. A solution has "spacetime", "profiles", "map",
+            "slices", "drift" and "records"; a sweep "lines", "map" and "status"; observations
+            "traces" and "map"; and a fit those two and "field".
+        ax: Matplotlib axes to draw in, or several. They get the picture's first panels.
+        figsize: The width and height of a new figure, in inches.
+        **options: For fields: `t`, the times to show; `part`, any of "real", "imag", "modulus"
+            and "phase"; `field`, "u" or "v"; `x`, `y` and `z`, where to cut; `cmap` and `limits`.
+            For records and sweeps: `name`. For observations and fits: `probes`. For convergence:
+            `norm` and `slopes`.
+
+    Returns:
+        A `Picture`, with the `figure`, its `axes`, and `save(path)`.
+    """
+    from logkg_jax.plotting.catalogue import sheet_for
+
+    return sheet_for(result, kind, options).draw(ax, figsize)
+
+
+def animate(
+    solution: "Solution",
+    *,
+    fps: float = 20,
+    max_frames: int = 200,
+    ax: Any = None,
+    figsize: tuple[float, float] | None = None,
+    **options: Any,
+) -> "Movie":
+    """A movie of a solution's frames, on fixed scales: a profile, a map, or three slices.
+
+    Args:
+        solution: A run with at least two good frames.
+        fps: Frames per second.
+        max_frames: Of a run with more frames than this, every nth is shown.
+        ax: As for `plot`.
+        figsize: As for `plot`.
+        **options: `part`, `field`, `x`, `y`, `z`, `cmap` and `limits`, as for `plot`.
+
+    Returns:
+        A `Movie`. It plays in a notebook or under `plt.show()`, and has `save("name.gif")`.
+    """
+    from logkg_jax.plotting.scenes import movie_of
+
+    return movie_of(solution, fps, max_frames, ax, figsize, options)

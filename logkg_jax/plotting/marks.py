@@ -1,0 +1,92 @@
+"""The ways to put values on axes: as a map, as a curve, or as a cross where they are missing."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+
+from logkg_jax.plotting.colours import Colours
+from logkg_jax.plotting.labels import listed
+from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity, extent
+
+# About the pixels across a printed panel. More cells would cost time and show nothing.
+MAX_CELLS = 1200
+
+# Below this share of the largest modulus, a curve's phase is left out.
+_NEGLIGIBLE = 0.01
+
+CROSS: dict[str, Any] = {"marker": "x", "ls": "", "ms": 5, "mew": 1.4}
+_CROSS_PITCH = 0.035
+
+
+def edges(nodes: np.ndarray, *, overhang: bool = False) -> np.ndarray:
+    """Borders midway between sorted nodes. The end cells are halves, unless they `overhang`."""
+    if len(nodes) == 1:
+        return nodes[0] + np.array([-0.5, 0.5])
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    ends = 2 * nodes[[0, -1]] - middles[[0, -1]] if overhang else nodes[[0, -1]]
+    return np.r_[ends[0], middles, ends[1]]
+
+
+def spread(total: int, most: int) -> np.ndarray:
+    """At most `most` evenly spread indices below `total`, with the first and the last."""
+    return np.linspace(0, total - 1, min(total, most)).round().astype(int)
+
+
+def draw_map(
+    ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, values: np.ndarray, colours: Colours
+) -> QuadMesh:
+    """Colour the cells by `values[x, y]`, as pixels even in a vector file."""
+    x, y = (each[spread(len(each), MAX_CELLS + 1)] for each in (x_edges, y_edges))
+    blank = np.zeros((len(y) - 1, len(x) - 1))
+    mesh = ax.pcolormesh(x, y, blank, cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    paint(mesh, values, colours)
+    return mesh
+
+
+def paint(mesh: QuadMesh, values: np.ndarray, colours: Colours) -> None:
+    """Give a map new values."""
+    borders = (spread(n + 1, MAX_CELLS + 1) for n in values.shape)
+    kept = values[np.ix_(*((each[1:] + each[:-1]) // 2 for each in borders))].T
+    mesh.set_array(np.ma.masked_invalid(colours.quantity.of(kept)))
+    if colours.quantity.part == "phase":
+        mesh.set(alpha=colours.opacity(kept))
+
+
+def curve(x: np.ndarray, values: np.ndarray, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a line. That of a phase breaks where it wraps or the modulus is negligible."""
+    y = quantity.of(values)
+    if quantity.part != "phase":
+        return x, y
+    modulus = np.abs(values)
+    y[modulus <= _NEGLIGIBLE * extent(modulus)[1]] = np.nan
+    wraps = np.flatnonzero(np.abs(np.diff(y)) > np.pi) + 1
+    return np.insert(x.astype(float), wraps, np.nan), np.insert(y, wraps, np.nan)
+
+
+def label_values(ax: Axes, quantity: Quantity, limits: tuple[float, float] | None = None) -> None:
+    """Set up the vertical axis for curves of `quantity`."""
+    ax.set_ylabel(quantity.label)
+    if quantity.part == "phase":
+        ax.set_yticks(PHASE_TICKS, PHASE_LABELS)
+        ax.set_ylim(-1.08 * np.pi, 1.08 * np.pi)
+    elif limits is not None:
+        ax.set_ylim(limits)
+
+
+def draw_crosses(ax: Axes, x: np.ndarray, colour: Any, level: int) -> None:
+    """Mark places without a value along the foot of the axes, in the row numbered `level`."""
+    height = np.full(len(x), _CROSS_PITCH * (level + 1))
+    ax.plot(x, height, color=colour, transform=ax.get_xaxis_transform(), **CROSS)
+    # Points in the axes' own units are passed over when the limits are set.
+    ax.update_datalim(np.c_[x, x], updatey=False)
+
+
+def explain_crosses(ax: Axes, reasons: np.ndarray, rows: int) -> None:
+    """Name the crosses in the legend, and lift the curves clear of their rows."""
+    ax.plot([], [], color="0.2", label=listed(reasons), **CROSS)
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    lowered = low - (high - low) * min(1.5 * _CROSS_PITCH * (rows + 1), 1)
+    ax.set_ylim(bottom=scale.inverted().transform(np.array([lowered]))[0])

@@ -1,0 +1,143 @@
+"""The panels of a movie, and how each follows the frames."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from logkg_jax.base.arguments import instance, integer, positive_number
+from logkg_jax.plotting.catalogue import require_one_concrete
+from logkg_jax.plotting.colours import Colours
+from logkg_jax.plotting.fields import Cut, colours_for, line_cut, plane_cuts, sheet_of_planes
+from logkg_jax.plotting.frames import failure, frames_of
+from logkg_jax.plotting.labels import joined
+from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, paint
+from logkg_jax.plotting.movie import Movie
+from logkg_jax.plotting.options import check_keywords, checked_limits
+from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
+from logkg_jax.plotting.sheet import Panel, Sheet, add_legend, wrapped
+from logkg_jax.stepping.solution import Solution
+
+# Each panel, once drawn, adds the function that moves it to a given frame.
+Updates: TypeAlias = list[Callable[[int], None]]
+
+
+def movie_of(
+    solution: Solution,
+    fps: float,
+    max_frames: int,
+    ax: Any,
+    figsize: tuple[float, float] | None,
+    options: dict[str, Any],
+) -> Movie:
+    """Check the arguments of `animate`, and draw the first frame."""
+    instance("solution", solution, Solution, "a Solution")
+    require_one_concrete(solution)
+    check_keywords("animate", options, _scene, "fps", "max_frames", "ax", "figsize")
+    fps, max_frames = (
+        float(positive_number("fps", fps)),
+        integer("max_frames", max_frames, at_least=2),
+    )
+    updates: Updates = []
+    sheet, t = _scene(solution, max_frames, updates, **options)
+    picture = sheet.draw(ax, figsize)
+
+    def draw_frame(frame: int) -> None:
+        for update in updates:
+            update(frame)
+
+    draw_frame(0)
+    if ax is None:
+        # Laying out each frame anew is slow, and makes the axes tremble.
+        picture.figure.draw_without_rendering()
+        picture.figure.set_layout_engine(None)
+    return Movie(picture, t, draw_frame, fps)
+
+
+def _scene(
+    solution: Solution,
+    max_frames: int,
+    updates: Updates,
+    *,
+    part: Any = None,
+    field: Any = None,
+    x: Any = None,
+    y: Any = None,
+    z: Any = None,
+    cmap: Any = None,
+    limits: Any = None,
+) -> tuple[Sheet, np.ndarray]:
+    chosen = frames_of(solution, field)
+    count, alarm = min(map(len, chosen)), failure(solution)
+    if count < 2:
+        raise ValueError(
+            "A movie needs two or more good frames, but the solution has one. "
+            "Solve with saveat=SaveAt(every=...)."
+        )
+    # A whole stride keeps the pace steady.
+    stride = math.ceil((count - 1) / (max_frames - 1))
+    chosen = [frames[:count:stride] for frames in chosen]
+    t = chosen[0].t
+    assert t is not None
+
+    if solution.problem.grid.ndim == 1:
+        panels: list[Panel] = []
+        for frames in chosen:
+            cut = line_cut(frames, (x, y, z))
+            parts = quantities(frames.symbol, cut.values, part, ["modulus", "real", "imag"])
+            draw = partial(_draw_curves, updates, cut, checked_limits(limits))
+            for is_phase in (False, True):
+                together = [each for each in parts if (each.part == "phase") == is_phase]
+                panels += [partial(draw, together)] if together else []
+        return Sheet(wrapped(panels), alarm=alarm), t
+
+    groups: list[list[Panel]] = []
+    for frames in chosen:
+        cuts = plane_cuts(frames, (x, y, z))
+        for quantity in quantities(frames.symbol, frames.stack, part, POLAR):
+            colours = colours_for(cuts, quantity, cmap, limits)
+            groups.append([partial(_draw_plane, updates, cut, colours) for cut in cuts])
+    return sheet_of_planes(groups, cuts, alarm), t
+
+
+def _draw_curves(
+    updates: Updates, cut: Cut, limits: tuple[float, float] | None, parts: list[Quantity], ax: Axes
+) -> None:
+    low, high = extent(*(each.of(cut.values[cut.frames.typical]) for each in parts))
+    margin = 0.06 * (high - low) or 0.1 * abs(high) or 1.0
+    is_alone = len(parts) == 1
+    styles: dict[str, Any] = {} if is_alone else {"modulus": {"color": "0.1", "zorder": 3}}
+    lines = [ax.plot([], [], label=each.label, **styles.get(each.part, {}))[0] for each in parts]
+    together = parts[0] if is_alone else Quantity("real", cut.frames.symbol)
+    label_values(ax, together, limits or (low - margin, high + margin))
+    if not is_alone:
+        add_legend(ax, loc="upper right")
+
+    def update(frame: int) -> None:
+        for line, quantity in zip(lines, parts, strict=True):
+            line.set_data(*curve(cut.nodes[0], cut.values[frame], quantity))
+
+    updates += [update, _clock(cut, ax)]
+
+
+def _draw_plane(updates: Updates, cut: Cut, colours: Colours, ax: Axes) -> Colours:
+    horizontal, vertical = map(edges, cut.nodes)
+    mesh = draw_map(ax, horizontal, vertical, cut.values[0], colours)
+    updates += [lambda frame: paint(mesh, cut.values[frame], colours), _clock(cut, ax)]
+    return colours
+
+
+def _clock(cut: Cut, ax: Axes) -> Callable[[int], None]:
+    """Label the axes, and keep the time in their title, with fixed decimals so it stands still."""
+    t = cut.frames.t
+    assert t is not None
+    cut.label(ax, "$t$")
+    decimals = max(0, math.ceil(-math.log10(np.diff(t).min()) - 1e-6) + 1)
+
+    def update(frame: int) -> None:
+        ax.title.set_text(joined(f"$t$ = {t[frame]:.{decimals}f}", cut.place))
+
+    return update
