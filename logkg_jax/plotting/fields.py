@@ -12,9 +12,9 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.colours import Colours, ordered_colours
 from logkg_jax.plotting.frames import AXES, Frames, failure, frames_of
 from logkg_jax.plotting.labels import joined, symbol
-from logkg_jax.plotting.marks import curve, draw_map, edges, label_values
+from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, span_decades
 from logkg_jax.plotting.options import checked_limits
-from logkg_jax.plotting.quantity import POLAR, Quantity, quantities
+from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Row, Sheet, add_legend, wrapped
 from logkg_jax.stepping.solution import Solution
 
@@ -88,6 +88,14 @@ def colours_for(cuts: Sequence[Cut], quantity: Quantity, cmap: Any, limits: Any)
     """One scale for all frames of all the cuts."""
     arrays = [cut.values for cut in cuts]
     return Colours.suiting(quantity, arrays, cmap, limits, typical=cuts[0].frames.typical)
+
+
+def make_room_for_runaway(ax: Axes, cut: Cut, parts: Sequence[Quantity]) -> None:
+    """If the field ran away, make the axis of its curves logarithmic beyond its usual size."""
+    typical = cut.frames.typical
+    if not typical.all() and parts[0].part != "phase":
+        usual = 10 ** np.ceil(np.log10(max(cut.frames.peaks[typical].max(), 1)))
+        span_decades(ax, *extent(*(each.of(cut.values) for each in parts)), linear_within=usual)
 
 
 def profiles(
@@ -182,6 +190,8 @@ def _draw_profiles(
     cut: Cut, quantity: Quantity, limits: tuple[float, float] | None, ax: Axes
 ) -> None:
     titles = cut.frames.titles
+    if limits is None:
+        make_room_for_runaway(ax, cut, [quantity])
     for values, title, colour in zip(cut.values, titles, ordered_colours(len(titles)), strict=True):
         ax.plot(*curve(cut.nodes[0], values, quantity), color=colour, label=title)
     cut.label(ax)

@@ -69,8 +69,9 @@ def _maps(cuts: list[Cut], errors: list[Cut], quantity: Quantity) -> list[list[P
     scales = [(cuts, colours_for(cuts, quantity, None, None))]
     arrays = [cut.values for cut in errors]
     if any(np.isfinite(array).any() for array in arrays):
-        error = Quantity("modulus", f"standard error of {quantity.label}")
-        scales.append((errors, Colours.suiting(error, arrays)))
+        error = Quantity("modulus", f"error of {quantity.label}")
+        low, high = extent(*(array[array > 0] for array in arrays))
+        scales.append((errors, Colours.suiting(error, arrays, log=high > 100 * low)))
     return [[partial(draw_plane, cut, 0, colours) for cut in each] for each, colours in scales]
 
 

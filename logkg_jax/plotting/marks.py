@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
+from matplotlib.ticker import MaxNLocator
 
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.labels import listed
@@ -15,6 +16,9 @@ MAX_CELLS = 1200
 
 # Below this share of the largest modulus, a curve's phase is left out.
 _NEGLIGIBLE = 0.01
+
+# Matplotlib's ticks overflow on a logarithmic axis that reaches much further.
+_LARGEST = 1e200
 
 CROSS: dict[str, Any] = {"marker": "x", "ls": "", "ms": 5, "mew": 1.4}
 _CROSS_PITCH = 0.035
@@ -73,6 +77,26 @@ def label_values(ax: Axes, quantity: Quantity, limits: tuple[float, float] | Non
         ax.set_ylim(-1.08 * np.pi, 1.08 * np.pi)
     elif limits is not None:
         ax.set_ylim(limits)
+
+
+def span_decades(ax: Axes, low: float, high: float, linear_within: float | None = None) -> None:
+    """A logarithmic axis for values from `low` to `high`, or one that is linear around zero."""
+    low, high = max(low, -_LARGEST), min(high, _LARGEST)
+    if linear_within is None:
+        if high == _LARGEST:
+            ax.set_ylim(min(low, high) / 10, high)
+        ax.set_yscale("log", nonpositive="mask")
+        return
+    decades = np.log10(max(-low, high, linear_within) / linear_within)
+    margin = 10 ** (0.04 * decades)
+    ax.set_ylim(min(low * margin, -linear_within), max(high * margin, linear_within))
+    ax.set_yscale("symlog", linthresh=linear_within, linscale=max(decades / 6, 0.5))
+    top = np.log10(linear_within) + decades
+    powers = MaxNLocator(4, integer=True).tick_values(np.log10(linear_within), top)
+    ticks = 10.0 ** powers[(powers >= np.log10(linear_within)) & (powers <= top)]
+    bottom, ceiling = ax.get_ylim()
+    ax.set_yticks([tick for tick in (*-ticks[::-1], 0, *ticks) if bottom <= tick <= ceiling])
+    ax.set_yticks([], minor=True)
 
 
 def draw_crosses(ax: Axes, x: np.ndarray, colour: Any, level: int) -> None:

@@ -76,7 +76,7 @@ def _draw(
         observed.append(rows[f"{norm}_order"].to_numpy(float))
         if (missing := np.isnan(y)).any():
             draw_crosses(ax, x[missing], line.get_color(), len(reasons))
-            reasons.append(rows["status"].replace("ok", "no error").to_numpy(str)[missing])
+            reasons.append(rows["status"].replace("ok", "exactly zero").to_numpy(str)[missing])
     x, y = np.concatenate(points).T
     if (sizes := np.unique(x)).size:
         Ruler(variable, sizes, np.arange(len(sizes)), "log").label(ax.xaxis)
@@ -85,6 +85,8 @@ def _draw(
         ax.set_yscale("log")
         for order in _usual_order(np.concatenate(observed)) if orders is None else orders:
             _draw_slope(ax, x[good], y[good], order, symbol(variable))
+    else:
+        ax.set_yticks([])
     if reasons:
         explain_crosses(ax, np.concatenate(reasons), len(reasons))
     add_legend(ax)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.frames import failure
 from logkg_jax.plotting.labels import symbol
-from logkg_jax.plotting.marks import curve, draw_map, edges, label_values
+from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, span_decades
 from logkg_jax.plotting.options import choices
 from logkg_jax.plotting.quantity import CARTESIAN, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Sheet, add_legend, wrapped
@@ -63,7 +63,7 @@ def _draw_lines(t: np.ndarray, values: np.ndarray, quantity: Quantity, ax: Axes)
     count = values.shape[1]
     low, high = extent(quantity.of(values))
     if low > 0 and high / 1e6 > low:
-        ax.set_yscale("log")
+        span_decades(ax, low, high)
     for entry, column in enumerate(values.T):
         label, marker = str(entry) if count > 1 else "", "o" if len(t) < 25 else ""
         ax.plot(*curve(t, column, quantity), label=label, marker=marker, ms=4, lw=1.2)

@@ -11,7 +11,14 @@ from matplotlib.axes import Axes
 from logkg_jax.base.arguments import instance, integer, positive_number
 from logkg_jax.plotting.catalogue import require_one_concrete
 from logkg_jax.plotting.colours import Colours
-from logkg_jax.plotting.fields import Cut, colours_for, line_cut, plane_cuts, sheet_of_planes
+from logkg_jax.plotting.fields import (
+    Cut,
+    colours_for,
+    line_cut,
+    make_room_for_runaway,
+    plane_cuts,
+    sheet_of_planes,
+)
 from logkg_jax.plotting.frames import failure, frames_of
 from logkg_jax.plotting.labels import joined
 from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, paint
@@ -113,6 +120,8 @@ def _draw_curves(
     lines = [ax.plot([], [], label=each.label, **styles.get(each.part, {}))[0] for each in parts]
     together = parts[0] if is_alone else Quantity("real", cut.frames.symbol)
     label_values(ax, together, limits or (low - margin, high + margin))
+    if limits is None:
+        make_room_for_runaway(ax, cut, parts)
     if not is_alone:
         add_legend(ax, loc="upper right")
 

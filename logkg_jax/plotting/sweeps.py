@@ -13,7 +13,14 @@ from matplotlib.patches import Patch
 
 from logkg_jax.plotting.colours import MISSING, Colours, ordered_colours
 from logkg_jax.plotting.labels import listed, symbol
-from logkg_jax.plotting.marks import CROSS, draw_crosses, draw_map, explain_crosses, label_values
+from logkg_jax.plotting.marks import (
+    CROSS,
+    draw_crosses,
+    draw_map,
+    explain_crosses,
+    label_values,
+    span_decades,
+)
 from logkg_jax.plotting.measures import OUTCOMES, Table, measures_of, status_of, tables_of
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import Quantity, extent, quantities
@@ -101,14 +108,15 @@ def _draw_lines(
     style: dict[str, Any] = {"marker": "o", "ms": 4 if len(x) <= 40 else 1.5, "lw": 1.2}
     if table.across.values.dtype.kind not in "iuf":
         style["ls"] = ""  # Nothing lies between two names.
+    shown = quantity.of(table.values)
+    if is_log and (shown > 0).any():
+        span_decades(ax, *extent(shown[shown > 0]))
     rows_of_crosses = 0
     for i, (name, colour) in enumerate(zip(table.names, colours, strict=True)):
-        (line,) = ax.plot(x, quantity.of(table.values[:, i]), color=colour, label=name, **style)
+        (line,) = ax.plot(x, shown[:, i], color=colour, label=name, **style)
         if missing[:, i].any():
             draw_crosses(ax, x[missing[:, i]], line.get_color(), rows_of_crosses)
             rows_of_crosses += 1
-    if is_log and (quantity.of(table.values) > 0).any():
-        ax.set_yscale("log", nonpositive="mask")
     table.across.label(ax.xaxis)
     if rows_of_crosses:
         explain_crosses(ax, table.reasons, rows_of_crosses)
