@@ -141,6 +141,11 @@ def test_drift_is_relative_to_the_size_of_the_terms():
     assert_allclose(charge.get_ydata(), 1e-6 * T / (2 * np.sqrt(np.pi / 2)), rtol=1e-6)
 
 
+def test_drift_allows_for_damping_and_work():
+    sol = made_up(lump, T, energy=1 - T + 4e-9 * T, energy_lost=3 * T, work_done=2 * T)
+    assert_allclose(plot(sol, "drift").ax.lines[0].get_ydata(), 1e-9 * T, atol=1e-14)
+
+
 def test_the_drift_of_a_runaway_is_relative_to_the_size_it_has_reached():
     unknown = EnergyRange(*np.full(4, np.nan))
     energy = np.array([8, 8e100, np.nan])

@@ -15,7 +15,8 @@ def call_of(value: Any) -> str:
     """A dataclass as the call that makes it, without the arguments that have their defaults."""
     parameters, shown = inspect.signature(type(value).__init__).parameters, []
     for field in dataclasses.fields(value):
-        given, default = getattr(value, field.name), parameters[field.name].default
+        given = getattr(value, field.name)
+        default = getattr(parameters.get(field.name), "default", None)
         text = brief(given)
         if given is not None and text != brief(default):
             shown.append(f"{field.name}={text}")
@@ -24,7 +25,7 @@ def call_of(value: Any) -> str:
 
 def brief(value: Any) -> str:
     """A number or a short vector in full, and a larger array by its type and shape."""
-    if not hasattr(value, "shape"):
+    if not hasattr(value, "dtype"):
         return repr(value)
     if is_traced(value) or value.size > 3:
         return f"{value.dtype}{list(value.shape)}"

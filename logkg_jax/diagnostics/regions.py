@@ -14,7 +14,8 @@ from logkg_jax.base.precision import cast
 from logkg_jax.diagnostics.densities import Density, checked_density, intensity, values_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
-from logkg_jax.space.grid import Grid
+from logkg_jax.space.grid import Grid, along
+from logkg_jax.space.interpolation import interval_weights
 
 Interval = tuple[Numeric | None, Numeric | None]
 
@@ -23,7 +24,8 @@ class Inside(eqx.Module):
     """The integral of a density over a box or a ball.
 
     Each node counts with the share of its cell that is inside, so one on the edge counts half.
-    On a periodic axis a region may reach across the seam.
+    On a spectral grid, a box takes the exact integral of the Fourier series, in which such a node
+    has nearly the same weight. On a periodic axis a region may reach across the seam.
 
     Args:
         density: A function of `(problem, state)`, such as `charge_density`.
@@ -127,10 +129,19 @@ def _intervals(bounds: Any) -> tuple[Interval, ...]:
 def _interval_shares(grid: Grid, axis: int, low: Numeric | None, high: Numeric | None) -> Array:
     x, h, (a, b) = grid.coords[axis], grid.spacing[axis], grid.bounds[axis]
     low, high = a if low is None else low, b if high is None else high
+    wall = grid.walls[axis]
+    if wall.wraps:
+        turns = jnp.floor((low - a) / (b - a)) * (b - a)
+        low, high = low - turns, jnp.clip(high - low, 0, b - a) + (low - turns)
+    else:
+        low, high = jnp.clip(low, a, b), jnp.clip(high, a, b)
+    if grid.stencil is None:
+        weights = interval_weights(grid.with_even_walls(), axis, low, high)
+        return along(weights / wall.weights(grid.cells[axis]), axis, grid.ndim)
     left, right = x - h / 2, x + h / 2
-    if grid.walls[axis].wraps:
-        images = [_overlap(left + n * (b - a), right + n * (b - a), low, high) for n in (-1, 0, 1)]
-        return jnp.minimum(sum(images) / h, 1)
+    if wall.wraps:
+        images = [_overlap(left + n * (b - a), right + n * (b - a), low, high) for n in (0, 1, 2)]
+        return sum(images[1:], images[0]) / h
     left, right = jnp.maximum(left, a), jnp.minimum(right, b)
     return _overlap(left, right, low, high) / (right - left)
 

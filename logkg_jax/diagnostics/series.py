@@ -6,6 +6,7 @@ use. With traced values they work inside JAX transformations, and give NaN in pl
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -41,7 +42,7 @@ def growth_rate(series: Any, window: Window = None) -> Numeric:
 
 
 def period(series: Any, window: Window = None, *, level: Scalar | None = None) -> Array:
-    """The mean time between crossings of `level` in the same direction.
+    """The mean period, over the most whole periods that lie between two crossings of `level`.
 
     The default level is halfway between the extremes. Of complex values the real part is used.
     """
@@ -57,8 +58,8 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
     def latest(holds: Array) -> Array:
         return lax.cummax(jnp.where(holds & used, index, -1))
 
-    spans, count = jnp.zeros(()), jnp.zeros((), int)
-    for signed in (y, -y):
+    def rises(signed: Array) -> tuple[Array, Array]:
+        """The time from the first upward crossing to the last, and the periods between."""
         above, below = latest(signed > margin), latest(signed < -margin)
         rose = (above == index) & (jnp.append(-1, above[:-1]) < below)
         before = latest(signed <= 0)
@@ -66,10 +67,13 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
         share = signed[before] / jnp.where(rose, signed[before] - signed[after], 1)
         times = t[before] + share * (t[after] - t[before])
         first, last = times[rose.argmax()], times[len(t) - 1 - rose[::-1].argmax()]
-        spans += jnp.where(rose.any(), last - first, 0)
-        count += jnp.maximum(rose.sum() - 1, 0)
+        return last - first, rose.sum() - 1
+
+    spans, counts = jax.vmap(rises)(jnp.stack([y, -y]))
+    count = counts.max()
     complaint = "A period needs two crossings of the level in one direction, but there were fewer."
-    return spans / count * one_or_nan((count > 0) & jnp.isfinite(y).all(), lambda: complaint)
+    span = jnp.mean(spans, where=counts == count)
+    return span / count * one_or_nan((count > 0) & jnp.isfinite(y).all(), lambda: complaint)
 
 
 def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:

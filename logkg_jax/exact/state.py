@@ -5,7 +5,6 @@ from typing import Any
 
 from logkg_jax.base.arguments import instance, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, namespace
-from logkg_jax.base.summary import call_of
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialState
 from logkg_jax.space.grid import Grid
@@ -45,6 +44,3 @@ class ExactState(InitialState):
             return f"A {type(self).__name__} exists only for {condition}, but {values}."
 
         return one_or_nan(holds, complaint)
-
-    def __repr__(self) -> str:
-        return call_of(self)

@@ -8,6 +8,7 @@ import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.summary import call_of
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.sampling import is_array, on_grid
 from logkg_jax.space.grid import Grid
@@ -46,6 +47,9 @@ class InitialState(eqx.Module):
     def fronts(self, equation: LogKG) -> list[Front]:
         """The kinks in this state."""
         return []
+
+    def __repr__(self) -> str:
+        return call_of(self)
 
     def __add__(self, other: "InitialState") -> "Superposition":
         if not isinstance(other, InitialState):

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, instance
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.summary import as_html, as_text, brief
 from logkg_jax.model.damping import AbsorbingLayer, damping_on_grid
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData, InitialState, parts_of
@@ -110,6 +111,17 @@ class Problem(eqx.Module):
         if self.damping is not None:
             checks.append(jnp.all(jnp.isfinite(self.damping) & (self.damping >= 0)))
         return jnp.asarray(checks).all()
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """Each part with its label."""
+        parts = {"equation": self.equation, "grid": self.grid, **self._sampled}
+        return [(name, brief(part)) for name, part in parts.items() if part is not None]
+
+    def __repr__(self) -> str:
+        return as_text("Problem", self.summary_rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Problem", self.summary_rows())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no code, so it drops the functions as a transformation does."""

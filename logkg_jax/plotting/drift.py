@@ -13,8 +13,8 @@ from logkg_jax.stepping.solution import Solution
 
 def drift(solution: Solution) -> Sheet:
     """The change of each invariant since the first frame, over the size of its terms."""
-    lost, work = (np.asarray(getattr(solution, name, 0)) for name in ("energy_lost", "work_done"))
-    balance = np.asarray(solution.energy) + lost - work
+    lost, work = np.asarray(solution.energy_lost), np.asarray(solution.work_done)
+    balance = np.asarray(solution.energy_balance)
     rows = good_rows(solution, balance)
     is_closed = not (np.nan_to_num(lost).any() or np.nan_to_num(work).any())
 

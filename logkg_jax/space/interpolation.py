@@ -1,6 +1,7 @@
 """A field's values between its nodes, more accurately than the grid's Laplacian knows them."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,16 +43,24 @@ def resample(grid: Grid, u: Field, onto: Grid) -> Array:
     return u
 
 
+def interval_weights(grid: Grid, axis: int, low: Numeric, high: Numeric) -> Array:
+    """Each node's weight, in cells, in the integral of a Fourier series along one axis."""
+    start, h = grid.bounds[axis][0], grid.spacing[axis]
+    middle, width = ((low + high) / 2 - start) / h, (high - low) / h
+
+    def mean_of_wave(phases: np.ndarray) -> Array:
+        return (jnp.exp(-1j * middle * phases) * jnp.sinc(width * phases / (2 * np.pi)))[None]
+
+    return width * _series_weights(grid, axis, mean_of_wave)[0]
+
+
 def _weights(grid: Grid, axis: int, x: Array) -> tuple[Array, Array]:
     """For each place on one axis, the nodes that give its value, and their weights."""
     wall, cells = grid.walls[axis], grid.cells[axis]
     position = (x - grid.bounds[axis][0]) / grid.spacing[axis]
     if grid.stencil is None:
-        period = cells if wall.wraps else 2 * cells
-        nodes, signs = wall.fold(jnp.arange(period), cells)
-        weights = signs[None] * _trigonometric_weights(position, period)
-        empty = jnp.zeros((len(x), grid.shape[axis]), weights.dtype)
-        return jnp.arange(grid.shape[axis]), empty.at[:, nodes].add(weights)
+        weights = _series_weights(grid, axis, lambda k: jnp.exp(-1j * jnp.outer(position, k)))
+        return jnp.arange(grid.shape[axis]), weights
     offsets = np.arange(-grid.stencil.reach, grid.stencil.reach + 2)
     cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, cells - 1)
     nodes, signs = wall.fold(cell.astype(np.int32)[:, None] + offsets[None], cells)
@@ -63,7 +72,14 @@ def _lagrange_weights(s: Array, nodes: list[int]) -> Array:
     return jnp.stack([math.prod(rest, start=first) for first, *rest in factors], axis=-1)
 
 
-def _trigonometric_weights(position: Array, period: int) -> Array:
-    """The closed form of this sum is 0/0 at every node; the sum itself is smooth."""
-    phases = 2 * np.pi * np.fft.rfftfreq(period)
-    return jnp.fft.irfft(jnp.exp(-1j * position[:, None] * phases[None]), period)
+def _series_weights(grid: Grid, axis: int, response: Callable[[np.ndarray], Array]) -> Array:
+    """Rows of the nodes' weights, from each row's response to the waves exp(−i phase · node).
+
+    The closed forms of these sums are 0/0 at every node; the sums themselves are smooth.
+    """
+    wall, cells = grid.walls[axis], grid.cells[axis]
+    period = cells if wall.wraps else 2 * cells
+    weights = jnp.fft.irfft(response(2 * np.pi * np.fft.rfftfreq(period)), period)
+    nodes, signs = wall.fold(jnp.arange(period), cells)
+    empty = jnp.zeros((len(weights), grid.shape[axis]), weights.dtype)
+    return empty.at[:, nodes].add(signs[None] * weights)

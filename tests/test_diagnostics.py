@@ -1,0 +1,138 @@
+"""Diagnostics of a state, and the tools for recorded series."""
+
+import math
+import types
+
+import jax
+import numpy as np
+import pytest
+from cases import assert_close, random_problem
+
+import logkg_jax as lk
+from logkg_jax import diagnostics as dg
+from logkg_jax.exact import QBall
+
+EQUATION = lk.LogKG(-0.5, 0)
+T = np.linspace(0, 50, 1001)
+
+
+def measure(function, problem):
+    def at_start(problem):
+        u, v = problem.initial_fields()
+        return function(problem, types.SimpleNamespace(u=u, v=v))
+
+    return jax.jit(at_start)(problem)
+
+
+def of(u0, grid):
+    return lk.Problem(EQUATION, grid, lk.InitialData(u0))
+
+
+@pytest.mark.parametrize(
+    ("laplacian", "tolerance"), [("fd2", 2e-2), ("fd4", 5e-4), ("spectral", 1e-10)]
+)
+def test_invariants_of_a_moving_q_ball(laplacian, tolerance):
+    grid = lk.Grid((-12, 12), (96, 90), boundary=("periodic", "neumann"), laplacian=laplacian)
+    ball = QBall(0.8, center=(11.5, 1), velocity=(0.3, -0.2))
+    functions = (dg.energy, dg.charge, dg.momentum, dg.Center())
+    energy, charge, momentum, center = measure(
+        lambda *both: [f(*both) for f in functions], lk.Problem(EQUATION, grid, ball)
+    )
+    assert energy == pytest.approx(ball.energy(EQUATION, grid), rel=tolerance)
+    assert charge == pytest.approx(ball.charge(EQUATION, grid), rel=1e-12)
+    assert_close(momentum, ball.energy(EQUATION, grid) * np.array([0.3, -0.2]), tolerance)
+    assert_close(center, [11.5, 1], 1e-12)
+
+
+@pytest.mark.parametrize("laplacian", ["fd2", "fd4", "spectral"])
+def test_energy_density_sums_to_the_energy(laplacian):
+    grid = lk.Grid((0, 2), (7, 6), boundary=("dirichlet", "neumann"), laplacian=laplacian)
+    density, energy = measure(
+        lambda *both: (dg.energy_density(*both), dg.energy(*both)), random_problem(grid, True)
+    )
+    assert grid.integrate(density) == pytest.approx(energy, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "bounds", "shares"),
+    [
+        ("periodic", (None, 2), [0.5, 1, 0.5, 0]),
+        ("periodic", (3, 5.25), [1, 0.75, 0, 0.5]),
+        ("periodic", (-9, 9), [1, 1, 1, 1]),
+        ("neumann", (-math.inf, 2), [1, 1, 0.5, 0, 0]),
+        ("neumann", (0.25, 9), [0.5, 1, 1, 1, 1]),
+    ],
+)
+def test_nodes_on_an_edge_count_half(boundary, bounds, shares):
+    grid = lk.Grid((0, 4), 4, boundary=boundary)
+    assert_close(jax.jit(lambda: dg.Inside(dg.intensity, bounds).shares(grid))(), shares, 1e-15)
+
+
+def test_amounts_inside():
+    grid = lk.Grid((-8, 8), (96, 96), boundary=("periodic", "dirichlet"), laplacian="spectral")
+    problem = of(lambda x, y: np.exp(-(x**2 + y**2) / 2), grid)
+    box = measure(dg.Inside(dg.intensity, [(None, 0.4), (-1, 1)]), problem)
+    assert box == pytest.approx(np.pi * (1 + math.erf(0.4)) / 2 * math.erf(1), rel=1e-12)
+    ball = measure(dg.Inside(dg.intensity, center=(16, 0), radius=1.5), problem)
+    assert ball == pytest.approx(np.pi * (1 - np.exp(-2.25)), rel=2e-3)
+
+
+def test_spectrum_and_mode():
+    grid = lk.Grid([(1, 1 + 2 * np.pi), (0, np.pi)], (8, 6), boundary=("periodic", "dirichlet"))
+    problem = of(lambda x, y: 3 * np.exp(2j * x) * np.sin(y), grid)
+    kx, ky = dg.wavenumbers(grid)
+    expected = np.isclose(kx, 2) * np.isclose(abs(ky), 1) * np.sign(ky) * 3 / 2j
+    assert_close(measure(dg.Spectrum(), problem), expected, 1e-14)
+    assert measure(dg.Mode((0, 2), dg.intensity), problem) == pytest.approx(-9 / 4)
+
+
+@pytest.mark.parametrize(("laplacian", "tolerance"), [("fd4", 1e-5), ("spectral", 1e-14)])
+def test_probes_are_as_accurate_as_the_laplacian(laplacian, tolerance):
+    field = lambda x, y: np.cos(2 * x) * np.sin(y) + np.sin(x) * np.sin(2 * y)  # noqa: E731
+    bounds = [(0, 2 * np.pi), (0, np.pi)]
+    grid = lk.Grid(bounds, (40, 20), boundary=("periodic", "dirichlet"), laplacian=laplacian)
+    points = np.array([[0.1, 0.05], [6.2, 3.1], [np.pi, np.pi / 2], [2.345, 1.0]])
+    assert_close(measure(lk.Probes(points), of(field, grid)), field(*points.T), tolerance)
+
+
+def test_growth_rate():
+    values = np.stack([np.exp((0.3 + 2j) * T), np.exp(-0.1 * T)], axis=1)
+    values[T > 30] = np.nan
+    assert_close(dg.growth_rate((T[::-1], values[::-1]), (None, 30)), [0.3, -0.1], 1e-13)
+    slope = jax.grad(lambda a: dg.growth_rate((T, jax.numpy.exp(a**2 * T)), (5, 9)))
+    assert jax.jit(slope)(0.5) == pytest.approx(1)
+
+
+def test_period_ignores_an_offset_and_noise():
+    clean = 5 + np.sin(2 * np.pi * T / 7.3) ** 3 + np.sin(2 * np.pi * T / 7.3)
+    period = jax.jit(lambda values: dg.period((T, values)))
+    assert period(clean) == pytest.approx(7.3, rel=1e-4)
+    assert period(clean + np.random.default_rng(0).normal(0, 0.1, T.size)) == pytest.approx(
+        7.3, rel=1e-2
+    )
+    assert np.isnan(period(T))
+
+
+def test_frequency_spectrum():
+    t = np.append(T, 50.01)
+    omega, amplitude = dg.frequency_spectrum((t, 2 * np.exp(-3j * t) + 0.5 * np.exp(7j * t)))
+    for frequency, height, side in [(-3, 2, omega < 0), (7, 0.5, omega > 0)]:
+        assert omega[side][amplitude[side].argmax()] == pytest.approx(frequency, abs=np.pi / 50)
+        assert amplitude[side].max() == pytest.approx(height, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("call", "reason"),
+    [
+        (lambda: dg.growth_rate((T, T), (60, 70)), "must hold two"),
+        (lambda: dg.growth_rate((T, T)), "not 0"),
+        (lambda: dg.growth_rate((T, T[1:])), "like t"),
+        (lambda: dg.period((T, T * np.nan)), "NaN within the window"),
+        (lambda: dg.frequency_spectrum((T**2, T)), "evenly spaced"),
+        (lambda: dg.Inside(dg.intensity, (2, 1)), "a < b"),
+        (lambda: dg.Inside(dg.intensity), "one of bounds and radius"),
+    ],
+)
+def test_bad_input(call, reason):
+    with pytest.raises(ValueError, match=reason):
+        call()

@@ -1,0 +1,47 @@
+"""The scripts in examples/, against the figures of an independent code."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+from pytest import approx  # noqa: PT013
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(name, **smaller):
+        picture = tmp_path / "picture.png"
+        found = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](str(picture), **smaller)
+        assert picture.read_bytes().startswith(b"\x89PNG")
+        return found
+
+    return run
+
+
+def test_q_ball_stability(run):
+    found = run("q_ball_stability", dt=0.05)
+    assert found["error"] < 2e-6
+    assert found["rate"] == approx(0.601, abs=0.003)
+
+
+def test_collision(run):
+    assert run("collision", cells=512, dt=0.1) == approx({0.1: 0.6711, 0.2: 0.6581}, abs=0.0005)
+
+
+def test_pulson_resonance(run):
+    found = run("pulson_resonance", t_final=200)
+    assert found["rate"] == approx(0.0457, abs=0.0005)
+    assert found["largest quiet size"] < 1e-5
+
+
+def test_charge_swapping(run):
+    found = run("charge_swapping", cells=512, dt=0.1)
+    assert found["first charge"] == approx(19.16, abs=0.005)
+    assert found["sign changes"] == 11
+    assert found["period"] == approx(75.67, abs=0.05)
+
+
+def test_fragmentation(run):
+    assert run("fragmentation", t_final=200, dt=0.25)["rate"] == approx(0.05, abs=0.0003)
