@@ -1,0 +1,1 @@
+"""Run files: TOML that describes a run, a sweep or a fit."""

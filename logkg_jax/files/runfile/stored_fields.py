@@ -1,0 +1,97 @@
+"""Initial data from `.npy` and `.npz` files, and from saved results."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from logkg_jax.base.arguments import real_number
+from logkg_jax.files.runfile.section import blaming
+from logkg_jax.files.tables.refusals import Refusal, parsing
+from logkg_jax.model.initial import InitialData
+from logkg_jax.model.sampling import on_grid
+from logkg_jax.space.grid import Grid
+from logkg_jax.stepping.solution import Solution
+
+_WIDEST_NUMBER_BYTES = 32
+_HEADER_BYTES = 2**16
+
+
+class StoredFields:
+    """Reads each file once, however many members of a sweep start from it."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, InitialData] = {}
+
+    def read(self, path: Path, grid: Grid, t: Any = None, field: str | None = None) -> InitialData:
+        """The fields in `path`, which must be on `grid`. The format is told from the contents."""
+        key = (path, repr(grid), repr(t), field)
+        if key not in self._known:
+            self._known[key] = _read(path, grid, t, field)
+        return self._known[key]
+
+
+def _read(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
+    with path.open("rb") as file:
+        start = file.read(6)
+    is_array, is_archive = start == b"\x93NUMPY", start.startswith(b"PK")
+    if not is_array and not is_archive and not start.startswith(b"\x89HDF"):
+        raise ValueError(f"{path}: Initial data must be an .npy or .npz file, or a saved run.")
+    if field is not None and not is_array:
+        raise ValueError(f"{path}: field applies only to an .npy file, whose array has no name.")
+    if not is_array and not is_archive:
+        from logkg_jax.files.api import load
+
+        result = load(path)
+        with blaming(str(path)):
+            return _from_run(result, grid, t)
+    if t is not None:
+        raise ValueError(f"{path}: t applies only to a saved run.")
+    try:
+        with parsing("a NumPy file of numbers"):
+            arrays = _named(path, grid) if is_archive else {field or "u": np.load(path, "r")}
+    except Refusal as refusal:
+        raise ValueError(f"{path}: {refusal}") from None
+    with blaming(str(path)):
+        # A mapped array has not been read yet, so a huge one is refused unread.
+        for name, array in arrays.items():
+            if array.shape != grid.shape:
+                raise ValueError(
+                    f"{name}0 must have the grid's shape {grid.shape}, but had {array.shape}. "
+                    "A periodic axis has `cells` nodes, and any other has `cells + 1`."
+                )
+        return InitialData(*(on_grid(f"{name}0", arrays.get(name, 0.0), grid) for name in "uv"))
+
+
+def _named(path: Path, grid: Grid) -> dict[str, np.ndarray]:
+    largest = _WIDEST_NUMBER_BYTES * math.prod(grid.shape) + _HEADER_BYTES
+    with zipfile.ZipFile(path) as archive, np.load(path) as file:
+        found = [(key[0].lower(), key) for key in file if key.lower() in ("u", "u0", "v", "v0")]
+        keys = dict(found)
+        if "u" not in keys or len(keys) < len(found):
+            held = ", ".join(file)[:200] or "none"
+            raise Refusal(f"it must have one array u0 or u, and perhaps v0 or v, but has {held}.")
+        for key in keys.values():
+            if archive.getinfo(f"{key}.npy").file_size > largest:
+                raise Refusal(f"{key} is far larger than the grid, whose shape is {grid.shape}.")
+        return {name: file[key] for name, key in keys.items()}
+
+
+def _from_run(run: Any, grid: Grid, t: Any) -> InitialData:
+    if not isinstance(run, Solution):
+        raise ValueError("It holds another result than a run, so it has no frame to start from.")
+    if repr(run.problem.grid.replace(laplacian=grid.laplacian)) != repr(grid):
+        raise ValueError(f"Its fields are on {run.problem.grid}, but the run is on {grid}.")
+    if t is None and not run.ok:
+        raise ValueError("This run failed, so give the time t of one of its good frames.")
+    if t is None:
+        return InitialData(np.asarray(run.state.u), np.asarray(run.state.v))
+    distances = abs(np.asarray(run.t) - real_number("t", t))
+    if not distances.size or distances.min() > 1e-6 * run.dt:
+        nearest = (
+            f" The nearest has t = {float(run.t[distances.argmin()])!r}." if len(run.t) else ""
+        )
+        raise ValueError(f"It has no frame at t = {t}.{nearest}")
+    return InitialData(*(np.asarray(f[distances.argmin()]) for f in (run.u, run.v)))
