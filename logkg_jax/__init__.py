@@ -1,69 +1,104 @@
 """A differentiable, energy-preserving solver for the logarithmic Klein–Gordon equation."""
 
-from logkg_jax import diagnostics, exact
-from logkg_jax.base.cautions import AccuracyWarning, ResolutionWarning
-from logkg_jax.model.damping import AbsorbingLayer
-from logkg_jax.model.equation import LogKG
-from logkg_jax.model.initial import InitialData
-from logkg_jax.model.noise import Noise
-from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.cnfd import CNFD
-from logkg_jax.schemes.discrete_gradient import DiscreteGradient
-from logkg_jax.schemes.leapfrog import Leapfrog
-from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.siefd import SIEFD
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
-from logkg_jax.space.grid import Grid
-from logkg_jax.space.norms import norms
-from logkg_jax.stepping.probes import Probes
-from logkg_jax.stepping.saving import Record, SaveAt, Series
-from logkg_jax.stepping.segments import concatenate
-from logkg_jax.stepping.solution import Interrupted, Solution, SolverError
-from logkg_jax.stepping.solve import resume, solve
-from logkg_jax.studies.batch import solve_batch
-from logkg_jax.studies.convergence import Convergence, convergence
-from logkg_jax.studies.fitting.fit import fit
-from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult, FitWarning
-from logkg_jax.studies.sweeping.sweep import sweep
+# Names are imported on first use, so that `logkg --help` need not wait for JAX.
+# Each is listed twice: for type checkers and editors, and in `_EXPORTS`.
 
-__all__ = [
-    "CNFD",
-    "SIEFD",
-    "AbsorbingLayer",
-    "AccuracyWarning",
-    "Cause",
-    "Convergence",
-    "DiscreteGradient",
-    "FitResult",
-    "FitWarning",
-    "Grid",
-    "InitialData",
-    "Interrupted",
-    "Leapfrog",
-    "LogKG",
-    "Newton",
-    "Noise",
-    "Observations",
-    "Probes",
-    "Problem",
-    "Record",
-    "ResolutionWarning",
-    "SaveAt",
-    "Series",
-    "Solution",
-    "SolverError",
-    "State",
-    "Status",
-    "concatenate",
-    "convergence",
-    "diagnostics",
-    "exact",
-    "fit",
-    "norms",
-    "resume",
-    "solve",
-    "solve_batch",
-    "sweep",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from logkg_jax import diagnostics as diagnostics
+    from logkg_jax import exact as exact
+    from logkg_jax.base.cautions import AccuracyWarning as AccuracyWarning
+    from logkg_jax.base.cautions import ResolutionWarning as ResolutionWarning
+    from logkg_jax.files.api import load as load
+    from logkg_jax.files.api import save as save
+    from logkg_jax.model.damping import AbsorbingLayer as AbsorbingLayer
+    from logkg_jax.model.equation import LogKG as LogKG
+    from logkg_jax.model.initial import InitialData as InitialData
+    from logkg_jax.model.noise import Noise as Noise
+    from logkg_jax.model.problem import Problem as Problem
+    from logkg_jax.plotting.api import animate as animate
+    from logkg_jax.plotting.api import plot as plot
+    from logkg_jax.schemes.cnfd import CNFD as CNFD
+    from logkg_jax.schemes.discrete_gradient import DiscreteGradient as DiscreteGradient
+    from logkg_jax.schemes.leapfrog import Leapfrog as Leapfrog
+    from logkg_jax.schemes.newton import Newton as Newton
+    from logkg_jax.schemes.siefd import SIEFD as SIEFD
+    from logkg_jax.schemes.state import State as State
+    from logkg_jax.schemes.status import Cause as Cause
+    from logkg_jax.schemes.status import Status as Status
+    from logkg_jax.space.grid import Grid as Grid
+    from logkg_jax.space.norms import norms as norms
+    from logkg_jax.stepping.probes import Probes as Probes
+    from logkg_jax.stepping.saving import Record as Record
+    from logkg_jax.stepping.saving import SaveAt as SaveAt
+    from logkg_jax.stepping.saving import Series as Series
+    from logkg_jax.stepping.segments import concatenate as concatenate
+    from logkg_jax.stepping.solution import Interrupted as Interrupted
+    from logkg_jax.stepping.solution import Solution as Solution
+    from logkg_jax.stepping.solution import SolverError as SolverError
+    from logkg_jax.stepping.solve import resume as resume
+    from logkg_jax.stepping.solve import solve as solve
+    from logkg_jax.studies.batch import solve_batch as solve_batch
+    from logkg_jax.studies.convergence import Convergence as Convergence
+    from logkg_jax.studies.convergence import convergence as convergence
+    from logkg_jax.studies.fitting.fit import fit as fit
+    from logkg_jax.studies.fitting.observations import Observations as Observations
+    from logkg_jax.studies.fitting.result import FitResult as FitResult
+    from logkg_jax.studies.fitting.result import FitWarning as FitWarning
+    from logkg_jax.studies.sweeping.sweep import sweep as sweep
+
+    __version__: str
+
+_SUBPACKAGES = ["diagnostics", "exact"]
+_EXPORTS = {
+    "base.cautions": ["AccuracyWarning", "ResolutionWarning"],
+    "files.api": ["load", "save"],
+    "model.damping": ["AbsorbingLayer"],
+    "model.equation": ["LogKG"],
+    "model.initial": ["InitialData"],
+    "model.noise": ["Noise"],
+    "model.problem": ["Problem"],
+    "plotting.api": ["animate", "plot"],
+    "schemes.cnfd": ["CNFD"],
+    "schemes.discrete_gradient": ["DiscreteGradient"],
+    "schemes.leapfrog": ["Leapfrog"],
+    "schemes.newton": ["Newton"],
+    "schemes.siefd": ["SIEFD"],
+    "schemes.state": ["State"],
+    "schemes.status": ["Cause", "Status"],
+    "space.grid": ["Grid"],
+    "space.norms": ["norms"],
+    "stepping.probes": ["Probes"],
+    "stepping.saving": ["Record", "SaveAt", "Series"],
+    "stepping.segments": ["concatenate"],
+    "stepping.solution": ["Interrupted", "Solution", "SolverError"],
+    "stepping.solve": ["resume", "solve"],
+    "studies.batch": ["solve_batch"],
+    "studies.convergence": ["Convergence", "convergence"],
+    "studies.fitting.fit": ["fit"],
+    "studies.fitting.observations": ["Observations"],
+    "studies.fitting.result": ["FitResult", "FitWarning"],
+    "studies.sweeping.sweep": ["sweep"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+    __all__ = sorted([*_SUBPACKAGES, *_HOMES])
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBPACKAGES:
+            value = importlib.import_module(f"{__name__}.{name}")
+        elif name in _HOMES:
+            value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        elif name == "__version__":
+            value = importlib.import_module("importlib.metadata").version("logkg-jax")
+        else:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

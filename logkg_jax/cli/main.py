@@ -1,41 +1,102 @@
-"""The `logkg` command's arguments and exit codes."""
+"""The `logkg` command: from its words to an exit code."""
 
 import argparse
+import contextlib
+import errno
+import importlib
+import io
+import os
+import signal
 import sys
+import traceback
 from collections.abc import Sequence
 
-import jax
+from logkg_jax.cli import grammar
+from logkg_jax.cli.console import plain_warnings, tell
+from logkg_jax.cli.exits import Exit
 
-_INTERRUPTED = 130
+_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EIO)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    parser = argparse.ArgumentParser(
-        prog="logkg", description="Solve the logarithmic Klein-Gordon equation."
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-    paper = commands.add_parser(
-        "paper",
-        help="recompute the results of arXiv:2006.09370",
-        description="Recompute the tables of arXiv:2006.09370 beside the published figures, "
-        "with the order in eps of its Figure 1 and the energy drift of its Example 2.",
-    )
-    paper.add_argument(
-        "--table",
-        type=int,
-        choices=[1, 2, 3],
-        action="append",
-        help="only this table; may be repeated (1 and 2 take minutes, 3 takes seconds)",
-    )
-    arguments = parser.parse_args(argv)
+    """Run the command, and return its exit code.
+
+    A program that passes `argv` keeps its own signal handlers and compilation cache.
+    """
+    words, owns_process = list(sys.argv[1:] if argv is None else argv), argv is None
+    if owns_process:
+        _prepare_process()
+    try:
+        code = _execute(words, owns_process)
+        if sys.stdout is not None:
+            sys.stdout.flush()
+        return code
+    except (KeyboardInterrupt, Exception) as error:
+        outcome = _diagnosis(error)
+        if outcome is None:
+            raise
+        if "--traceback" in words:
+            traceback.print_exc()
+        code, message = outcome
+        if message:
+            tell(message, "" if code is Exit.INTERRUPTED else "error")
+        if owns_process:
+            _drop_unwritable_output()
+        return code
+
+
+def _execute(words: list[str], owns_process: bool) -> int:
+    try:
+        arguments = grammar.parse(words)
+    except SystemExit:  # Help or the version was printed.
+        return Exit.OK
+    with plain_warnings(quiet=arguments.quiet), _jax_for(arguments, owns_process):
+        return importlib.import_module(f"logkg_jax.cli.{arguments.command}").execute(arguments)
+
+
+def _jax_for(
+    arguments: argparse.Namespace, owns_process: bool
+) -> contextlib.AbstractContextManager:
+    if arguments.command == "init":
+        return contextlib.nullcontext()
+    import jax
+
+    from logkg_jax.cli.cache import cached_compilations
 
     jax.config.update("jax_enable_x64", True)
-    try:
-        from logkg_jax.cli.paper import print_paper
+    if not owns_process:
+        return contextlib.nullcontext()
+    return cached_compilations(enabled=not arguments.no_cache)
 
-        print_paper(arguments.table or [1, 2, 3])
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return _INTERRUPTED
-    return 0
+
+def _prepare_process() -> None:
+    # A batch system ends a job with SIGTERM. As Ctrl-C, it leaves a last checkpoint.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again as it exits, and complain."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
+    """The exit code and the message for an error, or `None` if it is the program's own fault."""
+    if isinstance(error, KeyboardInterrupt):
+        return Exit.INTERRUPTED, " ".join(["Interrupted.", *getattr(error, "__notes__", [])])
+    if isinstance(error, BrokenPipeError):
+        return Exit.PIPE_CLOSED, ""
+    if isinstance(error, OSError):
+        code = Exit.OUT_OF_RESOURCES if error.errno in _EXHAUSTED else Exit.BAD_INPUT
+        message = f"{error.filename}: " * bool(error.filename) + str(error.strerror or error)
+        return code, " ".join([f"{message.rstrip('.')}.", *getattr(error, "__notes__", [])])
+    if isinstance(error, ValueError | TypeError):
+        return Exit.BAD_INPUT, str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return Exit.OUT_OF_RESOURCES, f"Out of memory. {error}"
+    return None

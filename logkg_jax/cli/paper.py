@@ -1,10 +1,11 @@
 """What `logkg paper` prints."""
 
+import argparse
 import sys
-from collections.abc import Sequence
 
 import pandas as pd
 
+from logkg_jax.cli.exits import Exit
 from logkg_jax.studies.paper import results
 
 _TITLES = {
@@ -21,8 +22,9 @@ _TABLE_1_SETTINGS = (
 )
 
 
-def print_paper(tables: Sequence[int]) -> None:
-    """Each table as it is done, then Figure 1 and Example 2."""
+def execute(arguments: argparse.Namespace) -> Exit:
+    """Print each table as it is done, then Figure 1 and Example 2."""
+    tables = arguments.table or [1, 2, 3]
     if {1, 2} & set(tables):
         print("The reference runs for Tables 1 and 2 take a few minutes.", file=sys.stderr)
     for table in sorted(set(tables)):
@@ -33,6 +35,7 @@ def print_paper(tables: Sequence[int]) -> None:
     print("\nExample 2: relative energy drift to t = 10\n")
     for scheme, drift in results.energy_drifts().items():
         print(f"  {scheme:6}{drift:.1e}")
+    return Exit.OK
 
 
 def format_table(table: int, figures: pd.DataFrame) -> str:

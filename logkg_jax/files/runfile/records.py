@@ -33,8 +33,15 @@ class Measure:
     name: str
     window: tuple[float, float] | None
 
+    @property
+    def needs_only_the_end(self) -> bool:
+        return self.name == "last" and self.window is None
+
     def __call__(self, series: Series) -> Numeric:
         xp = namespace(series)
+        if self.needs_only_the_end and len(series.t):
+            # The values may be on disk, and larger than the memory.
+            return xp.asarray(series.values[xp.asarray(series.t).argmax()])
         t, values = map(xp.asarray, series)
         if self.name == "all" or not len(t):
             return values
@@ -84,7 +91,7 @@ class Records:
             ordered = measure.name in ("min", "max")
             fn = quantity_of(table, scope, default=name, other_keys=RECORD_KEYS, ordered=ordered)
             when = table.read(every=scope.integers, ts=scope.list_of_numbers)
-            if not when and not keeps_series and measure == Measure("last", None):
+            if not when and not keeps_series and measure.needs_only_the_end:
                 when = {"every": MAX_STEPS}
             records.record[name] = table.build(Record, fn=fn, **when)
             records.measures[name] = measure

@@ -1,0 +1,62 @@
+"""The flags that stand for keys of a run file."""
+
+from typing import NamedTuple
+
+
+class Flag(NamedTuple):
+    """A flag that sets `key`. If that ends in a dot, the flag's value names the rest."""
+
+    name: str
+    key: str
+    metavar: str
+    help: str
+
+    @property
+    def is_path(self) -> bool:
+        return self.metavar == "FILE"
+
+
+PROBLEM = [
+    Flag("--lam", "equation.lam", "X", "lambda"),
+    Flag("--eps", "equation.eps", "X", "epsilon"),
+    Flag("--m2", "equation.m2", "X", "the squared mass (default 1)"),
+    Flag("--damping", "equation.damping", "FORMULA", "gamma(x), the factor of u_t"),
+    Flag("--source", "equation.source", "FORMULA", "f(t, x), the right-hand side"),
+    Flag("--bounds", "grid.bounds", "A,B", "the box; in 2D, for example, [-8,8],[-4,4]"),
+    Flag("--cells", "grid.cells", "N", "the number of cells, or one per axis"),
+    Flag("--boundary", "grid.boundary", "NAME", "periodic (default), dirichlet or neumann"),
+    Flag("--laplacian", "grid.laplacian", "NAME", "fd2 (default), fd4 or spectral"),
+    Flag("--u0", "initial.u0", "FORMULA", "u at t = 0, such as 'exp(-x^2/2)'"),
+    Flag("--v0", "initial.v0", "FORMULA", "u_t at t = 0"),
+    Flag("--state", "initial.state", "NAME", "an exact state, such as Gausson or QBall"),
+    Flag("--initial-file", "initial.file", "FILE", "an .npy or .npz file, or a saved run"),
+    Flag("--scheme", "scheme.name", "NAME", "CNFD (default), SIEFD, DiscreteGradient or Leapfrog"),
+    Flag("--order", "scheme.order", "N", "2, 4 or 6, for the last two schemes"),
+    Flag("--dt", "time.dt", "X", "the time step"),
+    Flag("--param", "parameters.", "NAME=X", "a parameter of the formulas"),
+]
+_LENGTH_AND_RECORDS = [
+    Flag("--t-final", "time.t_final", "X", "when to stop"),
+    Flag("--steps", "time.steps", "N", "the number of steps, in place of --dt or --t-final"),
+    Flag("--record", "record.", "NAME", "record peak, energy, charge, momentum, center, ..."),
+    Flag("--probes", "record.probes.x", "X,...", "record the field at these positions"),
+]
+BY_COMMAND = {
+    "run": [
+        *PROBLEM,
+        *_LENGTH_AND_RECORDS,
+        Flag("--every", "output.every", "N", "keep every Nth step (default: first and last)"),
+        Flag("--checkpoint-every", "output.checkpoint_every", "SECONDS", "how much a crash costs"),
+    ],
+    "sweep": [
+        *PROBLEM,
+        *_LENGTH_AND_RECORDS,
+        Flag("--over", "sweep.over.", "NAME=X,...", "values to sweep, such as eps=1e-3,1e-6"),
+    ],
+    "fit": [
+        *PROBLEM,
+        Flag("--data", "fit.data", "FILE", "the observations: a table, .xlsx, .npz or NetCDF"),
+        Flag("--guess", "fit.guess.", "NAME=X", "an unknown and its start, such as lam=-0.3"),
+        Flag("--sigma", "fit.sigma", "X", "the noise (default: the file's, or else estimated)"),
+    ],
+}

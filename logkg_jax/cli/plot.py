@@ -1,0 +1,85 @@
+"""`logkg plot`."""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+
+from logkg_jax.base.arguments import choice, must_be, numbers
+from logkg_jax.cli.exits import Exit
+from logkg_jax.cli.grammar import PICTURE_OPTIONS
+from logkg_jax.cli.outputs import check_output
+from logkg_jax.files.api import load
+from logkg_jax.files.paths import as_path, naming_failure
+from logkg_jax.files.runfile.runfile import RunFile
+from logkg_jax.files.runfile.section import blaming
+from logkg_jax.files.runfile.syntax import parse_value
+from logkg_jax.plotting.api import animate, plot
+from logkg_jax.stepping.solution import Solution
+from logkg_jax.studies.fitting.observations import Observations
+
+_STILLS, _MOVIES = (".png", ".pdf", ".svg"), (".gif", ".html", ".mp4")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz")
+# Beyond these, a slip of the finger would fill the memory with pixels.
+_LARGEST = {"dpi": 1200, "figsize": 40}
+
+
+def execute(arguments: argparse.Namespace) -> Exit:
+    """Write a picture or a movie, as the output's suffix says. It needs no display."""
+    source, options = arguments.file, _options(arguments)
+    if source.is_dir():
+        raise ValueError(f"{source} is a folder. Give a file's name.")
+    output = arguments.output or source.with_suffix(".png")
+    suffix = choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
+    result = _read(source)
+    check_output(output, [source], overwrite=arguments.overwrite)
+    saving = {"dpi": options.pop("dpi")} if "dpi" in options else {}
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    if suffix in _STILLS:
+        if {"fps", "max_frames"} & options.keys():
+            raise ValueError("--fps and --max-frames are for a movie, such as -o movie.gif.")
+        drawing: Any = plot(result, arguments.kind, **options)
+    elif not isinstance(result, Solution):
+        raise ValueError(f"Only a run can be animated, but {source} holds none.")
+    elif arguments.kind is not None:
+        raise ValueError("A movie has no --kind. Choose what it shows with --part and --field.")
+    else:
+        drawing = animate(result, **options)
+    target = as_path(output)
+    try:
+        # An old picture stays whole until the new one is.
+        with (
+            naming_failure(output),
+            tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as scratch,
+        ):
+            drawing.save(draft := Path(scratch, f"draft{suffix}"), **saving)
+            draft.replace(target)
+    finally:
+        plt.close(drawing.figure)
+    print(output)
+    return Exit.OK
+
+
+def _read(source: Path) -> Any:
+    if source.suffix.lower() == ".toml":
+        return RunFile.read(source).model()
+    return Observations.read(source) if source.suffix.lower() in _TABLES else load(source)
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {}
+    for name in PICTURE_OPTIONS:
+        if (text := getattr(arguments, name)) is not None:
+            with blaming(f"--{name.replace('_', '-')}"):
+                options[name] = parse_value(text)
+    for name in _LARGEST.keys() & options.keys():
+        values, shape = numbers(f"--{name}", options[name], real=True), (2,) * (name == "figsize")
+        if values.shape != shape or not 1 <= values.min() <= values.max() <= _LARGEST[name]:
+            wanted = f"{'two numbers' if shape else 'a number'} from 1 to {_LARGEST[name]}"
+            raise ValueError(must_be(f"--{name}", wanted, options[name]))
+    return options
