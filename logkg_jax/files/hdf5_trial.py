@@ -5,6 +5,7 @@ One damaged byte can send the HDF5 library into an endless loop, which not even 
 
 import subprocess
 import sys
+from pathlib import Path
 
 _PATIENCE_SECONDS = 10
 
@@ -12,21 +13,25 @@ _TRIAL = """
 import faulthandler, io, sys
 import h5netcdf, h5py
 
-contents = io.BytesIO(sys.stdin.buffer.read())
+contents = open(sys.argv[2], "rb") if sys.argv[2:] else io.BytesIO(sys.stdin.buffer.read())
 print("started", flush=True)
 faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
 with h5netcdf.File(contents, "r", phony_dims="access") as file:
     dict(file.attrs)
     for variable in file.variables.values():
         variable.dimensions, variable.shape, dict(variable.attrs)
+        # Text lies in heaps of its own, which have no checksums.
+        if "logkg_format" in file.attrs and variable.dtype in (str, object):
+            variable[...]
 """
 
 
-def is_damaged(contents: bytes) -> bool:
+def is_damaged(file: bytes | Path) -> bool:
     """Whether reading the file's structure fails, crashes or hangs. False if it cannot be tried."""
     command = [sys.executable or "", "-P", "-c", _TRIAL, str(_PATIENCE_SECONDS)]
+    contents, name = (file, []) if isinstance(file, bytes) else (b"", [str(file)])
     try:
-        trial = subprocess.run(command, input=contents, capture_output=True, check=False)
+        trial = subprocess.run(command + name, input=contents, capture_output=True, check=False)
     except OSError:
         return False
     return b"started" in trial.stdout and trial.returncode != 0

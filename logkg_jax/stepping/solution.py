@@ -1,11 +1,15 @@
 """The result of a run, and the exceptions that carry an unfinished one."""
 
-from typing import Any
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.base.summary import as_html, as_text
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
@@ -13,6 +17,9 @@ from logkg_jax.schemes.status import Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.saving import Series
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Solution(eqx.Module):
@@ -75,20 +82,62 @@ class Solution(eqx.Module):
         """
         return self.energy_range.drift
 
-    def __repr__(self) -> str:
+    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
+        """Write a NetCDF file, which `load` reads."""
+        from logkg_jax.files.api import save
+
+        save(self, path, notes=notes)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw it, as `plot` does."""
+        from logkg_jax.plotting.api import plot
+
+        return plot(self, *args, **kwargs)
+
+    def animate(self, *args: Any, **kwargs: Any) -> Any:
+        """Make a movie of the frames, as `animate` does."""
+        from logkg_jax.plotting.api import animate
+
+        return animate(self, *args, **kwargs)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The frames and records, with the coordinates t, x, y and z."""
+        from logkg_jax.files.kinds.solutions import solution_dataset
+
+        return solution_dataset(self)
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """What `repr` shows, as labels and texts."""
+        clock, code = self.clock, self.status.code
         fields = f"u: {self.u.dtype}{list(self.u.shape)}"
-        if is_traced(self) or np.ndim(self.status.code):
-            return f"Solution({fields}, traced or batched)"
-        lines = [
-            f"{type(self.scheme).__name__} on {self.problem.equation}",
-            repr(self.problem.grid),
-            f"t = {self.clock.t_start:g} to {self.clock.t_final:g} in {self.clock.steps} steps "
-            f"of {self.dt:g}",
-            f"{len(self.t)} frames, {fields}",
-            *([f"records: {', '.join(self.records)}"] if self.records else []),
-            f"ok, energy drift {self.energy_drift:.1e}" if self.ok else str(self.status),
+        records = [("records", ", ".join(self.records))] if self.records else []
+        scheme = ("scheme", repr(self.scheme))
+        if is_traced(self) or not isinstance(code, jax.Array | np.ndarray | np.generic):
+            return [scheme, ("frames", fields), *records, ("status", "traced")]
+        if code.ndim:
+            good = f", {np.sum(self.ok)} ok" if getattr(code, "is_fully_addressable", True) else ""
+            batch = ("status", f"batched: {code.size} runs{good}")
+            return [scheme, ("frames", fields), *records, batch]
+        last = int(self.state.step) if self.stopped else clock.last
+        span = f"t = {clock.t_start:g} to {clock.t_final:g} in {last - clock.first} steps"
+        outcome = "stopped by stop_when" if self.stopped else str(self.status)
+        if self.ok and np.isfinite(self.energy_drift):
+            outcome += f", energy drift {self.energy_drift:.1e}"
+        return [
+            ("equation", repr(self.problem.equation)),
+            ("grid", repr(self.problem.grid)),
+            scheme,
+            ("time", f"{span} of {self.dt:g}"),
+            ("frames", f"{len(self.t)}, {fields}"),
+            *records,
+            ("status", outcome),
         ]
-        return "\n  ".join(["Solution", *lines])
+
+    def __repr__(self) -> str:
+        return as_text("Solution", self.summary_rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Solution", self.summary_rows())
 
 
 class SolverError(RuntimeError):

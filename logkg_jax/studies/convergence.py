@@ -1,6 +1,7 @@
 """Errors and observed orders as τ, h or ε shrinks."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -43,6 +44,18 @@ class Convergence:
 
     def __getitem__(self, column: str) -> "pd.Series":
         return self.table[column]
+
+    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
+        """Write a NetCDF file, which `load` reads."""
+        from logkg_jax.files.api import save
+
+        save(self, path, notes=notes)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw it, as `plot` does."""
+        from logkg_jax.plotting.api import plot
+
+        return plot(self, *args, **kwargs)
 
     def __repr__(self) -> str:
         return self._formatted().to_string(index=False)
@@ -90,6 +103,8 @@ def convergence(
         )
     for unwanted in options.keys() & {"saveat", "record", "measure", "stop_when"}:
         raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
+    if "output" in options:
+        raise TypeError("convergence takes no output. Save its result with save(path).")
 
     if isinstance(reference, Mapping):
         for missing in refined.keys() - reference.keys():

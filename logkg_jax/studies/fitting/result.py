@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from logkg_jax.base.summary import as_html
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.interpolation import resample
@@ -76,7 +78,9 @@ class FitResult:
         orders in space and in time.
         """
         if self._response is None:
-            raise ValueError("A bias needs a fit that reached all its data, and was not pickled.")
+            raise ValueError(
+                "A bias needs a fit that reached all its data, and was not loaded or pickled."
+            )
         finer = self._readings(_refined(self.problem), self.dt / 2)
         stencil = self.problem.grid.stencil
         order = min(self.scheme.order_in_time, math.inf if stencil is None else 2 * stencil.reach)
@@ -84,19 +88,39 @@ class FitResult:
 
     def summary(self) -> str:
         """The values, their errors, the quality of the fit and its warnings, as text."""
-        lines = [f"Fit by {_METHODS[self.method]}: {self.message}"]
-        lines += [f"{name} = {self._describe(name)}" for name in self.values]
-        count = f"{self.observations.present.sum()} values"
-        if self.observations.sigma is None:
-            lines.append(f"noise {self.reduced_chi2**0.5:.3g}, estimated from {count}")
-        else:
-            lines.append(f"reduced χ² {self.reduced_chi2:.4g} on {count}")
-        return "\n  ".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        title, rows = self._summary()
+        return "\n  ".join([title, *(f"{label} {text}" for label, text in rows)])
 
     __repr__ = summary
 
+    def _repr_html_(self) -> str:
+        title, rows = self._summary()
+        return as_html(title, [(label.rstrip(" =:"), text) for label, text in rows])
+
+    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
+        """Write a NetCDF file, which `load` reads."""
+        from logkg_jax.files.api import save
+
+        save(self, path, notes=notes)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw it, as `plot` does."""
+        from logkg_jax.plotting.api import plot
+
+        return plot(self, *args, **kwargs)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_response": None}
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [(f"{name} =", self._describe(name)) for name in self.values]
+        count = f"{self.observations.present.sum()} values"
+        if self.observations.sigma is None:
+            rows.append(("noise", f"{self.reduced_chi2**0.5:.3g}, estimated from {count}"))
+        else:
+            rows.append(("reduced χ²", f"{self.reduced_chi2:.4g} on {count}"))
+        rows += [("Warning:", text) for text in self.warnings]
+        return f"Fit by {_METHODS[self.method]}: {self.message}", rows
 
     def _readings(self, problem: Problem, dt: float) -> np.ndarray:
         instrument = Instrument(self.scheme, self.observations, np.asarray(dt))
