@@ -7,7 +7,7 @@ from typing import Any
 from logkg_jax.base.memory import require_memory
 from logkg_jax.files.runfile.initial import initial_state
 from logkg_jax.files.runfile.scope import Scope
-from logkg_jax.files.runfile.section import Section, as_given, one_of, text
+from logkg_jax.files.runfile.section import Section, one_of, text
 from logkg_jax.files.runfile.stored_fields import StoredFields
 from logkg_jax.model.damping import AbsorbingLayer
 from logkg_jax.model.equation import LogKG
@@ -19,7 +19,9 @@ from logkg_jax.schemes.leapfrog import Leapfrog
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.siefd import SIEFD
+from logkg_jax.space.differences import STENCILS
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.walls import WALLS
 
 SCHEMES = {scheme.__name__: scheme for scheme in (CNFD, SIEFD, DiscreteGradient, Leapfrog)}
 # The sections that may depend on what is swept or fitted.
@@ -67,7 +69,7 @@ class Model:
         table, scope = self._file.child("grid"), self.scope(values)
         table.require("bounds", *([] if "cells" in values else ["cells"]))
         arguments = table.read(
-            bounds=scope.numbers, cells=scope.integers, boundary=as_given, laplacian=text
+            bounds=scope.numbers, cells=scope.integers, boundary=_walls, laplacian=one_of(STENCILS)
         )
         if "cells" in values:
             arguments["cells"] = values["cells"]
@@ -91,6 +93,11 @@ class Model:
         )
         table.build(layer.sample, grid=grid)
         return layer
+
+
+def _walls(label: str, value: Any) -> Any:
+    wall = one_of(WALLS)
+    return [wall(label, each) for each in value] if isinstance(value, list) else wall(label, value)
 
 
 def scheme_of(file: Section, scope: Scope) -> Scheme:

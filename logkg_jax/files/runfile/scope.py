@@ -21,7 +21,6 @@ _NAME = re.compile(r"[^\W\d²³][^\W²³]*")
 _RESERVED = {
     *("x", "y", "z", "r", "t", "cells", "source", "t_final", "dt", "steps", *TRACEABLE),
     *formula_functions.CONSTANTS,
-    *formula_functions.FUNCTIONS,
 }
 # A sweep reads the same formulas for every member.
 _parsed = functools.lru_cache(maxsize=4096)(Formula)
