@@ -1,6 +1,9 @@
 """How the package behaves in its process: imports, settings, compilations, progress and Ctrl-C."""
 
+import ast
 import contextlib
+import importlib
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,13 +18,28 @@ def test_import_changes_no_setting_and_starts_no_backend():
     printed = run_python("""
         import sys, jax
         before = dict(jax.config.values)
-        import logkg_jax
+        from logkg_jax import *
         assert {name: jax.config.values[name] for name in before} == before
-        assert not {"matplotlib", "optax", "pandas", "tqdm", "xarray"} & set(sys.modules)
+        heavy = {"h5py", "matplotlib", "openpyxl", "optax", "pandas", "tqdm", "xarray"}
+        assert "logkg_jax.stepping.solve" in sys.modules
+        assert not heavy & set(sys.modules), heavy & set(sys.modules)
         jax.config.update("jax_num_cpu_devices", 3)
         print(jax.device_count())
     """)
     assert printed == "3\n"
+
+
+def test_type_checkers_see_the_names_that_are_imported_on_first_use():
+    tree = ast.parse(Path(lk.__file__).read_text("utf-8"))
+    declared = {
+        alias.asname: getattr(importlib.import_module(node.module), alias.name)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("logkg_jax")
+        for alias in node.names
+    }
+    assert declared == {name: getattr(lk, name) for name in lk.__all__}
+    assert {*declared, "__version__"} == set(dir(lk))
+    assert not hasattr(lk, "solver")
 
 
 def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():

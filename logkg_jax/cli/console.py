@@ -8,13 +8,15 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from logkg_jax.cli.wording import for_the_shell
+
 # Another library's plans are nothing that a user of the command can act on.
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
 
 def tell(message: object, kind: str = "") -> None:
     """One line on standard error, which steps round a progress bar."""
-    line = " ".join(["logkg:", *[f"{kind}:"] * bool(kind), *str(message).split()])
+    line = " ".join(["logkg:", *[f"{kind}:"] * bool(kind), *for_the_shell(str(message)).split()])
     if sys.stderr is None:
         return
     write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print

@@ -46,7 +46,12 @@ BY_COMMAND = {
         *PROBLEM,
         *_LENGTH_AND_RECORDS,
         Flag("--every", "output.every", "N", "keep every Nth step (default: first and last)"),
-        Flag("--checkpoint-every", "output.checkpoint_every", "SECONDS", "how much a crash costs"),
+        Flag(
+            "--checkpoint-every",
+            "output.checkpoint_every",
+            "SECONDS",
+            "how often to save (default 60)",
+        ),
     ],
     "sweep": [
         *PROBLEM,

@@ -124,6 +124,8 @@ def _init(parser: StrictParser) -> None:
 def _resume(parser: StrictParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the result file, which grows")
     parser.flag("--t-final", type=float, metavar="X", help="a later end for the run")
+    help = "keep every Nth step of the added part (default: as before)"
+    parser.flag("--every", type=int, metavar="N", help=help)
 
 
 def _plot(parser: StrictParser) -> None:

@@ -94,7 +94,7 @@ def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
     if isinstance(error, OSError):
         code = Exit.OUT_OF_RESOURCES if error.errno in _EXHAUSTED else Exit.BAD_INPUT
         message = f"{error.filename}: " * bool(error.filename) + str(error.strerror or error)
-        return code, " ".join([f"{message.rstrip('.')}.", *getattr(error, "__notes__", [])])
+        return code, f"{message.rstrip('.')}."
     if isinstance(error, ValueError | TypeError):
         return Exit.BAD_INPUT, str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):

@@ -26,8 +26,8 @@ def result_path(arguments: argparse.Namespace, run_file: RunFile) -> Path | None
             tell("The result will be printed, but not saved. To keep it, add -o NAME.nc.", "note")
         return None
     inputs = [*run_file.inputs, *([] if source is None else [source])]
-    if checkpoint_of(as_path(path)).exists() and (not arguments.overwrite or command != "run"):
-        restart = "add --overwrite" if command == "run" else "choose another name"
+    if checkpoint_of(as_path(path)).exists() and (not arguments.overwrite or command == "fit"):
+        restart = "choose another name" if command == "fit" else "add --overwrite"
         raise ValueError(f"{path} has an unfinished run. {resume_advice(path)} Or {restart}.")
     advice = f" If it is unfinished, {_resume_command(path)} continues it." * (command == "sweep")
     check_output(path, inputs, overwrite=arguments.overwrite, advice=advice)

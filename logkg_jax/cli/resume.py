@@ -1,6 +1,7 @@
 """`logkg resume`."""
 
 import argparse
+from typing import Any
 
 from logkg_jax.cli import reports
 from logkg_jax.cli.exits import Exit
@@ -8,34 +9,55 @@ from logkg_jax.cli.notes import notes_of, saved_settings
 from logkg_jax.cli.outputs import resumable
 from logkg_jax.cli.settings import progress_of
 from logkg_jax.files.paths import as_path
+from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.unfinished import latest
+from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solve import resume
 from logkg_jax.studies.sweeping.sweep import sweep
 
 
 def execute(arguments: argparse.Namespace) -> Exit:
     """Go on with the run or sweep in a file, under the settings that it keeps."""
-    path, progress = arguments.file, progress_of(arguments)
+    path = arguments.file
     if path.suffix == ".toml":
         raise ValueError(f"Give the result to resume, such as {path.stem}.nc, not its run file.")
-    kind, settings = latest(as_path(path)).kind, saved_settings(path)
-    run_file = None if settings is None else RunFile(settings)
-    if kind == "solution":
-        keywords = {} if run_file is None else run_file.resume_arguments()
-        with resumable(path):
-            solution = resume(
-                path, t_final=arguments.t_final, **keywords, throw=False, progress=progress
-            )
-        records = None if run_file is None else run_file.records()
-        return reports.of_run(solution, records).show(arguments, path)
-    if kind != "sweep":
-        raise ValueError(f"Only a run or a sweep can be resumed, but {path} is of the kind {kind}.")
-    if run_file is None:
-        raise ValueError(f"{path} was swept from Python. Repeat that call to continue it.")
+    if arguments.every is not None and arguments.t_final is None:
+        raise ValueError("--every is for the part that --t-final adds, so give that too.")
+    document, settings = latest(as_path(path)), saved_settings(path)
+    with resumable(path):
+        if document.kind == "solution":
+            report = _run(arguments, settings, document.settings["run"]["dt"])
+        elif document.kind == "sweep":
+            report = _sweep(arguments, settings)
+        else:
+            raise ValueError(f"Only a run or a sweep can be resumed, but {path} holds neither.")
+    return report.show(arguments, path)
+
+
+def _run(arguments: argparse.Namespace, settings: dict | None, dt: float) -> reports.Report:
+    keywords: dict[str, Any] = {"t_final": arguments.t_final, "progress": progress_of(arguments)}
+    changes, records = [], None
+    if arguments.t_final is not None:
+        changes.append(Override(("time",), {"t_final": arguments.t_final, "dt": dt}))
+    if arguments.every is not None:
+        changes.append(Override(("output", "every"), arguments.every))
+        keywords["saveat"] = SaveAt(every=arguments.every)
+    if settings is not None:
+        run_file = RunFile(settings, changes)
+        keywords |= {**run_file.resume_arguments(), **run_file.checkpoint_arguments()}
+        keywords["notes"], records = notes_of(run_file), run_file.records()
+    return reports.of_run(resume(arguments.file, **keywords, throw=False), records)
+
+
+def _sweep(arguments: argparse.Namespace, settings: dict | None) -> reports.Report:
+    if settings is None:
+        raise ValueError(
+            f"{arguments.file} was swept from Python. Repeat that call to continue it."
+        )
     if arguments.t_final is not None:
         raise ValueError("--t-final extends only a run. A sweep keeps no fields to go on from.")
-    keywords = run_file.sweep_arguments()
-    with resumable(path):
-        dataset = sweep(**keywords, output=path, notes=notes_of(run_file), progress=progress)
-    return reports.of_sweep(dataset).show(arguments, path)
+    keywords = RunFile(settings).sweep_arguments()
+    return reports.of_sweep(
+        sweep(**keywords, output=arguments.file, progress=progress_of(arguments))
+    )

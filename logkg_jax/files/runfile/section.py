@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
-from logkg_jax.base.arguments import choice, instance, must_be
+from logkg_jax.base.arguments import instance, must_be
 
 # Turns the value under a label, such as "grid.cells", into what the library takes.
 Reader: TypeAlias = Callable[[str, Any], Any]
@@ -102,6 +102,8 @@ def one_of(options: Collection[str]) -> Reader:
 
     def read(label: str, value: Any) -> str:
         spelt = {bare(option): option for option in options}
-        return spelt.get(bare(text(label, value))) or choice(label, value[:40], options)
+        if bare(text(label, value)) not in spelt:
+            raise ValueError(f"{label} cannot be {value[:40]!r}. {suggestion(value, options)}")
+        return spelt[bare(value)]
 
     return read

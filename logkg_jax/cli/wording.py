@@ -1,0 +1,27 @@
+"""The library's advice names Python's keywords. These are the flags and keys that stand for them."""
+
+import re
+
+_TERMS = {
+    r"""resume\((['"])(.*?)\1\)""": r"`logkg resume \1\2\1`",
+    r"overwrite=True": "--overwrite",
+    r"(saveat=)?SaveAt\(every=\.\.\.\)": "--every N",
+    r"give saveat\b": "give --every N",
+    r"""record=\{"name": Record\(\.\.\.\)\}""": "--record NAME",
+    r"with a Record\b": "with --record",
+    r"with stop_when\b": "with [stop]",
+    r"columns=\{('[^']*'): None\}": r"fit.columns = {\1 = ''}",
+    r"columns=\{('[^']*'): ('[^']*')\}": r"fit.columns = {\1 = \2}",
+    r"or None there": "or '' there",
+    r"\b(columns|decimal)=(?=['\[])": r"fit.\1 = ",
+    r"with sheet=": "with fit.sheet",
+    r"with name=": "with --name",
+    r"""\bkind=['"](\w+)['"]""": r"--kind \1",
+}
+
+
+def for_the_shell(message: str) -> str:
+    """`message`, with advice that a user of the command can follow."""
+    for python, shell in _TERMS.items():
+        message = re.sub(python, shell, message)
+    return message
