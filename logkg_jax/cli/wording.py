@@ -1,4 +1,4 @@
-"""The library's advice names Python's keywords. These are the flags and keys that stand for them."""
+"""The flags and keys that stand for the Python keywords in the library's advice."""
 
 import re
 
