@@ -18,7 +18,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
-from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.clock import Clock, tolerance
 from logkg_jax.stepping.legs import Legs, plan_legs
 from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
 from logkg_jax.stepping.probes import Probes
@@ -88,13 +88,14 @@ class Outputs:
         streams = zip(self.slots(clock), shapes, strict=True)
         return sum(n * (size_in_bytes(entry) + _BYTES_PER_EVENT) for n, entry in streams)
 
-    def plan(self, clock: Clock, shapes: Buffers) -> "Plan":
-        """Lay the outputs out along `clock`, if they fit in memory."""
+    def plan(self, clock: Clock, shapes: Buffers, *, in_memory: bool = True) -> "Plan":
+        """Lay the outputs out along `clock`, if what is to stay in memory fits there."""
         frames, *records = self.slots(clock)
         require_memory(
-            self.size(clock, shapes),
+            self.size(clock, shapes) if in_memory else sum(self.slots(clock)) * _BYTES_PER_EVENT,
             f"The run's {frames:,} frames" + f" and {sum(records):,} records" * bool(records),
-            "Save less often with SaveAt(every=...), or keep only what you need with a Record.",
+            "Save less often with SaveAt(every=...), or keep only what you need with a Record."
+            + " With output=path, solve keeps them on disk." * in_memory,
         )
         events = [when.events(clock) for when in self.schedules]
         legs = plan_legs(clock, events, frames_have_ends=self.saveat.ts is None)
@@ -116,8 +117,9 @@ class Outputs:
         if is_traced(end) or np.any(status.code):
             status = diagnosed(problem, state, end.energies.first)
         if self.stop_when is not None:
+            stopped, end_time = xp.asarray(end.stopped), xp.asarray(state.t)
             times = [
-                xp.where(end.stopped & (t > state.t), state.t, t) for t in map(xp.asarray, times)
+                xp.where(stopped & (t > end_time), end_time, t) for t in map(xp.asarray, times)
             ]
             clock = dataclasses.replace(
                 clock, t_final=xp.where(end.stopped, state.t, clock.t_final)[()]
@@ -160,12 +162,26 @@ class Plan:
     @property
     def slots(self) -> tuple[int, ...]:
         """The number of entries of each stream."""
-        return self.outputs.slots(self.clock)
+        return tuple(len(events.step) for events in self.events)
 
     @property
     def times(self) -> list[Numeric]:
         """The times of each stream."""
         return [events.t for events in self.events]
+
+    def after(self, step: int, kept: Sequence[np.ndarray]) -> "Plan":
+        """What is left for a run that is at `step`, and has `kept` these times of each stream."""
+        events = []
+        for (t, steps, offsets, valid), times in zip(self.events, kept, strict=True):
+            latest = times.max(initial=-np.inf) * (1 + tolerance(times))
+            left = (steps > step) | ((steps == step) & (t > latest))
+            events.append(Events(t[left], steps[left], offsets[left], valid))
+        legs = plan_legs(self.clock, events, frames_have_ends=self.outputs.saveat.ts is None)
+        # A run needs a leg, even if nothing is left to see.
+        legs = Legs.merged(
+            legs.take(np.asarray(legs.stop >= step)), Legs.unsaved([self.clock.last])
+        )
+        return dataclasses.replace(self, events=events, legs=legs)
 
     def track_from(self, task: Task, state: State) -> Track:
         """The start of the run. It has failed if a traced time or position is out of range."""

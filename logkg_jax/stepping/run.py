@@ -14,7 +14,7 @@ from logkg_jax.stepping.checkpoints import run_traced
 from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, march_chunk, numbered
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Task, entry_shapes, needs_interpolation
+from logkg_jax.stepping.march import Task, Track, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.progress import progress_bar
 from logkg_jax.stepping.solution import Interrupted, Solution
@@ -30,20 +30,40 @@ def run(
     progress: bool | None,
 ) -> Solution:
     """Step `start` along `clock`. A failure is in the result's status."""
+    task, plan = prepared(problem, scheme, start, clock, outputs)
+    track = plan.track_from(task, start)
+    if needs_tracing(task, start, plan):
+        end, buffers = run_traced(task, track, clock, plan.legs, plan.slots)
+        return outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
+    return run_concrete(task, track, plan, Store(entry_shapes(task, start), plan.slots), progress)
+
+
+def prepared(
+    problem: Problem,
+    scheme: Scheme,
+    start: State,
+    clock: Clock,
+    outputs: Outputs,
+    *,
+    in_memory: bool = True,
+) -> tuple[Task, Plan]:
+    """A run's task and plan. Entries that are to stay `in_memory` must fit there."""
     task = Task(problem, scheme, clock.dt, np.int32(clock.last), outputs.recorders(problem, start))
-    plan = outputs.plan(clock, entry_shapes(task, start))
+    plan = outputs.plan(clock, entry_shapes(task, start), in_memory=in_memory)
     task = dataclasses.replace(
         task,
         stop_when=outputs.condition(problem, start),
         interpolates=needs_interpolation(scheme, plan.legs),
     )
+    return task, plan
+
+
+def needs_tracing(task: Task, start: State, plan: Plan) -> bool:
+    """Whether the run cannot be driven from Python."""
     # Inside `jit` even concrete arguments give traced results.
-    traced = is_traced(task, start, plan.legs, _any_result())
+    traced, slabs = is_traced(task, start, plan.legs, _any_result()), task.problem.grid.slabs
     # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
-    if traced or (problem.grid.slabs is not None and problem.grid.slabs.spans_hosts):
-        end, buffers = run_traced(task, plan.track_from(task, start), clock, plan.legs, plan.slots)
-        return outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
-    return _run_concrete(task, start, plan, progress)
+    return traced or (slabs is not None and slabs.spans_hosts)
 
 
 @jax.jit
@@ -51,17 +71,20 @@ def _any_result() -> int:
     return 0
 
 
-def _run_concrete(task: Task, start: State, plan: Plan, progress: bool | None) -> Solution:
-    shapes, first = entry_shapes(task, start), plan.clock.first
-    store, width = Store(shapes, plan.slots), chunk_width(shapes)
+def run_concrete(
+    task: Task, track: Track, plan: Plan, store: Store, progress: bool | None
+) -> Solution:
+    """Drive a run in chunks, from `track` to the end of `plan`."""
+    start, first = track.state, int(track.state.step)
+    width = chunk_width(entry_shapes(task, start))
     stepper = partial(march_chunk, task)
     last: Chunk | None = None
     try:
-        with progress_bar(progress, plan.clock.steps, "step") as show:
-            for last in chunks(stepper, plan.track_from(task, start), plan.legs, first, width):
+        with progress_bar(progress, plan.clock.last - first, "step") as show:
+            for last in chunks(stepper, track, plan.legs, first, width):
                 if last.track.stopped:
                     return _cut_short(task, start, plan, store, _up_to_stop(last, plan.legs))
-                store.put(plan.legs.take(last.finished), last.seen)
+                store.put_chunk(plan.legs, last)
                 show(last.step - first)
     except KeyboardInterrupt:
         if last is None:

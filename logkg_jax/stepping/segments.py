@@ -83,5 +83,7 @@ def _join(parts: list[Series]) -> Series:
         new = t > latest * (1 + tolerance(t))
         kept.append(part if new.all() else jax.tree.map(lambda x, new=new: x[new], part))
         latest = t.max(initial=latest)
-    values = jax.tree.map(lambda *x: jnp.concatenate(x), *(part.values for part in kept))
+    values = jax.tree.map(
+        lambda *x: jnp.concatenate([*map(jnp.asarray, x)]), *(part.values for part in kept)
+    )
     return Series(jnp.concatenate([part.t for part in kept]), values)

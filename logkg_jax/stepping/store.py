@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from logkg_jax.stepping.chunks import Chunk
 from logkg_jax.stepping.legs import NO_SLOT, Legs
 from logkg_jax.stepping.march import Buffers
 
@@ -30,6 +31,10 @@ class Store:
             for target, source in zip(*map(jax.tree.leaves, (buffer, values)), strict=True):
                 target[legs.slot[rows]] = source[rows]
             self.filled[stream][legs.slot[rows]] = True
+
+    def put_chunk(self, legs: Legs, chunk: Chunk) -> None:
+        """Keep what the next chunk along a run's `legs` saw."""
+        self.put(legs.take(chunk.finished), chunk.seen)
 
     def padded(self) -> Buffers:
         """Every entry, with NaN in those that were never reached."""

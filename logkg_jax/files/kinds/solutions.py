@@ -148,10 +148,13 @@ def _account(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
 
 def _get_account(settings: dict[str, Any]) -> dict[str, Any]:
     code, step = Cause[settings["status"].upper()], settings["failed_step"]
-    counts = {name: np.array(count) for name, count in settings["stats"].items()}
+    counts = {
+        name: np.array(count).astype(np.int32 if name == "steps" else _native(int))
+        for name, count in settings["stats"].items()
+    }
     return {
         "status": Status(_on_device(np.int32(code)), _on_device(np.int32(step))),
-        "stats": {name: _on_device(count.astype(_native(int))) for name, count in counts.items()},
+        "stats": {name: _on_device(count) for name, count in counts.items()},
     }
 
 

@@ -1,6 +1,6 @@
 """The outcomes of a sweep's members, as they come in."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -37,6 +37,37 @@ class Ledger:
         """The value of each member's `Cause`."""
         return np.where(self.invalid, Cause.INVALID_INPUT, self.outcomes[1]["code"])
 
+    @property
+    def measures(self) -> dict[str, np.ndarray]:
+        """Each measure, with one leading entry per member. Only those that are `done` count."""
+        return self.outcomes[0]
+
+    @property
+    def is_pending(self) -> np.ndarray:
+        """Whether each member has yet to run."""
+        return ~(self.done | self.invalid)
+
+    def restore(self, dataset: "xr.Dataset", exact: dict[str, np.ndarray]) -> None:
+        """Enter the finished members of an earlier `dataset`. `exact` measures replace its own."""
+        status = dataset["status"].values.ravel()
+        (members,) = np.nonzero((status != "pending") & ~self.invalid)
+        status = status[members]
+
+        def column(name: str) -> np.ndarray:
+            values = dataset[name].values
+            return values.reshape(self.axes.size, *values.shape[len(self.axes.shape) :])[members]
+
+        measures: Any = {n: exact[n][members] if n in exact else column(n) for n in self.measures}
+        facts = {
+            "code": np.array([Cause[s.replace("stopped", "ok").upper()] for s in status], int),
+            "failed_step": column("failed_step"),
+            "stopped": status == "stopped",
+            "energy_drift": column("energy_drift"),
+        }
+        # The NaN of a failed member's integer is never looked at.
+        with np.errstate(invalid="ignore"):
+            self.enter(members, (measures, facts))
+
     def enter(self, members: np.ndarray, outcome: Outcome) -> None:
         """Keep the outcomes of these members."""
         for column, values in zip(*map(jax.tree.leaves, (self.outcomes, outcome)), strict=True):
@@ -55,13 +86,13 @@ class Ledger:
 
         measures, facts = self.outcomes
         names = np.array([cause.name.lower() for cause in Cause])
-        status = np.where(self.done | self.invalid, names[self.codes], "pending")
+        status = np.where(self.is_pending, "pending", names[self.codes])
         ok = status == "ok"
         columns = {
             **{name: self._with_gaps(values) for name, values in measures.items()},
             "ok": ok,
             "status": np.where(ok & facts["stopped"], "stopped", status),
-            "failed_step": np.where(self.done | self.invalid, facts["failed_step"], -1),
+            "failed_step": np.where(self.is_pending, -1, facts["failed_step"]),
             "energy_drift": self._with_gaps(facts["energy_drift"]),
         }
         variables = {

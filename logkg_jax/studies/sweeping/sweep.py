@@ -1,7 +1,9 @@
 """`sweep`."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import contextlib
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -27,7 +29,7 @@ from logkg_jax.studies.sweeping.cohort import Runner
 from logkg_jax.studies.sweeping.layouts import Layouts, Measure
 from logkg_jax.studies.sweeping.ledger import Ledger
 from logkg_jax.studies.sweeping.members import UNBUILT, Members
-from logkg_jax.studies.sweeping.packing import pack
+from logkg_jax.studies.sweeping.packing import Group, pack
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,6 +53,9 @@ def sweep(
     strategy: str = "auto",
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    notes: Mapping[str, str] | None = None,
 ) -> "xr.Dataset":
     """Solve for every combination of the values in `over`, and keep a measure of each run.
 
@@ -69,6 +74,9 @@ def sweep(
             nested periodic meshes all under one. `"auto"` picks for the device.
         batch_size: The most members to run at once. The default suits the device and its memory.
         devices: The devices that share the members. The default is all of them, on all hosts.
+        output: A NetCDF file that keeps the members as they finish. The same call again skips them.
+        overwrite: Whether to start afresh, and replace whatever is in `output`.
+        notes: Any texts to keep in `output`, by name.
 
     Returns:
         A dataset with one dimension per key of `over`. Besides the measures it has each member's
@@ -89,35 +97,68 @@ def sweep(
         Outputs.checked(saveat, record, stop_when),
         row_of(devices),
     )
+    keeping = _keeper(output, overwrite, notes, everywhere)
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
     layouts = Layouts(members, scheme, outputs, measure, precision)
     ledger = Ledger(members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
     chosen, mesh = _own_share(members, everywhere)
-    groups = pack(members, chosen, layouts.saved_bytes, mesh, strategy, batch_size, bool(stop_when))
-    members.give_warnings(scheme, precision)
-    background = ThreadPoolExecutor(max_workers=1)
-    try:
-        with progress_bar(progress, len(chosen), " members") as show:
-            done = 0
-            for group in groups:
-                runner = Runner(members, layouts, group, mesh, precision, background)
-                for batch in group.batches():
-                    for share in runner.run(batch, ledger.enter):
-                        show(done + int(share * len(batch)))
-                    done += len(batch)
-    except KeyboardInterrupt:
-        message = f"Interrupted after {ledger.done.sum()} of {members.axes.size} members, "
-        raise Interrupted(
-            f"{message}which are in this exception's `solution`.", ledger.dataset()
-        ) from None
-    finally:
-        background.shutdown(wait=False, cancel_futures=True)
+
+    def runner_of(group: Group, background: Executor) -> Runner:
+        return Runner(members, layouts, group, mesh, precision, background)
+
+    with keeping(members, layouts, precision, ledger) as keep:
+        chosen, sizes = chosen[~ledger.done[chosen]], layouts.saved_bytes
+        groups = pack(members, chosen, sizes, mesh, strategy, batch_size, bool(stop_when))
+        members.give_warnings(scheme, precision)
+        _run_groups(groups, runner_of, ledger, keep, progress)
     if mesh.size < everywhere.size:
         ledger.share_between_hosts()
     dataset = ledger.dataset()
     if throw and not dataset["ok"].all():
         raise SolverError(_first_failure(ledger, dataset), dataset)
     return dataset
+
+
+def _run_groups(
+    groups: Sequence[Group],
+    runner_of: Callable[[Group, Executor], Runner],
+    ledger: Ledger,
+    keep: Callable[[], None],
+    progress: bool | None,
+) -> None:
+    background, done = ThreadPoolExecutor(max_workers=1), 0
+    try:
+        keep()
+        with progress_bar(progress, sum(len(g.members) for g in groups), " members") as show:
+            for group in groups:
+                runner = runner_of(group, background)
+                for batch in group.batches():
+                    for share in runner.run(batch, ledger.enter):
+                        keep()
+                        show(done + int(share * len(batch)))
+                    done += len(batch)
+    except KeyboardInterrupt:
+        message = f"Interrupted after {ledger.done.sum()} of {ledger.axes.size} members, "
+        raise Interrupted(
+            f"{message}which are in this exception's `solution`.", ledger.dataset()
+        ) from None
+    finally:
+        background.shutdown(wait=False, cancel_futures=True)
+
+
+def _keeper(
+    output: Any, overwrite: bool, notes: Mapping[str, str] | None, everywhere: Mesh
+) -> Callable[..., contextlib.AbstractContextManager[Callable[[], None]]]:
+    """What keeps finished members in `output`, which is checked here."""
+    if output is None:
+        if overwrite or notes is not None:
+            raise ValueError("overwrite and notes need output, a file's name.")
+        return lambda *_: contextlib.nullcontext(lambda: None)
+    if len(everywhere.local_devices) < everywhere.size:
+        raise ValueError("Several hosts cannot share an output. Save the result on one of them.")
+    from logkg_jax.files.sweep_output import SweepOutput
+
+    return SweepOutput(output, overwrite, notes).keeping
 
 
 def _own_share(members: Members, everywhere: Mesh) -> tuple[np.ndarray, Mesh]:
