@@ -38,8 +38,8 @@ def test_invariants_of_a_moving_q_ball(laplacian, tolerance):
     energy, charge, momentum, center = measure(
         lambda *both: [f(*both) for f in functions], lk.Problem(EQUATION, grid, ball)
     )
-    assert energy == pytest.approx(ball.energy(EQUATION, grid), rel=tolerance)
-    assert charge == pytest.approx(ball.charge(EQUATION, grid), rel=1e-12)
+    assert_close(energy, ball.energy(EQUATION, grid), tolerance)
+    assert_close(charge, ball.charge(EQUATION, grid), 1e-12)
     assert_close(momentum, ball.energy(EQUATION, grid) * np.array([0.3, -0.2]), tolerance)
     assert_close(center, [11.5, 1], 1e-12)
 
@@ -50,7 +50,7 @@ def test_energy_density_sums_to_the_energy(laplacian):
     density, energy = measure(
         lambda *both: (dg.energy_density(*both), dg.energy(*both)), random_problem(grid, True)
     )
-    assert grid.integrate(density) == pytest.approx(energy, rel=1e-13)
+    assert_close(grid.integrate(density), energy, 1e-13)
 
 
 @pytest.mark.parametrize(
@@ -72,9 +72,9 @@ def test_amounts_inside():
     grid = lk.Grid((-8, 8), (96, 96), boundary=("periodic", "dirichlet"), laplacian="spectral")
     problem = of(lambda x, y: np.exp(-(x**2 + y**2) / 2), grid)
     box = measure(dg.Inside(dg.intensity, [(None, 0.4), (-1, 1)]), problem)
-    assert box == pytest.approx(np.pi * (1 + math.erf(0.4)) / 2 * math.erf(1), rel=1e-12)
+    assert_close(box, np.pi * (1 + math.erf(0.4)) / 2 * math.erf(1), 1e-12)
     ball = measure(dg.Inside(dg.intensity, center=(16, 0), radius=1.5), problem)
-    assert ball == pytest.approx(np.pi * (1 - np.exp(-2.25)), rel=2e-3)
+    assert_close(ball, np.pi * (1 - np.exp(-2.25)), 2e-3)
 
 
 def test_spectrum_and_mode():
@@ -106,7 +106,7 @@ def test_growth_rate():
 def test_period_ignores_an_offset_and_noise():
     clean = 5 + np.sin(2 * np.pi * T / 7.3) ** 3 + np.sin(2 * np.pi * T / 7.3)
     period = jax.jit(lambda values: dg.period((T, values)))
-    assert period(clean) == pytest.approx(7.3, rel=1e-4)
+    assert_close(period(clean), 7.3, 1e-4)
     assert period(clean + np.random.default_rng(0).normal(0, 0.1, T.size)) == pytest.approx(
         7.3, rel=1e-2
     )
@@ -118,7 +118,7 @@ def test_frequency_spectrum():
     omega, amplitude = dg.frequency_spectrum((t, 2 * np.exp(-3j * t) + 0.5 * np.exp(7j * t)))
     for frequency, height, side in [(-3, 2, omega < 0), (7, 0.5, omega > 0)]:
         assert omega[side][amplitude[side].argmax()] == pytest.approx(frequency, abs=np.pi / 50)
-        assert amplitude[side].max() == pytest.approx(height, rel=0.15)
+        assert_close(amplitude[side].max(), height, 0.15)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_traced_and_swept_runs_hold_their_last_frame():
     (found, ends), slopes = jax.jit(jax.vmap(jax.value_and_grad(end, has_aux=True)))(amplitudes)
     assert_close(found, peaks, 1e-12)
     assert_close(ends, times, 1e-15)
-    assert slopes[1] == pytest.approx((end(1.1 + 1e-7)[0] - end(1.1 - 1e-7)[0]) / 2e-7, rel=1e-6)
+    assert_close(slopes[1], (end(1.1 + 1e-7)[0] - end(1.1 - 1e-7)[0]) / 2e-7, 1e-6)
 
     over = {"amplitude": amplitudes}
     runs = lk.sweep(pulson, lk.Leapfrog(), over=over, measure=lambda sol: sol.t[-1], **options)

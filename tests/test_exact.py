@@ -78,7 +78,8 @@ def test_pulson_against_mpmath(b0, b):
     with mpmath.workdps(40):
         well = lambda x: x**2 * (mpmath.log(x**2) - 1)  # noqa: E731
         ends = [b0, *([0] if b < 0 else np.geomspace(b0, b, 12)[1:-1]), b]
-        t = abs(mpmath.quad(lambda x: abs(well(x) - well(mpmath.mpf(b0))) ** -0.5, ends))
+        speed = lambda x: abs(well(x) - well(mpmath.mpf(b0))) ** 0.5 or mpmath.inf  # noqa: E731
+        t = abs(mpmath.quad(lambda x: 1 / speed(x), ends))
     equation, grid = lk.LogKG(-1, 0, m2=-1), lk.Grid((-8, 8), 4)
     turns = 3 * Pulson(b0).period(equation) if b0 < 1 else 0
     found = Pulson(b0).at(equation, grid, float(t) + turns)[0][2]

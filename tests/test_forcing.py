@@ -140,7 +140,7 @@ def test_a_packet_leaves_through_the_default_layer(k, boundary):
     )
     t, energy = sol.records["E"]
     assert energy[t >= 95].max() < 1e-4 * energy[0]
-    assert sol.energy_lost[-1] == pytest.approx(sol.energy[0], rel=1e-2)
+    assert_close(sol.energy_lost[-1], sol.energy[0], 1e-2)
 
 
 def test_strong_damping():

@@ -51,7 +51,7 @@ def test_discrete_gradient_conserves_over_many_steps(order):
     )
     assert sol.energy_drift < 1e-11
     assert_close(sol.charge, np.full(21, sol.charge[0]), 1e-11)
-    assert sol.energy[-1] == pytest.approx(lk.diagnostics.energy(problem, sol.state), rel=1e-14)
+    assert_close(sol.energy[-1], lk.diagnostics.energy(problem, sol.state), 1e-14)
 
 
 def test_leapfrog_energy_error_is_bounded():
@@ -73,7 +73,7 @@ def test_conservation_between_all_kinds_of_wall(scheme, laplacian):
     grid = lk.Grid([(-2, 2), (0, 3), (1, 3)], (6, 5, 3), boundary=walls, laplacian=laplacian)
     sol = lk.solve(random_problem(grid, True), scheme, steps=100, dt=0.05)
     assert sol.energy_drift < 1e-14
-    assert sol.charge[1] == pytest.approx(sol.charge[0], rel=1e-12)
+    assert_close(sol.charge[1], sol.charge[0], 1e-12)
     assert not sol.u[:, :, [0, -1]].any()
 
 
@@ -82,7 +82,7 @@ def test_a_neumann_wall_is_a_mirror():
     pulsing = [lk.Problem(EQUATION, grid, 0.9 * QBall(0.8)) for grid in (half, SPECTRAL.grid)]
     ours, whole = (lk.solve(problem, lk.Leapfrog(), t_final=3, dt=0.05) for problem in pulsing)
     assert_close(ours.u[-1, :-1], whole.u[-1, 48:], 1e-13)
-    assert 2 * ours.energy[-1] == pytest.approx(whole.energy[-1], rel=1e-13)
+    assert_close(2 * ours.energy[-1], whole.energy[-1], 1e-13)
 
 
 def test_kink_travels():

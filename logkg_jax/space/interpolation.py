@@ -59,7 +59,7 @@ def _weights(grid: Grid, axis: int, x: Array) -> tuple[Array, Array]:
     wall, cells = grid.walls[axis], grid.cells[axis]
     position = (x - grid.bounds[axis][0]) / grid.spacing[axis]
     if grid.stencil is None:
-        weights = _series_weights(grid, axis, lambda k: jnp.exp(-1j * jnp.outer(position, k)))
+        weights = _series_weights(grid, axis, lambda k: jnp.exp(-1j * position[:, None] * k[None]))
         return jnp.arange(grid.shape[axis]), weights
     offsets = np.arange(-grid.stencil.reach, grid.stencil.reach + 2)
     cell = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, cells - 1)
