@@ -31,7 +31,7 @@ def test_overflow(scheme):
     with pytest.raises(lk.SolverError, match=r"overflowed.*lower the amplitude") as caught:
         run()
     for sol in (caught.value.solution, run(throw=False), jax.jit(run)()):
-        assert sol.status.cause is lk.Cause.OVERFLOW
+        assert sol.status.cause is lk.Cause.RUNAWAY
         assert_good_then_nan(sol)
     with pytest.raises(ValueError, match="failed run cannot be resumed"):
         lk.resume(caught.value.solution, steps=1)
