@@ -36,9 +36,7 @@ output.every = 5
 record.top = { quantity = "probes", x = 0, measure = "min" }
 stop.above = 50
 """
-PLAIN = (
-    "--lam -5e-1 --eps 0.05 --bounds -8,8 --cells 64 --u0 exp(-x^2/2) --scheme leapfrog --dt 0.05"
-)
+PLAIN = "--eps 0.05 --bounds -8,8 --cells 64 --u0 exp(-x^2/2) --scheme leapfrog --dt 0.05"
 
 
 @pytest.fixture
@@ -56,27 +54,26 @@ def logkg(tmp_path, monkeypatch, capsys):
     return call
 
 
-def plain_problem(lam):
+def plain_run():
     initial = lk.InitialData(lambda x: np.exp(-(x**2) / 2))
-    return lk.Problem(lk.LogKG(lam, 0.05), lk.Grid((-8, 8), 64), initial)
+    problem = lk.Problem(lk.LogKG(-0.7, 0.05), lk.Grid((-8, 8), 64), initial)
+    record = {"probes": lk.Record(lk.Probes([-1, 0.5]))}
+    return lk.solve(problem, lk.Leapfrog(), dt=0.05, steps=40, record=record)
 
 
-def test_the_file_from_init_runs_as_it_is(logkg):
-    logkg("init")
-    out, _ = logkg("run run.toml")
-    assert re.search(r"status +ok: t = 10 after 1000 steps", out)
-    assert lk.load("run.nc").u.shape == (101, 512)
-    assert "exists" in logkg("init", 2)[1]
-    assert logkg("init -")[0] == Path("run.toml").read_text("utf-8")
+def test_init_keeps_an_existing_file(logkg):
+    assert "exists" in logkg("init a.toml", 2)[1]
+    assert Path("a.toml").read_text() == RUN_FILE
+    logkg("init a.toml --overwrite")
+    assert logkg("init -")[0] == Path("a.toml").read_text("utf-8")
 
 
 def test_flags_alone_give_the_librarys_numbers(logkg):
-    facts, err = logkg(f"run {PLAIN} --steps 20 --probes -1,0.5 --json")
-    record = {"probes": lk.Record(lk.Probes([-1, 0.5]))}
-    expected = lk.solve(plain_problem(-0.5), lk.Leapfrog(), dt=0.05, steps=20, record=record)
-    assert facts["measures"]["probes"] == pytest.approx(expected.records["probes"].values[-1])
-    assert facts["last_frame"]["energy"] == pytest.approx(expected.energy[-1], rel=1e-14)
-    assert (facts["status"], facts["t"], facts["output"]) == ("ok", 1, None)
+    facts, err = logkg(f"run --lam -7e-1 {PLAIN} --steps 40 --probes -1,0.5 --json")
+    expected = plain_run()
+    assert facts["measures"]["probes"] == expected.records["probes"].values[-1].tolist()
+    assert facts["last_frame"]["energy"] == expected.energy[-1]
+    assert (facts["status"], facts["t"], facts["output"]) == ("ok", 2, None)
     assert "not saved" in err
     assert [path.name for path in Path().iterdir()] == ["a.toml"]
 
@@ -131,10 +128,11 @@ def test_warnings_take_one_line_unless_quiet(logkg):
 def test_pictures_and_a_start_from_a_saved_run(logkg):
     logkg("run a.toml")
     assert logkg("plot a.nc --dpi 30")[0] == "a.png\n"
-    assert Image.open("a.png").format == "PNG"
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     assert "exists" in logkg("plot a.nc", 2)[1]
     logkg("plot a.nc -o a.gif --max-frames 3 --dpi 30 --limits -1,1")
-    assert Image.open("a.gif").n_frames == 3
+    with Image.open("a.gif") as movie:
+        assert movie.n_frames == 3
     logkg("plot a.toml -o start.svg")
     assert "</svg>" in Path("start.svg").read_text("utf-8")
 
@@ -160,12 +158,10 @@ def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monke
 
 
 def test_a_fit_finds_lambda_with_its_error(logkg):
-    t = np.linspace(0, 2, 21)
-    record = {"probes": lk.Record(lk.Probes([0, 1]), ts=t)}
-    truth = lk.solve(plain_problem(-0.7), lk.Leapfrog(), dt=0.05, t_final=2, record=record)
-    u = truth.records["probes"].values + np.random.default_rng(0).normal(0, 1e-3, (21, 2))
-    np.savetxt("traces.csv", np.c_[t, u], delimiter=",", header="t,x=0,x=1", comments="")
-    command = f"fit {PLAIN.partition('-5e-1')[2]} --data traces.csv --guess lam=-0.3 --sigma 1e-3"
+    t, u = plain_run().records["probes"]
+    u += np.random.default_rng(0).normal(0, 1e-3, u.shape)
+    np.savetxt("traces.csv", np.c_[t, u], delimiter=",", header="t,x=-1,x=0.5", comments="")
+    command = f"fit {PLAIN} --data traces.csv --guess lam=-0.3 --sigma 1e-3"
     facts, _ = logkg(f"{command} -o fit.nc --json")
     assert abs(facts["values"]["lam"] + 0.7) < 3 * facts["stderr"]["lam"] < 0.01
     assert lk.load("fit.nc").values == facts["values"]

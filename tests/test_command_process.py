@@ -11,6 +11,7 @@ from cases import run_python
 
 from logkg_jax.cli import cache
 from logkg_jax.cli.cache import cached_compilations
+from logkg_jax.cli.main import main
 
 
 def test_help_and_init_import_no_jax():
@@ -35,16 +36,17 @@ def test_a_closed_pipe_is_silent():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
-def test_the_command_switches_on_float64_and_its_cache(tmp_path):
+def test_the_file_from_init_runs_as_it_is_and_fills_the_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
-    problem = "--lam 0 --eps 0 --bounds 0,1 --cells 4 --u0 1 --scheme Leapfrog --dt 0.01 --steps 1"
+    assert main(["init", path := str(tmp_path / "run.toml")]) == 0
     done = subprocess.run(
-        [sys.executable, "-m", "logkg_jax", "run", *problem.split(), "--no-output"],
+        [sys.executable, "-m", "logkg_jax", "run", path, "--no-output"],
         env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
         capture_output=True,
         check=False,
     )
     assert (done.returncode, done.stderr) == (0, b"")
+    assert b"ok: t = 10 after 1000 steps" in done.stdout
     assert any((tmp_path / "logkg-jax").iterdir())
 
 

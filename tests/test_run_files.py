@@ -68,6 +68,12 @@ def test_a_sum_of_states_in_two_dimensions():
     np.testing.assert_array_equal(problem.damping, lk.AbsorbingLayer((2, 0)).sample(grid))
 
 
+def test_an_override_that_clears_a_table_spares_the_others():
+    file = changed("initial.center=3", "initial.state=Gausson", "time.steps=2", "time=")
+    assert file.settings["initial"] == {"state": "Gausson", "center": 3}
+    assert file.settings["time"] == {"steps": 2}
+
+
 def test_scheme_damping_and_source():
     arguments = changed(
         "scheme={name='discrete_gradient', order=4, iterations=3, precision='float32'}",

@@ -8,6 +8,7 @@ from logkg_jax.files.runfile.syntax import MAX_NESTING
 
 # Setting one key of a pair drops the other, which would contradict it.
 _RIVALS = {"every": "ts", "ts": "every"}
+_KINDS_OF_DATA = ("u0", "state", "file")
 
 
 class Override(NamedTuple):
@@ -15,6 +16,13 @@ class Override(NamedTuple):
 
     path: tuple[str, ...]
     value: Any
+
+    @property
+    def turn(self) -> int:
+        """What clears a table goes first, so that it cannot undo another override."""
+        if self.value is None and not self.path[-1].isdigit():
+            return 0
+        return 1 if self.path in [("initial", kind) for kind in _KINDS_OF_DATA] else 2
 
     def apply(self, settings: dict[str, Any]) -> None:
         """Change `settings` in place."""
@@ -63,5 +71,5 @@ def _make_room_in_initial(settings: dict[str, Any], key: str) -> None:
     if isinstance(old, list) and len(old) == 1 and not key.isdigit():
         old = settings["initial"] = old[0]
     kin = {"u0", "v0"} if key in ("u0", "v0") else {key}
-    if key in ("u0", "state", "file") and not (isinstance(old, dict) and kin & old.keys()):
+    if key in _KINDS_OF_DATA and not (isinstance(old, dict) and kin & old.keys()):
         settings["initial"] = {}

@@ -30,7 +30,7 @@ class RunFile:
     def __init__(self, settings: dict[str, Any], overrides: Sequence[Override] = ()) -> None:
         self.settings = copy.deepcopy(settings)
         self._overridden = [each.path for each in overrides if each.value is not None]
-        for override in overrides:
+        for override in sorted(overrides, key=lambda each: each.turn):
             override.apply(self.settings)
         check_values(self.settings)
         self._file = Section("", self.settings)
