@@ -38,7 +38,8 @@ def test_a_closed_pipe_is_silent():
 
 def test_the_file_from_init_runs_as_it_is_and_fills_the_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
-    assert main(["init", path := str(tmp_path / "run.toml")]) == 0
+    path = str(tmp_path / "run.toml")
+    assert main(["init", path]) == 0
     done = subprocess.run(
         [sys.executable, "-m", "logkg_jax", "run", path, "--no-output"],
         env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
