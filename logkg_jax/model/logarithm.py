@@ -1,11 +1,13 @@
 """The mean logarithm, accurate to round-off with its derivatives, in a form that vectorises."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.polynomial import Chebyshev, Polynomial
 
 from logkg_jax.base.arrays import modulus_squared
 from logkg_jax.base.derivative import Push, with_derivative
@@ -21,46 +23,51 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     """L(z₁, z₂), the mean of ln(ε² + ρ) over ρ between |z₁|² and |z₂|².
 
     The paper writes it (F(|z₁|²) − F(|z₂|²)) / (|z₁|² − |z₂|²), which is 0/0 at |z₁| = |z₂| and
-    loses all its digits nearby. With A and B the larger and the smaller of ε² + |z|², it equals
+    loses all its digits nearby. With a and b for the two ε² + |z|², s = (a − b)/(a + b) and
+    g = (atanh s − s)/s², it equals
 
-        L = ln A − 1 + B ln(A/B) / (A − B),
-
-    whose last term is (1 − s) atanh(s)/s, with s = (A − B)/(A + B).
+        L = ln max(a, b) − 1 + (1 − |s|) (1 + s g).
     """
-    regulariser = eps**2 + log_floor(eps.dtype)
-    a, b = regulariser + modulus_squared(z1), regulariser + modulus_squared(z2)
-    large, small = jnp.maximum(a, b), jnp.minimum(a, b)
-    # XLA may round a and b differently in each kernel that recomputes them. So when they are
-    # near, the last term is a function of s alone, not a quotient of two small numbers.
-    octaves, s = _reduced(a, b)
-    near = octaves == 0
-    gap = jnp.where(near, 1, a - b)
-    series = (1 - abs(s)) * (1 + s * s * _atanh_tail(s * s))
-    excess = jnp.where(near, series, small * _log_ratio(a, b)) - gap
+    a, b = _argument(z1, eps), _argument(z2, eps)
+    large, small, total = jnp.maximum(a, b), jnp.minimum(a, b), a + b
+    s, g = _spread(a, b)
     # XLA stores a quotient, but recomputes sums and products in each of their users. So the
-    # division comes last, here and in the derivative.
-    value = (gap * _log_ratio(large, jnp.ones_like(large)) + excess) / gap
+    # division comes last.
+    value = (total * (_log_ratio(large, jnp.ones_like(a)) - 1) + 2 * small * (1 + s * g)) / total
     return with_derivative(value, _mean_log_tangent, a, b)
 
 
 def log(z: Array, eps: Array) -> Array:
     """ln(ε² + |z|²) = L(z, z)."""
-    argument = eps**2 + log_floor(eps.dtype) + modulus_squared(z)
+    argument = _argument(z, eps)
     return _log_ratio(argument, jnp.ones_like(argument))
 
 
+def _argument(z: Array, eps: Array) -> Array:
+    return eps**2 + log_floor(eps.dtype) + modulus_squared(z)
+
+
 def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
-    """With s = (a − b)/(a + b) and g = (atanh s − s)/s²:  ∂L/∂a = (1 − (1 − s) g)/(a + b)."""
+    """∂L/∂a = (1 − (1 − s) g)/(a + b). XLA shares g with the value."""
     da, db = push(lambda a, b: (a, b))
-    inverse_sum = _reciprocal(a + b)
-    s = (a - b) * inverse_sum
-    near = abs(s) < _SERIES_RADIUS
-    numerator = jnp.where(near, s * _atanh_tail(s * s), _log_ratio(a, b) / 2 - s)
-    g = numerator / jnp.where(near, 1, s * s)
+    inverse_sum, (_, g) = _reciprocal(a + b), _spread(a, b)
     # 1 ∓ s is formed from b or a: as a difference it would have no digits left when they differ.
     by_a = (1 - 2 * (b * inverse_sum) * g) * inverse_sum
     by_b = (1 + 2 * (a * inverse_sum) * g) * inverse_sum
     return by_a * da + by_b * db
+
+
+def _spread(a: Array, b: Array) -> tuple[Array, Array]:
+    """s and g.
+
+    XLA may round a and b differently in each kernel that recomputes them. So when they are near,
+    g is a function of s alone, not a quotient of two small numbers.
+    """
+    s = (a - b) * _reciprocal(a + b)
+    octaves, reduced = _reduced(a, b)
+    near = octaves == 0
+    numerator = jnp.where(near, reduced * _atanh_tail(reduced**2), _log_ratio(a, b) / 2 - s)
+    return s, numerator / jnp.where(near, 1, s * s)
 
 
 def _log_ratio(a: Array, b: Array) -> Array:
@@ -71,7 +78,7 @@ def _log_ratio(a: Array, b: Array) -> Array:
     """
     octaves, s = _reduced(a, b)
     whole = octaves.astype(np.int32).astype(a.dtype) * math.log(2)
-    value = whole + 2 * s * (1 + s * s * _atanh_tail(s * s))
+    value = whole + 2 * s * (1 + s**2 * _atanh_tail(s**2))
     return with_derivative(value, _log_ratio_tangent, a, b)
 
 
@@ -82,7 +89,11 @@ def _reduced(a: Array, b: Array) -> tuple[Array, Array]:
     a_bits, b_bits = lax.bitcast_convert_type(a, bits), lax.bitcast_convert_type(b, bits)
     octaves = (a_bits - b_bits + int(_ROUNDING * 2**fraction_bits)) >> fraction_bits
     shifted = lax.bitcast_convert_type(b_bits + (octaves << fraction_bits), a.dtype)
-    return octaves, (a - shifted) / (a + shifted)
+    return octaves, with_derivative((a - shifted) / (a + shifted), _reduced_tangent, a, b)
+
+
+def _reduced_tangent(push: Push, s: Array, a: Array, b: Array) -> Array:
+    return (1 - s**2) / 2 * _log_ratio_tangent(push, s, a, b)
 
 
 def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
@@ -92,11 +103,21 @@ def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
 
 def _atanh_tail(square: Array) -> Array:
     """(atanh s − s)/s³ = 1/3 + s²/5 + s⁴/7 + …, as a function of s²."""
-    terms = math.ceil(math.log(ulp(square.dtype)) / math.log(_SERIES_RADIUS**2))
-    total = jnp.zeros_like(square)
-    for k in reversed(range(terms)):
-        total = total * square + 1 / (2 * k + 3)
+    highest, *rest = _tail_coefficients(ulp(square.dtype))
+    total = jnp.full_like(square, highest)
+    for coefficient in rest:
+        total = total * square + coefficient
     return total
+
+
+@functools.cache
+def _tail_coefficients(tolerance: float) -> list[float]:
+    """Highest first. Cut off as a Chebyshev series, it needs a third fewer terms."""
+    taylor = Polynomial(1 / np.arange(5, 45, 2))
+    series = taylor.convert([0, _SERIES_RADIUS**2], Chebyshev).trim(
+        tolerance / _SERIES_RADIUS**2 / 4
+    )
+    return [*series.convert(kind=Polynomial).coef[::-1].tolist(), 1 / 3]
 
 
 def _reciprocal(x: Array) -> Array:

@@ -1,20 +1,21 @@
 """What the implicit schemes share: a step as an equation for its acceleration."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import instance
-from logkg_jax.base.arrays import Field, magnitude
+from logkg_jax.base.arrays import Field, Numeric, magnitude
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
-from logkg_jax.schemes.jacobian import Jacobian, Pointwise
+from logkg_jax.schemes.jacobian import Pointwise
 from logkg_jax.schemes.newton import Newton, StepEquation
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
@@ -53,8 +54,11 @@ class ImplicitScheme(Scheme):
         """The left-hand side of the scheme, without damping."""
 
     @abc.abstractmethod
-    def coupling(self, dt: Array) -> Array | None:
+    def coupling(self, dt: Any) -> Array | None:
         """The acceleration's weight in what the Laplacian acts on, or `None` if it has none."""
+
+    def suited_to(self, grid: Grid, dt: Numeric) -> Self:
+        return dataclasses.replace(self, newton=self.newton.suited_to(grid, self.coupling(dt)))
 
     def solve_step(
         self, problem: Problem, state: State, u: Field, v: Field, t: Array, dt: Array
@@ -65,8 +69,7 @@ class ImplicitScheme(Scheme):
         """
         damping, source = damping_for(problem, u), source_at(problem, t, u)
         equation = _Step(self, problem.equation, problem.grid, damping, source, dt, u, v)
-        # After a failure the guess is NaN, which ends the iteration at once.
-        root = self.newton.solve(equation, state.status.spoil(state.acceleration))
+        root = self.newton.solve(equation, state.acceleration, wanted=state.status.ok)
         levels = self.levels(u, v, root.x, dt)
         state = state.replace(
             acceleration=root.x,
@@ -93,22 +96,24 @@ class _Step(StepEquation):
     u: Field
     v: Field
 
+    @property
+    def coupling(self) -> Array | None:
+        return self.scheme.coupling(self.dt)
+
     def residual(self, x: Field) -> Field:
         return self._residual(partial(laplacian, self.grid), x)
 
-    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
+    def linearised(self, x: Field) -> tuple[Field, Pointwise]:
         def fixed_laplacian(u: Field) -> Field:
             return laplacian(self.grid, lax.stop_gradient(u))
 
         residual, pointwise = Pointwise.linearise(partial(self._residual, fixed_laplacian), x)
-        # Without the barrier, XLA recomputes it in each of its users.
-        pointwise = lax.optimization_barrier(pointwise)
-        coupling = self.scheme.coupling(self.dt)
-        return residual, Jacobian(self.grid, pointwise, coupling, pointwise.bounds(self.grid.free))
+        # Without the barrier, XLA recomputes them in each of their users.
+        return lax.optimization_barrier((residual, pointwise))
 
-    def scales(self, x: Field) -> tuple[Array, Array, Array]:
+    def scales(self, x: Field) -> tuple[Array, Array]:
         increment = abs(self.dt) * magnitude(self.v) + self.dt**2 * magnitude(x)
-        return self.dt**2, magnitude(self.u) + increment, increment
+        return magnitude(self.u) + increment, increment
 
     def _residual(self, laplacian: Operator, x: Field) -> Field:
         levels = self.scheme.levels(self.u, self.v, x, self.dt)

@@ -4,8 +4,8 @@ D acts point by point. Bounds on it say in advance how fast each iteration below
 so none of them needs an inner product or a test for convergence.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, maxima, modulus_squared
+from logkg_jax.base.arrays import Field, Numeric, maxima, modulus_squared, select
 from logkg_jax.base.precision import cast
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
 
-# On a CPU, one FFT step takes about as long as this many stencil sweeps.
-_SWEEPS_PER_FFT = 16
+# Up to this coupling · ρ, stencil sweeps solve sooner than the FFT on a CPU.
+_STIFFEST_TO_SWEEP = 32
 _MAX_STEPS = 2000
 
 
@@ -75,14 +75,16 @@ class Pointwise(eqx.Module):
         """The transpose in JAX's sense, under the pairing Re Σ x y."""
         return Pointwise(self.alpha, None if self.beta is None else self.beta.conj())
 
-    def bounds(self, nodes: tuple[slice, ...]) -> Bounds:
-        alpha = lax.stop_gradient(self.alpha[nodes])
+    def bounds(self, nodes: tuple[slice, ...], *others: Array) -> tuple[Bounds, Sequence[Array]]:
+        """The bounds over these nodes, and in the same pass the maxima of other arrays."""
+        alpha, others = lax.stop_gradient(self.alpha[nodes]), tuple(x[nodes] for x in others)
         if self.beta is None:
-            negated, highest = maxima(-alpha, alpha)
-            return Bounds(-negated, highest, jnp.zeros_like(highest))
+            negated, highest, *rest = maxima(-alpha, alpha, *others)
+            return Bounds(-negated, highest, jnp.zeros_like(highest)), rest
         radius = jnp.sqrt(modulus_squared(lax.stop_gradient(self.beta[nodes])))
-        negated, highest, skew = maxima(radius - alpha.real, radius + alpha.real, abs(alpha.imag))
-        return Bounds(-negated, highest, skew)
+        ends = (radius - alpha.real, radius + alpha.real, abs(alpha.imag))
+        negated, highest, skew, *rest = maxima(*ends, *others)
+        return Bounds(-negated, highest, skew), rest
 
 
 class Solved(NamedTuple):
@@ -118,35 +120,56 @@ class Jacobian(eqx.Module):
         x = lax.fori_loop(0, steps, step, jnp.zeros_like(rhs))
         return Solved(x, self.bounds.fft_rate**steps, jnp.int32(steps))
 
-    def solve_to(self, rhs: Field, tolerance: float, *, allow_sweeps: bool) -> Solved:
-        """As many steps as a relative error of `tolerance` needs, of the kind that costs less."""
+    def solve_to(self, rhs: Field, tolerance: Array | float, preconditioner: str) -> Solved:
+        """As many steps as a relative error of `tolerance` needs."""
         if self.coupling is None:
             return self._solve_pointwise(rhs)
-        rhs = pin(self.grid, rhs)
-        fft_rate = self.bounds.fft_rate
-        ffts = _steps_needed(fft_rate, tolerance)
-        fft_step = self._fft_step(self.coupling, rhs)
-        if not allow_sweeps or self.grid.stencil is None:
-            x = lax.fori_loop(0, ffts, fft_step, jnp.zeros_like(rhs))
-            return Solved(x, fft_rate**ffts, ffts)
-
-        # A sweep inverts D plus the middle of the Laplacian's spectrum, and lags the rest.
-        coupling = self.coupling
-        centre = coupling * cast(largest_eigenvalue(self.grid) / 2, rhs.dtype)
-        inverse = self.pointwise.plus(centre).inverse()
-        sweep_rate = centre / (self.bounds.lowest + centre)
-        sweeps = _steps_needed(sweep_rate, tolerance)
-
-        def sweep(_: Array, x: Field) -> Field:
-            return inverse(rhs + centre * x + coupling * laplacian(self.grid, x))
-
+        rhs, coupling = pin(self.grid, rhs), self.coupling
+        if preconditioner == "fft" or self.grid.stencil is None:
+            return self._transform(coupling, rhs, jnp.zeros_like(rhs), tolerance, True)
+        if preconditioner == "sweeps":
+            return self._sweep(coupling, rhs, tolerance, True)
         # One of the two loops is empty. Unlike a `cond`, that also saves its work under `vmap`.
-        sweeping = sweeps <= jnp.minimum(_SWEEPS_PER_FFT * ffts, _MAX_STEPS - 1)
-        sweeping |= ffts == _MAX_STEPS
-        x = lax.fori_loop(1, jnp.where(sweeping, sweeps, 0), sweep, inverse(rhs))
-        x = lax.fori_loop(0, jnp.where(sweeping, 0, ffts), fft_step, x)
-        error = jnp.where(sweeping, sweep_rate**sweeps, fft_rate**ffts)
-        return Solved(x, error, jnp.where(sweeping, sweeps, ffts))
+        sweeping = suits_sweeps(self.grid, coupling)
+        swept = self._sweep(coupling, rhs, tolerance, sweeping)
+        solved = self._transform(coupling, rhs, swept.x, tolerance, ~sweeping)
+        return Solved(solved.x, *select(sweeping, swept[1:], solved[1:]))
+
+    def _transform(
+        self, coupling: Array, rhs: Field, start: Field, tolerance: Array | float, wanted: Any
+    ) -> Solved:
+        rate = self.bounds.fft_rate
+        steps = _steps_needed(rate, tolerance)
+        x = lax.fori_loop(0, steps * wanted, self._fft_step(coupling, rhs), start)
+        return Solved(x, rate**steps, steps)
+
+    def _sweep(self, coupling: Array, rhs: Field, tolerance: Array | float, wanted: Any) -> Solved:
+        """Invert D plus the middle of the Laplacian's spectrum, and lag the rest.
+
+        That alone shrinks the error by `plain` each time. Chebyshev's weights speed it up.
+        """
+        centre = coupling * cast(largest_eigenvalue(self.grid) / 2, rhs.dtype)
+        inverse, least = self.pointwise.plus(centre).inverse(), self.bounds.lowest + centre
+        plain, tilt = centre / least, self.bounds.skew / least
+        # A skew part moves the spectrum off the real line, where the weights do less well.
+        fast = plain / (1 + jnp.sqrt(1 - plain**2)) * (1 + jnp.sqrt(tilt) + tilt)
+        rate, square = jnp.minimum(fast, plain), jnp.where(fast < plain, plain**2, 0)
+        pairs = _steps_needed(rate, tolerance / 2) // 2
+
+        def sweep(older: Field, x: Field, weight: Array) -> tuple[Field, Array]:
+            weight = 1 / (1 - square * weight / 4)
+            relaxed = inverse(rhs + centre * x + coupling * laplacian(self.grid, x))
+            return older + weight * (relaxed - older), weight
+
+        # In pairs, so that each iterate is overwritten in its own place.
+        def pair(_: Array, carry: tuple[Field, Field, Array]) -> tuple[Field, Field, Array]:
+            even, odd, weight = carry
+            even, weight = sweep(even, odd, weight)
+            return even, *sweep(odd, even, weight)
+
+        start = (jnp.zeros_like(rhs), inverse(rhs), jnp.full_like(rate, 2))
+        _, x, _ = lax.fori_loop(0, pairs * wanted, pair, start)
+        return Solved(x, 2 * rate ** (2 * pairs + 1), 2 * pairs + 1)
 
     def _solve_pointwise(self, rhs: Field) -> Solved:
         x = pin(self.grid, self.pointwise.inverse()(rhs))
@@ -159,7 +182,12 @@ class Jacobian(eqx.Module):
         return lambda _, x: solve_shifted(self.grid, middle, coupling, rhs - rest(x))
 
 
-def _steps_needed(rate: Array, tolerance: float) -> Array:
+def suits_sweeps(grid: Grid, coupling: Numeric) -> Numeric:
+    """Whether stencil sweeps are the quicker way to solve with this coupling."""
+    return coupling * largest_eigenvalue(grid) <= _STIFFEST_TO_SWEEP
+
+
+def _steps_needed(rate: Array, tolerance: Array | float) -> Array:
     """The n with rateⁿ ≤ tolerance, up to a cap. NaN gets one step, so that it spreads quickly."""
     steps = jnp.ceil(jnp.log(jnp.asarray(tolerance, rate.dtype)) / jnp.log(rate))
     steps = jnp.where(rate >= 1, _MAX_STEPS, jnp.where(rate > 0, steps, 1))

@@ -4,12 +4,13 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, magnitude, maxima, namespace
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, maxima, namespace
 from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
@@ -91,7 +92,8 @@ class Leapfrog(OneStepScheme):
     def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
         """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
         equation, grid, u, dt = lax.stop_gradient((problem.equation, problem.grid, state.u, dt))
-        (peak,) = maxima(magnitude(u))
+        # Alone, a maximum would go to a library that reads the field again, slowly.
+        peak = jnp.maximum(*maxima(abs(u.real), abs(u.imag) if jnp.iscomplexobj(u) else u))
         smallest, largest = amplitude_range(u.dtype)
         square = largest_eigenvalue(grid) + equation.curvature(peak + smallest)
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)

@@ -5,17 +5,19 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer
-from logkg_jax.base.arrays import Field, magnitude, maxima
+from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, maxima
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
 from logkg_jax.base.summary import call_of
-from logkg_jax.schemes.jacobian import Jacobian, Solved
+from logkg_jax.schemes.jacobian import Jacobian, Pointwise, Solved, suits_sweeps
+from logkg_jax.space.grid import Grid
 
 ROOT_NAME = "newton_root"
 """The name under which `jax.checkpoint` can keep each root, and so need not iterate again."""
@@ -27,22 +29,32 @@ _NOISE = 16
 # The error left by the last update is an estimate from above. Iteration aims at one ulp of it,
 # and a fixed count passes with this many.
 _SLACK = 64
+# The linear solve's error has the same sign at every step, so it aims this much lower.
+_MARGIN = 32
 
 
 class StepEquation(eqx.Module):
-    """The equation residual(x) = 0 of one implicit step."""
+    """The equation residual(x) = 0 of one implicit step, whose unknown x is an acceleration."""
+
+    grid: eqx.AbstractVar[Grid]
+    dt: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def coupling(self) -> Array | None:
+        """The weight of x in what the Laplacian acts on, or `None` if it has none."""
 
     @abc.abstractmethod
     def residual(self, x: Field) -> Field:
         """What is left of the equation at `x`."""
 
     @abc.abstractmethod
-    def linearised(self, x: Field) -> tuple[Field, Jacobian]:
-        """The residual and its derivative, whose pointwise part tends to 1 with the step."""
+    def linearised(self, x: Field) -> tuple[Field, Pointwise]:
+        """The residual, and the part of its derivative beside −coupling · Δ_h. That tends to 1."""
 
     @abc.abstractmethod
-    def scales(self, x: Field) -> tuple[Array, Array, Array]:
-        """In the field's units: a unit of x; and point by point, the field and its increments."""
+    def scales(self, x: Field) -> tuple[Array, Array]:
+        """Point by point, the size of the field and of its increments."""
 
 
 class Root(NamedTuple):
@@ -72,7 +84,7 @@ class Newton(eqx.Module):
         linear_iterations: The number of FFT-preconditioned steps for each Newton step's linear
             system. `None` means three with a fixed count, and otherwise as many as are needed.
         preconditioner: `"auto"` lets the self-stopping form use stencil sweeps where they solve
-            the same system sooner than the FFT. `"fft"` forbids that.
+            the same system sooner than the FFT. `"fft"` forbids that, and `"sweeps"` always does.
     """
 
     iterations: int | None = eqx.field(static=True)
@@ -88,16 +100,29 @@ class Newton(eqx.Module):
     ) -> None:
         self.iterations = _optional_count("iterations", iterations)
         self.linear_iterations = _optional_count("linear_iterations", linear_iterations)
-        self.preconditioner = choice("preconditioner", preconditioner, ["auto", "fft"])
+        self.preconditioner = choice("preconditioner", preconditioner, ["auto", "fft", "sweeps"])
 
     def __repr__(self) -> str:
         return call_of(self)
 
-    def solve(self, equation: StepEquation, guess: Field) -> Root:
-        """The root near `guess`. Its derivative is that of the exact root, not of the iteration."""
+    def suited_to(self, grid: Grid, coupling: Numeric | None) -> "Newton":
+        """With `"auto"` decided, if the numbers are known. Then only one kind of solve compiles."""
+        if coupling is None or self._preconditioner != "auto" or is_traced(grid, coupling):
+            return self
+        with jax.ensure_compile_time_eval():
+            kind = "sweeps" if suits_sweeps(grid, coupling) else "fft"
+        return Newton(linear_iterations=self.linear_iterations, preconditioner=kind)
+
+    def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
+        """The root near `guess`. Its derivative is that of the exact root, not of the iteration.
+
+        Unless it is `wanted`, the self-stopping form does no work.
+        """
         frozen, guess = lax.stop_gradient((equation, guess))
         no, yes, zero = jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
-        start = _Iterate(Root(guess, no, yes, yes, zero, zero), jnp.zeros((), guess.real.dtype), no)
+        start = _Iterate(
+            Root(guess, no, yes, wanted, zero, zero), jnp.zeros((), guess.real.dtype), no
+        )
 
         def unfinished(last: _Iterate) -> Array:
             hopeful = last.root.finite & last.root.unique
@@ -112,20 +137,33 @@ class Newton(eqx.Module):
 
     def _iterate(self, equation: StepEquation, last: _Iterate) -> _Iterate:
         root = last.root
-        residual, jacobian = equation.linearised(root.x)
-        correction = self._solve_linear(jacobian, residual)
-        x = root.x - correction.x
-
-        unit, field, increment = equation.scales(x)
-        update, field, increment = maxima(unit * magnitude(correction.x), field, increment)
+        # Otherwise XLA moves cheap products out of the loop, and stores each of them.
+        equation, x = lax.optimization_barrier((equation, root.x))
+        residual, pointwise = equation.linearised(x)
+        grid, unit, round_off = equation.grid, equation.dt**2, ulp(x.dtype)
+        sizes = (magnitude(residual), *equation.scales(x))
+        bounds, (defect, field, increment) = pointwise.bounds(grid.free, *sizes)
         # The next update would be about `rate` times this one. Before two can be compared, the
         # size of the Jacobian's nonlinear part bounds that factor.
-        lowest, highest, skew = jacobian.bounds
-        first_rate = (jnp.maximum(highest - 1, 1 - lowest) + skew) / lowest + update / field
-        rate = jnp.where(root.iterations == 0, first_rate, update / last.update)
-        error = update * (rate + correction.error)
+        lowest, highest, skew = bounds
+        nonlinearity = (jnp.maximum(highest - 1, 1 - lowest) + skew) / lowest
+
+        def rate(update: Array) -> Array:
+            first = nonlinearity + update / (field + update)
+            return jnp.where(root.iterations == 0, first, update / last.update)
+
         # Energy is conserved to the error over the increment, so that sets the scale.
-        round_off = ulp(x.dtype)
+        expected = unit * defect / lowest
+        needed = round_off * increment / expected
+        # If another iteration will follow, the two share the work of the linear solve.
+        tolerance = jnp.where(rate(expected) < needed, needed / _MARGIN, jnp.sqrt(needed / _MARGIN))
+        tolerance = jnp.clip(jnp.nan_to_num(tolerance), math.sqrt(round_off), 1 / _MARGIN)
+        jacobian = Jacobian(grid, pointwise, equation.coupling, bounds)
+        correction = self._solve_linear(jacobian, residual, tolerance)
+        x = root.x - correction.x
+
+        update, field, increment = maxima(unit * magnitude(correction.x), *equation.scales(x))
+        error = update * (rate(update) + correction.error)
         at_noise = update <= _NOISE * round_off * field
         root = Root(
             x=x,
@@ -137,19 +175,21 @@ class Newton(eqx.Module):
         )
         return _Iterate(root, update, at_noise | (error <= round_off * increment))
 
-    def _solve_linear(self, jacobian: Jacobian, rhs: Field) -> Solved:
+    def _solve_linear(self, jacobian: Jacobian, rhs: Field, tolerance: Array) -> Solved:
         if self.iterations is None and self.linear_iterations is None:
-            return jacobian.solve_to(rhs, math.sqrt(ulp(rhs.dtype)), allow_sweeps=self._may_sweep)
+            return jacobian.solve_to(rhs, tolerance, self.preconditioner)
         return jacobian.solve_in(rhs, self.linear_iterations or _DEFAULT_LINEAR_ITERATIONS)
 
     def _tangent(self, push: Push, root: Field, equation: StepEquation) -> Field:
         """The implicit function theorem: J dx = −d(residual), solved to round-off."""
-        _, jacobian = equation.linearised(root)
+        _, pointwise = equation.linearised(root)
+        bounds, _ = pointwise.bounds(equation.grid.free)
+        jacobian = Jacobian(equation.grid, pointwise, equation.coupling, bounds)
         frozen = lax.stop_gradient(jacobian)
         round_off = ulp(root.dtype)
 
         def solve(operator: Jacobian, rhs: Field) -> Field:
-            solved = operator.solve_to(rhs, round_off, allow_sweeps=self._may_sweep)
+            solved = operator.solve_to(rhs, round_off, self._preconditioner)
             exact = (solved.error <= _NOISE * round_off) & (operator.bounds.lowest > 0)
             return solved.x * jnp.where(exact, 1, jnp.nan).astype(rhs.dtype)
 
@@ -164,8 +204,8 @@ class Newton(eqx.Module):
         )
 
     @property
-    def _may_sweep(self) -> bool:
-        return self.preconditioner == "auto" and self.iterations is None
+    def _preconditioner(self) -> str:
+        return self.preconditioner if self.iterations is None else "fft"
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -1,7 +1,7 @@
 """What every scheme offers."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from logkg_jax.base.summary import call_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import pin
 
 
@@ -47,7 +48,8 @@ class Scheme(eqx.Module):
 
         From a failed step on, the fields are NaN and `status` has the cause.
         """
-        return _step(self, problem, state, positive_number("dt", dt))
+        dt = positive_number("dt", dt)
+        return _step(self.suited_to(problem.grid, dt), problem, state, dt)
 
     def energy(self, problem: Problem, state: State, dt: Scalar) -> Array:
         """The discrete energy that this scheme conserves, or for Leapfrog nearly does."""
@@ -80,6 +82,10 @@ class Scheme(eqx.Module):
     def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
         """Whether `dt` is within the scheme's stability limit."""
         return True
+
+    def suited_to(self, grid: Grid, dt: Numeric) -> Self:
+        """An equivalent scheme, with the choices made that these numbers decide."""
+        return self
 
     @property
     def order_in_time(self) -> int:

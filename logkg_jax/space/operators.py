@@ -1,6 +1,7 @@
 """The discrete Laplacian Δ_h, its spectrum, the fast solve with it, and the gradient."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from logkg_jax.base.precision import cast
 from logkg_jax.space.differences import symbol
 from logkg_jax.space.fourier import apply_function, fourier_series
 from logkg_jax.space.grid import Grid, along
-from logkg_jax.space.slabs import exchange_ghosts
+from logkg_jax.space.neighbours import Neighbours
 
 
 def laplacian(grid: Grid, u: Field) -> Field:
@@ -45,8 +46,7 @@ def derivative(grid: Grid, u: Field, axis: int) -> Field:
         slope = jnp.fft.ifft(series * along(factor, axis, u.ndim), axis=axis, norm="forward")
         slope = lax.slice_in_dim(slope, 0, u.shape[axis], axis=axis) / h
         return slope if jnp.iscomplexobj(u) else slope.real
-    shifted = _shifter(u, axis, grid.walls[axis].ghosts(u, axis, grid.stencil.reach))
-    return sum(w * (shifted(k) - shifted(-k)) for k, w in enumerate(grid.stencil.first, 1)) / h
+    return _on_each_slab(partial(_stencil_derivative, axis=axis), grid, u) / h
 
 
 def pin(grid: Grid, u: Field) -> Field:
@@ -76,22 +76,18 @@ def _fast_solve(rhs: Field, grid: Grid, shift: Array | float, coupling: Array) -
 
 def _stencil_laplacian(u: Field, grid: Grid) -> Field:
     assert grid.stencil is not None
-    total, reach = jnp.zeros_like(u), grid.stencil.reach
-    for axis, (wall, h) in enumerate(zip(grid.walls, grid.spacing, strict=True)):
-        is_cut = grid.slabs is not None and axis == grid.slabs.axis
-        ghosts = exchange_ghosts(wall, u, axis, reach) if is_cut else wall.ghosts(u, axis, reach)
-        shifted = _shifter(u, axis, ghosts)
-        for k, weight in enumerate(grid.stencil.second, start=1):
+    neighbours, total = Neighbours(grid, u, grid.stencil.reach), jnp.zeros_like(u)
+    for axis, h in enumerate(grid.spacing):
+        for weight, (left, right) in zip(grid.stencil.second, neighbours.along(axis), strict=True):
             # Differences of neighbours are nearly exact; left − 2 centre + right is not.
-            bend = (shifted(-k) - shifted(0)) + (shifted(k) - shifted(0))
+            bend = (left - neighbours.centre) + (right - neighbours.centre)
             total += bend * cast(weight / h**2, u.dtype)
     return total
 
 
-def _shifter(u: Field, axis: int, ghosts: tuple[Array, Array]) -> Callable[[int], Field]:
-    """The function from k to the field k nodes further along the axis."""
-    before, after = ghosts
-    # The barrier makes XLA store the padded field, so that a stencil is a plain vector loop.
-    padded = lax.optimization_barrier(jnp.concatenate([before, u, after], axis))
-    first, nodes = before.shape[axis], u.shape[axis]
-    return lambda k: lax.slice_in_dim(padded, first + k, first + k + nodes, axis=axis)
+def _stencil_derivative(u: Field, grid: Grid, axis: int) -> Field:
+    assert grid.stencil is not None
+    pairs = zip(
+        grid.stencil.first, Neighbours(grid, u, grid.stencil.reach).along(axis), strict=True
+    )
+    return sum((weight * (right - left) for weight, (left, right) in pairs), jnp.zeros_like(u))

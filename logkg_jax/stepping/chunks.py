@@ -3,6 +3,7 @@
 Every chunk has the same shapes, so a new dt, end time or set of saved times compiles nothing.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import size_in_bytes
+from logkg_jax.base.compiling import tuned_jit
+from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.legs import NO_SLOT, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_shapes, march
 
@@ -69,9 +72,24 @@ def chunk_width(shapes: Buffers, members: int = 1) -> int:
     return int(np.clip(_CHUNK_BYTES // (members * size_in_bytes(shapes)), 1, _MAX_LEGS))
 
 
-@jax.jit
-def march_chunk(task: Task, track: Track, legs: Legs, start: Array) -> tuple[Track, Buffers]:
+def march_chunk(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
+    """One concrete run through one chunk."""
+    task = dataclasses.replace(task, keeps_last_good=False)
+    end, seen = _march_one(task, track, legs, start)
+    status = end.state.status
+    if status.code.item() == Cause.OK:
+        return end, seen
+    # Take the steps before the failure again, to have the last good state.
+    stop = max(int(status.step) - 1, int(start))
+    good, _ = _march_one(task, track, numbered(Legs.unsaved([]), len(legs.stop), stop), start)
+    return end._replace(state=good.state.replace(status=status)), seen
+
+
+def through_chunk(task: Task, track: Track, legs: Legs, start: Array) -> tuple[Track, Buffers]:
     """`march` through one chunk."""
     shapes = entry_shapes(task, track.state)
     buffers = empty_buffers(shapes, (len(legs.stop),) * len(shapes))
     return march(task, track, buffers, legs, start, None)
+
+
+_march_one = tuned_jit(through_chunk)

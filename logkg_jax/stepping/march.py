@@ -17,7 +17,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 
@@ -30,7 +30,8 @@ Recorder = Callable[[Problem, State], Any]
 class Task(eqx.Module):
     """What stays the same throughout a run. Steps beyond `last` are skipped.
 
-    Unless it `interpolates`, every leg ends on a step.
+    Unless it `interpolates`, every leg ends on a step. Unless it `keeps_last_good`, a failure
+    leaves the fields of the failed step, which saves copying them at every other.
     """
 
     problem: Problem
@@ -41,6 +42,10 @@ class Task(eqx.Module):
     owner: Numeric | int = 0
     stop_when: Recorder | None = None
     interpolates: bool = eqx.field(static=True, default=True)
+    keeps_last_good: bool = eqx.field(static=True, default=True)
+
+    def __post_init__(self) -> None:
+        self.scheme = self.scheme.suited_to(self.problem.grid, self.dt)
 
 
 class Track(NamedTuple):
@@ -110,11 +115,16 @@ def entry_shapes(task: Task, state: State) -> Buffers:
 
 
 def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Track:
-    if longest is None and task.stop_when is None:
+    if longest is None and task.stop_when is None and task.keeps_last_good:
+        # Under `vmap`, members that share a count need no selection after each step.
         return lax.fori_loop(0, count, lambda _, track: _step(task, track), track)
     if longest is None:
-        unfinished = lambda loop: (loop[0] < count) & ~loop[1].stopped  # noqa: E731
-        return lax.while_loop(unfinished, lambda n: (n[0] + 1, _step(task, n[1])), (0, track))[1]
+        end = track.state.step + count
+
+        def unfinished(track: Track) -> Array:
+            return (track.state.step < end) & track.state.status.ok & ~track.stopped
+
+        return lax.while_loop(unfinished, partial(_step, task), track)
 
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
 
@@ -128,14 +138,19 @@ def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Tra
 
 
 def _step(task: Task, track: Track) -> Track:
-    # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one it
-    # cannot hold the others up.
     state = track.state
-    running = (state.step < task.last) & ~track.stopped
-    status = state.status.require(running, Cause.INVALID_INPUT, state.step)
-    new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
-    track = track._replace(state=select(new.status.ok, new, state).replace(status=new.status))
-    return track if task.stop_when is None else track._replace(stopped=_must_stop(task, new))
+    if task.keeps_last_good:
+        # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one
+        # it cannot hold the others up.
+        running = (state.step < task.last) & ~track.stopped
+        status = state.status.require(running, Cause.INVALID_INPUT, state.step)
+        new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
+        new = select(new.status.ok, new, state).replace(status=new.status)
+    else:
+        # The loop ends at a failure, so the status is good. Saying so spares XLA many kernels.
+        new = task.scheme.advance(task.problem, state.replace(status=Status.good()), task.dt)
+    stopped = track.stopped if task.stop_when is None else _must_stop(task, new)
+    return Track(new, track.energies, stopped)
 
 
 @jax.jit

@@ -103,7 +103,7 @@ class Setup:
             unknowns=self.unknowns,
             build=Closure(lambda vector: self.family(**self.unknowns.values(vector)), self.start),
             grid=self.grid,
-            instrument=Instrument(self.scheme, data, self.dt),
+            instrument=Instrument(self.scheme.suited_to(self.grid, self.dt), data, self.dt),
             data=np.where(data.present, data.u, 0),
             weights=self.weights,
             smoothness=smoothness,

@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 
 from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.closure import Closure
+from logkg_jax.base.compiling import tuned_jit
 from logkg_jax.base.devices import over_members
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.stepping.chunks import chunk_width, chunks, march_chunk
+from logkg_jax.stepping.chunks import chunk_width, chunks, through_chunk
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 from logkg_jax.stepping.march import Buffers, Recorder, Task, Track, needs_interpolation
 from logkg_jax.stepping.store import Store
@@ -75,14 +76,14 @@ def start_cohort(cohort: Cohort, watchers: Watchers, mesh: Mesh, dtype: np.dtype
     return over_members(start, mesh)(cohort, watchers)
 
 
-@partial(jax.jit, static_argnames=["mesh"])
+@partial(tuned_jit, static_argnames=["mesh"])
 def march_cohort(
     cohort: Cohort, watchers: Watchers, track: Track, legs: Legs, start: Any, mesh: Mesh
 ) -> tuple[Track, Buffers]:
     """Each member through one chunk."""
 
     def march(member: tuple[Cohort, Track], shared: tuple) -> tuple[Track, Buffers]:
-        return march_chunk(member[0].task(shared[0]), member[1], *shared[1:])
+        return through_chunk(member[0].task(shared[0]), member[1], *shared[1:])
 
     return over_members(march, mesh)((cohort, track), (watchers, legs, start))
 
@@ -112,6 +113,7 @@ class Runner:
         self.example = (
             widest(members.examples) if group.is_tiled else members.examples[self.kinds[0]]
         )
+        self.scheme = members.suited_scheme(layouts.scheme, group.members)
         shapes = {layout.kind: layout.shapes for layout in layouts.all.values()}
         frame = shapes[self.kinds[0]][FRAMES]
         field = jax.ShapeDtypeStruct(self.example.grid.shape, frame.u.dtype)
@@ -152,7 +154,7 @@ class Runner:
             yield 1 if chunk.all_failed else (chunk.step + 1) / (int(legs.stop[-1]) + 1)
 
     def _cohort(self, batch: np.ndarray) -> Cohort:
-        members, scheme = self.members, self.layouts.scheme
+        members, scheme = self.members, self.scheme
         dt = np.array([members.clocks[i].dt for i in members.clock_index[batch]])
         timing = (
             dt,

@@ -79,6 +79,19 @@ class Members:
         indices, which = np.unique(self.clock_index[members], return_inverse=True)
         return take(stacked([self.clocks[i] for i in indices]), which)
 
+    def suited_scheme(self, scheme: Scheme, members: np.ndarray) -> Scheme:
+        """`scheme`, with those choices made on which all these members agree."""
+        if self._constants is None:
+            # Problems of one kind may still differ in their bounds.
+            return scheme
+        steps = np.array([clock.dt for clock in self.clocks])[self.clock_index[members]]
+        suited = {
+            scheme.suited_to(self.examples[kind].grid, extreme(steps[self.kind[members] == kind]))
+            for kind in np.unique(self.kind[members])
+            for extreme in (np.min, np.max)
+        }
+        return suited.pop() if len(suited) == 1 else scheme
+
     def give_warnings(self, scheme: Scheme, dtype: np.dtype) -> None:
         """Warn as `solve` would, for a sample of the members. Errors are left to their status."""
         for member in self._sample:
