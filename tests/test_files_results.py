@@ -4,6 +4,8 @@ import dataclasses
 import errno
 import os
 import resource
+import signal
+import weakref
 from pathlib import Path
 
 import h5py
@@ -194,6 +196,21 @@ def test_what_cannot_be_saved_leaves_the_old_file(path):
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         assert caught.value.errno == errno.EFBIG
     assert (path.read_bytes(), os.listdir(path.parent)) == (b"old", [path.name])
+
+
+def test_ctrl_c_in_a_finaliser_still_stops_a_write(path, monkeypatch):
+    def pressing_ctrl_c(data):
+        weakref.finalize(set(), signal.raise_signal, signal.SIGINT)
+        return 1
+
+    monkeypatch.setattr(writing, "rows_per_block", pressing_ctrl_c)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            save(lump(), path)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert os.listdir(path.parent) == []
 
 
 def test_paths_are_checked_and_links_kept(path):

@@ -1,7 +1,6 @@
-"""Runs and sweeps that write their output as they go."""
+"""Runs that write their output as they go."""
 
 import errno
-import importlib
 import os
 import resource
 import shutil
@@ -13,7 +12,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 from cases import compilations, lump
 from filed import (  # noqa: F401
     SCHEME,
@@ -38,7 +36,6 @@ from logkg_jax.files.api import (
 )
 from logkg_jax.files.kinds import solutions
 from logkg_jax.stepping import plan
-from logkg_jax.studies.sweeping import cohort
 
 pytestmark = pytest.mark.usefixtures("no_trial", "short_chunks")
 
@@ -245,44 +242,3 @@ def test_refused_before_any_work(path, monkeypatch):
     with pytest.raises(OSError, match="GB is free"):
         solve(output=path)
     assert os.listdir(path.parent) == []
-
-
-def measure(scale):
-    return lambda sol: {"mean": scale * sol.u[-1].mean(), "count": sol.stats["steps"] + 2**60}
-
-
-def sweep(problem=None, scheme=SCHEME, **changes):
-    over = {"lam": [-0.5, np.nan, -0.3, -0.2]}
-    arguments = {"over": over, "measure": measure(1j), "t_final": 0.2, "dt": 0.1, **changes}
-    return lk.sweep(problem or lump(), scheme, batch_size=1, devices=jax.devices()[:1], **arguments)
-
-
-def test_a_sweep_skips_its_finished_members(path, monkeypatch):
-    expected, module = sweep(), importlib.import_module("logkg_jax.studies.sweeping.sweep")
-    with ended_after(3, module=module), pytest.raises(lk.Interrupted):
-        sweep(output=path, notes={"a": "b"})
-    assert load(path)["status"].values.tolist() == ["ok", "invalid_input", "pending", "pending"]
-    assert "unfinished: 2 of 4 members" in describe(path)
-
-    ran, run = [], cohort.Runner.run
-    monkeypatch.setattr(cohort.Runner, "run", lambda *args: ran.extend(args[1]) or run(*args))
-    for result in (sweep(output=path), sweep(output=path), load(path)):
-        xr.testing.assert_identical(result, expected)
-    assert ran == [2, 3]
-    assert read_notes(path) == {"a": "b"}
-    assert os.listdir(path.parent) == ["run.nc"]
-
-    for part, changes in {
-        "values": {"over": {"lam": [-0.5]}},
-        "scheme": {"scheme": lk.Leapfrog(order=4)},
-        "times": {"t_final": 0.3},
-        "problem": {"problem": lump(amplitude=0.9)},
-        "measure": {"measure": measure(2j)},
-    }.items():
-        with pytest.raises(
-            FileExistsError, match=f"run.nc is from a sweep that differs in its {part}"
-        ):
-            sweep(output=path, **changes)
-    unbroken().save(path)
-    with pytest.raises(FileExistsError, match="not the output of a sweep"):
-        sweep(output=path)

@@ -1,10 +1,13 @@
 """Writing a document as NetCDF-4, atomically and in bounded memory."""
 
+import contextlib
 import importlib.metadata
 import io
 import json
 import math
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +28,17 @@ def write(document: Document, path: Path, scratch: Path | None = None) -> None:
     """Replace `path`. The file is put together in `scratch`, or else beside it."""
     import h5netcdf  # type: ignore[import-untyped]
 
-    with replacing(path, scratch or path.parent) as file:
-        shield = _Shield(file)
-        try:
-            with h5netcdf.File(shield, "w", libver=_HDF5_VERSION) as netcdf:
-                netcdf.dimensions = _dimensions(document)
-                layout = {
-                    name: _write_variable(netcdf, name, variable, shield.check)
-                    for name, variable in document.variables.items()
-                }
-                netcdf.attrs.update(_attributes(document, layout))
-        finally:
-            shield.check()
+    with (
+        replacing(path, scratch or path.parent) as file,
+        _Shield(file).in_use() as shield,
+        h5netcdf.File(shield, "w", libver=_HDF5_VERSION) as netcdf,
+    ):
+        netcdf.dimensions = _dimensions(document)
+        layout = {
+            name: _write_variable(netcdf, name, variable, shield.check)
+            for name, variable in document.variables.items()
+        }
+        netcdf.attrs.update(_attributes(document, layout))
 
 
 def release() -> str:
@@ -53,6 +55,20 @@ class _Shield(io.RawIOBase):
     def __init__(self, file: io.FileIO) -> None:
         self._file = file
         self._failure: BaseException | None = None
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator["_Shield"]:
+        """Hold back Ctrl-C too: raised in one of h5py's many finalisers, it would be ignored."""
+        is_main = threading.current_thread() is threading.main_thread()
+        holds = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if holds:
+            signal.signal(signal.SIGINT, self._interrupt)
+        try:
+            yield self
+        finally:
+            if holds:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.check()
 
     def check(self) -> None:
         """Raise what was held back."""
@@ -72,6 +88,9 @@ class _Shield(io.RawIOBase):
     def truncate(self, size: int | None = None) -> int:
         self._attempt(lambda: self._file.truncate(size))
         return size or 0
+
+    def _interrupt(self, *_: object) -> None:
+        self._failure = KeyboardInterrupt()
 
     def _attempt(self, action: Callable[[], object]) -> None:
         try:
