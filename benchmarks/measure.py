@@ -7,6 +7,7 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 import jax.numpy as jnp, numpy as np
 import logkg_jax as lk
+{setup}
 imported = time.perf_counter()
 """
 _EPILOGUE = """
@@ -39,19 +41,32 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, list[
     return {name: times[1:] for name, times in seconds.items()}
 
 
-def print_race(seconds: dict[str, list[float]], point_steps: int) -> None:
+def print_race(seconds: dict[str, list[float]], point_steps: int | None = None) -> None:
     """The median time of each run, and round by round its ratio to the first."""
     first = next(iter(seconds.values()))
     for name, times in seconds.items():
         ratios = [ours / theirs for ours, theirs in zip(times, first, strict=True)]
-        print(
-            f"  {name:38}{statistics.median(times) / point_steps * 1e9:8.1f} ns per point and step"
-            f"{statistics.median(ratios):8.2f}x  ({min(ratios):.2f} to {max(ratios):.2f})"
+        median = statistics.median(times)
+        cost = (
+            f"{median / point_steps * 1e9:8.1f} ns per point and step"
+            if point_steps
+            else f"{median:8.3f} s"
         )
+        print(f"  {name:42}{cost}   ratio {spread(ratios)}")
 
 
-def in_new_process(code: str) -> dict[str, float]:
+def spread(values: list[float]) -> str:
+    """The median, with the range."""
+    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+def in_new_process(code: str, setup: str = "lk.solve") -> dict[str, float]:
     """The `seconds` that `code` takes, also `with_import`, and its peak `megabytes` on Linux."""
-    program = _PROLOGUE + textwrap.dedent(code) + _EPILOGUE
-    printed = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
+    program = _PROLOGUE.format(setup=setup) + textwrap.dedent(code) + _EPILOGUE
+    printed = subprocess.run(
+        [sys.executable, "-c", program],
+        stdout=subprocess.PIPE,
+        check=True,
+        cwd=Path(__file__).parent,
+    )
     return json.loads(printed.stdout.splitlines()[-1])

@@ -1,6 +1,6 @@
 """Run the benchmarks, all or some, on JAX's default device. Keep the machine otherwise idle.
 
-python benchmarks/run.py [forward] [gradient] [sweeps]
+python benchmarks/run.py [beside_c] [beside_devito] [beside_diffrax] [gradient] [growth] [sweeps]
 """
 
 import importlib
@@ -9,9 +9,11 @@ import sys
 
 import jax
 
+CASES = ["beside_c", "beside_devito", "beside_diffrax", "gradient", "growth", "sweeps"]
+
 jax.config.update("jax_enable_x64", True)
 
-print(f"JAX {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores")
-for name in sys.argv[1:] or ["forward", "gradient", "sweeps"]:
+print(f"JAX {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, all open to XLA")
+for name in sys.argv[1:] or CASES:
     print(f"\n== {name}")
     importlib.import_module(name).main()

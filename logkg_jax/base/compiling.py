@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # XLA keeps to 256-bit vectors unless told. Where the CPU has no wider ones, this changes nothing.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:

@@ -68,7 +68,7 @@ class ImplicitScheme(Scheme):
         The state comes back with the step's acceleration, status, counts and energy account.
         """
         damping, source = damping_for(problem, u), source_at(problem, t, u)
-        equation = _Step(self, problem.equation, problem.grid, damping, source, dt, u, v)
+        equation = _Step(problem.grid, dt, self, problem.equation, damping, source, u, v)
         root = self.newton.solve(equation, state.acceleration, wanted=state.status.ok)
         levels = self.levels(u, v, root.x, dt)
         state = state.replace(
@@ -89,10 +89,8 @@ class ImplicitScheme(Scheme):
 class _Step(StepEquation):
     scheme: ImplicitScheme
     equation: LogKG
-    grid: Grid
     damping: Array | None
     source: Field | None
-    dt: Array
     u: Field
     v: Field
 

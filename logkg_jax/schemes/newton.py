@@ -36,8 +36,8 @@ _MARGIN = 32
 class StepEquation(eqx.Module):
     """The equation residual(x) = 0 of one implicit step, whose unknown x is an acceleration."""
 
-    grid: eqx.AbstractVar[Grid]
-    dt: eqx.AbstractVar[Array]
+    grid: Grid
+    dt: Array
 
     @property
     @abc.abstractmethod

@@ -1,35 +1,23 @@
-"""One run: its speed beside C, its first call, and its memory."""
+"""CNFD beside the same scheme in plain C."""
 
 import ctypes
-import statistics
 import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from measure import in_new_process, print_race, race
+from measure import print_race, race
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_1
-
-LUMP = """
-initial = lk.InitialData(lambda x: jnp.exp(-x**2 / 2))
-problem = lk.Problem(lk.LogKG(-0.5, 1e-6), lk.Grid((-16, 16), 512), initial)
-lk.solve(problem, lk.CNFD(), dt=0.01, steps={steps})
-"""
 
 
 def main() -> None:
     in_c = compile_baseline()
     beside_c(in_c, cells=32768, dt=0.01 / 512, steps=1000, iterations=1)
     beside_c(in_c, cells=10240, dt=32 / 10240, steps=320, iterations=2)
-
-    calls = [in_new_process(LUMP.format(steps=1000))["seconds"] for _ in range(5)]
-    print(f"First call, 512 cells, 1000 steps: {statistics.median(calls):.2f} s", end=" ")
-    print(f"({min(calls):.2f} to {max(calls):.2f})")
-    few, many = (in_new_process(LUMP.format(steps=n))["megabytes"] for n in (1000, 1000000))
-    print(f"Peak memory at 1000 times the steps: {many / few:.2f}x ({few:.0f} to {many:.0f} MB)")
+    beside_c(in_c, cells=128, dt=1e-5, steps=100000, iterations=1)
 
 
 def beside_c(in_c: Callable, cells: int, dt: float, steps: int, iterations: int) -> None:
