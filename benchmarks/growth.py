@@ -41,9 +41,8 @@ def main() -> None:
     for scheme in ("Leapfrog", "SIEFD", "CNFD"):
         extra = peak(scheme, (256,) * 3, 6) - peak(scheme, (64,) * 3, 6)
         print(f"{scheme} on 256³ holds {extra * 2**20 / (8 * (256**3 - 64**3)):.1f} arrays at most")
-    print(
-        f"Peak memory at 10⁶ steps, over 10³: {peak('CNFD', 512, 10**6) / peak('CNFD', 512, 10**3):.2f}"
-    )
+    few, many = (peak("CNFD", 512, steps) for steps in (10**3, 10**6))
+    print(f"Peak memory at 10⁶ steps, over 10³: {many / few:.2f}")
     imports = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
     print(f"Importing solve, sweep and fit adds {spread(imports)} s to JAX and equinox")
 

@@ -11,7 +11,11 @@ if TYPE_CHECKING:
     from logkg_jax import exact as exact
     from logkg_jax.base.cautions import AccuracyWarning as AccuracyWarning
     from logkg_jax.base.cautions import ResolutionWarning as ResolutionWarning
+    from logkg_jax.files.api import UnfinishedWarning as UnfinishedWarning
+    from logkg_jax.files.api import UnreadableFile as UnreadableFile
+    from logkg_jax.files.api import describe as describe
     from logkg_jax.files.api import load as load
+    from logkg_jax.files.api import read_notes as read_notes
     from logkg_jax.files.api import save as save
     from logkg_jax.model.damping import AbsorbingLayer as AbsorbingLayer
     from logkg_jax.model.equation import LogKG as LogKG
@@ -54,7 +58,7 @@ if TYPE_CHECKING:
 _SUBPACKAGES = ["diagnostics", "exact"]
 _EXPORTS = {
     "base.cautions": ["AccuracyWarning", "ResolutionWarning"],
-    "files.api": ["load", "save"],
+    "files.api": ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"],
     "model.damping": ["AbsorbingLayer"],
     "model.equation": ["LogKG"],
     "model.initial": ["InitialData"],

@@ -7,8 +7,12 @@ import textwrap
 
 import jax
 import numpy as np
+import pytest
 
 import logkg_jax as lk
+
+# For tests whose fields are rough on purpose.
+rough = pytest.mark.filterwarnings("ignore::logkg_jax.ResolutionWarning")
 
 SCHEMES = [lk.CNFD(), lk.SIEFD()]
 

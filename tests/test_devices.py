@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, lump, random_problem
+from cases import assert_close, lump, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.sweeping import cohort
 
 FFT = lk.CNFD(lk.Newton(preconditioner="fft"))
 SPLITS = {
-    "2d-periodic": (lk.CNFD(), (16, 10), "periodic", False),
-    "2d-walls-complex": (FFT, (15, 9), "dirichlet", True),
-    "3d-second-axis": (FFT, (5, 8, 6), ("dirichlet", "periodic", "periodic"), False),
+    "2d-periodic": (lk.CNFD(), (16, 10), "periodic", False, "fd4"),
+    "2d-walls-complex": (FFT, (15, 9), ("neumann", "dirichlet"), True, "fd4"),
+    "3d-second-axis": (FFT, (5, 8, 6), ("dirichlet", "periodic", "periodic"), False, "spectral"),
 }
 
 
@@ -30,11 +30,15 @@ def gathered_sizes(program):
 
 
 @pytest.mark.parametrize("case", SPLITS)
+@rough
 def test_a_split_grid_gives_the_one_device_answer(case):
-    scheme, cells, boundary, is_complex = SPLITS[case]
+    scheme, cells, boundary, is_complex, laplacian = SPLITS[case]
     record = {"probes": lk.Record(lk.Probes(np.full((1, len(cells)), 1.3)))}
     whole, split = (
-        random_problem(lk.Grid((0, 4), cells, boundary=boundary, devices=devices), is_complex)
+        random_problem(
+            lk.Grid((0, 4), cells, boundary=boundary, laplacian=laplacian, devices=devices),
+            is_complex,
+        )
         for devices in (None, jax.devices())
     )
 
@@ -59,7 +63,7 @@ def test_a_split_grid_gives_the_one_device_answer(case):
     for ours, theirs in zip(*map(jax.tree.leaves, (slopes, gradient(whole))), strict=True):
         assert_close(ours, theirs, 1e-12)
     program = compiled.as_text()
-    assert "all-to-all" in program
+    assert ("all-to-all" if scheme is FFT else "collective-permute") in program
     assert max(gathered_sizes(program), default=0) < math.prod(split.grid.shape) / 4
 
 
@@ -91,7 +95,7 @@ def assert_lowers_for_cuda(function, *arguments, **static):
 def test_solve_and_its_gradient_lower_for_cuda():
     def loss(lam):
         record = {"probes": lk.Record(lk.Probes([0.5]))}
-        sol = lk.solve(lump().replace(lam=lam), lk.CNFD(), dt=0.1, steps=9, record=record)
+        sol = lk.solve(lump().replace(lam=lam), FFT, dt=0.1, steps=9, record=record)
         return sol.u.sum() + sol.records["probes"].values.sum()
 
     assert_lowers_for_cuda(jax.jit(loss), -0.5)
@@ -102,7 +106,7 @@ def test_a_sweep_lowers_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    march = cohort.march_cohort
+    march = cohort.march_cohort(1).__wrapped__
 
     def lower_instead(*arguments):
         *arrays, mesh = arguments
@@ -111,9 +115,9 @@ def test_a_sweep_lowers_for_cuda(monkeypatch):
         assert_lowers_for_cuda(flat, *leaves)
         raise LoweredError
 
-    monkeypatch.setattr(cohort, "march_cohort", lower_instead)
+    monkeypatch.setattr(cohort, "march_cohort", lambda points: lower_instead)
     with pytest.raises(LoweredError):
-        lk.sweep(lump(), lk.CNFD(), over={"cells": [8, 16]}, dt=0.1, steps=2, strategy="tiled")
+        lk.sweep(lump(), FFT, over={"cells": [8, 16]}, dt=0.1, steps=2, strategy="tiled")
 
 
 def test_two_processes():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import SCHEMES, lump, name_of
+from cases import SCHEMES, lump, name_of, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_1, example_2
@@ -28,7 +28,7 @@ def test_overflow(scheme):
         problem = lump(lam=-1, amplitude=1e140)
         return lk.solve(problem, scheme, dt=0.01, steps=300, saveat=lk.SaveAt(every=1), **options)
 
-    with pytest.raises(lk.SolverError, match=r"overflowed.*lower the amplitude") as caught:
+    with pytest.raises(lk.SolverError, match=r"runs away.*Lower the amplitude") as caught:
         run()
     for sol in (caught.value.solution, run(throw=False), jax.jit(run)()):
         assert sol.status.cause is lk.Cause.RUNAWAY
@@ -79,6 +79,7 @@ def test_siefd_is_held_to_its_true_stability_limit():
     assert lk.solve(problem, lk.SIEFD(), dt=0.095, steps=1).ok
 
 
+@rough
 def test_a_long_run_on_an_unstable_vacuum_is_warned_of():
     compact = lump(lam=1, eps=1e-12).replace(u0=lambda x: np.maximum(1 - x**2, 0) ** 3, v0=0)
     assert lk.solve(compact, lk.CNFD(), t_final=1, dt=0.05).ok

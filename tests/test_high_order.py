@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, random_problem
+from cases import assert_close, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.exact import Kink, Pulson, QBall
@@ -62,7 +62,7 @@ def test_leapfrog_energy_error_is_bounded():
     assert_close(sol.charge, np.full(len(sol.t), sol.charge[0]), 1e-12)
 
 
-@pytest.mark.filterwarnings("ignore::logkg_jax.ResolutionWarning")
+@rough
 @pytest.mark.parametrize(
     ("scheme", "laplacian"),
     [(lk.CNFD(), "fd4"), (lk.SIEFD(), "spectral"), (lk.DiscreteGradient(), "fd2")],

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cases import GRIDS, assert_close, random_problem
+from cases import GRIDS, assert_close, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_2
@@ -13,6 +13,7 @@ from logkg_jax.studies.paper.examples import example_2
     "newton", [lk.Newton(4), lk.Newton(preconditioner="fft"), lk.Newton(linear_iterations=1)]
 )
 @pytest.mark.parametrize(("grid", "is_complex"), [("1d-dirichlet", False), ("3d-mixed", True)])
+@rough
 def test_every_form_finds_the_same_root(newton, grid, is_complex):
     problem = random_problem(GRIDS[grid], is_complex)
     default = lk.solve(problem, lk.CNFD(), dt=0.1, steps=10)

@@ -10,7 +10,7 @@ import logkg_jax as lk
 
 def read(problem, x, **options):
     u, v = map(jax.numpy.asarray, problem.initial_fields())
-    return lk.Probes(x, **options)(problem, lk.State(0, u, v, None, None, None, None))
+    return lk.Probes(x, **options)(problem, lk.State(0, u, v, *[None] * 6))
 
 
 def test_fourth_order_up_to_walls_and_across_the_seam():

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from cases import compilations, lump, press_ctrl_c, run_python
+from cases import compilations, lump, press_ctrl_c, rough, run_python
 
 import logkg_jax as lk
 from logkg_jax.stepping import run
@@ -61,6 +61,7 @@ def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():
     assert 'jax.config.update("jax_enable_x64", True)' in printed
 
 
+@rough
 def test_new_numbers_grids_and_lambdas_compile_nothing():
     def call(i):
         initial = lk.InitialData(lambda x: np.exp(-i * x**2))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import SCHEMES, assert_close, lump, name_of
+from cases import SCHEMES, assert_close, lump, name_of, rough
 
 import logkg_jax as lk
 
@@ -129,6 +129,7 @@ def test_resume_works_inside_jit():
     assert_close(traced.u, lk.resume(first, t_final=2).u, 1e-14)
 
 
+@rough
 def test_integers_act_as_floats():
     def run(number):
         initial = lk.InitialData(np.array([0, 1, 2, 1] * 16, number), number(0))

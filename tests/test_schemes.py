@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import printed_schemes
 import pytest
-from cases import GRIDS, SCHEMES, assert_close, lump, name_of, random_problem
+from cases import GRIDS, SCHEMES, assert_close, lump, name_of, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import GAUSSON, example_1, example_2
@@ -20,6 +20,7 @@ def orders(errors):
 @both_schemes
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("grid", GRIDS)
+@rough
 def test_matches_the_printed_scheme_and_conserves(scheme, is_complex, grid):
     for lam, m2 in [(-0.7, 1.3), (0.6, -0.4)]:
         problem = random_problem(GRIDS[grid], is_complex, lam=lam, m2=m2)
@@ -154,6 +155,7 @@ def test_units_of_length_and_time_do_not_matter(scheme, unit):
     [0, 1, lambda x: np.exp(-9 * x**2), lambda x: np.maximum(1 - x**2, 0) ** 3, lambda x: x > 0],
     ids=["zero", "static", "underflowing", "compact", "stepped"],
 )
+@rough
 def test_awkward_fields_conserve_their_energy(scheme, eps, u0):
     sol = lk.solve(lump(lam=-1, eps=eps, m2=0).replace(u0=u0, v0=0), scheme, t_final=1, dt=0.02)
     assert np.isfinite(sol.u).all()
@@ -184,6 +186,7 @@ def test_a_users_own_scan_matches_solve(scheme):
         assert_close(own, solved[1:], 1e-14)
 
 
+@rough
 def test_implicit_start_keeps_noise_small_and_the_order():
     noise = 1e-3 * (-1.0) ** np.arange(64)
     noisy = lump().replace(u0=noise, v0=0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, compilations, lump, press_ctrl_c
+from cases import assert_close, compilations, lump, press_ctrl_c, rough
 
 import logkg_jax as lk
 
@@ -53,6 +53,7 @@ def small_sweep(problem=None, **options):
 
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
 @pytest.mark.parametrize(("devices", "batch_size"), [(1, None), (4, 4)])
+@rough
 def test_each_member_equals_its_own_solve(strategy, devices, batch_size):
     with compilations() as compiled:
         runs = lk.sweep(

@@ -92,8 +92,9 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if isinstance(value, str) and value in options:
         return value
     message = must_be(name, " or ".join(map(repr, options)), value)
-    for nearest in difflib.get_close_matches(str(value).lower(), options, n=1):
-        message += f" Did you mean {nearest!r}?"
+    by_lower_case = {option.lower(): option for option in options}
+    for nearest in difflib.get_close_matches(str(value).lower(), by_lower_case, n=1):
+        message += f" Did you mean {by_lower_case[nearest]!r}?"
     raise ValueError(message)
 
 

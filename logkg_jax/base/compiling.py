@@ -1,26 +1,65 @@
-"""Compiling the loops that the host drives."""
+"""Hints to XLA's CPU compiler. They change the speed, and nothing else."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.experimental.xla_metadata import set_xla_metadata
 
-# XLA keeps to 256-bit vectors unless told. Where the CPU has no wider ones, this changes nothing.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Up to this many points, threads cost more in handing work over than they save.
+SMALL = 2**17
+
+_OPTIONS: dict[str, Any] = {
+    # XLA keeps to 256-bit vectors unless told. Where the CPU has no wider ones, this does nothing.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+# JAX 0.12 takes any loop with a barrier in it for small, and gives it one thread.
+_LARGE_OPTIONS = {**_OPTIONS, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
+# The mark that XLA gives to loops that it finds small. It is undocumented, so it is used only
+# with the releases that it was tested on.
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_TESTED_BEFORE = (0, 13)
 
 
-def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """`jax.jit` with the compiler's best options, which only an outermost call can have."""
-    jitted = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **settings))
-    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], Callable[..., Any]]:
+    """From a number of points to `jax.jit(function)` with the best options for them.
+
+    Only an outermost call can have options.
+    """
+
+    @functools.cache
+    def jitted(is_large: bool) -> Callable[..., Any]:
+        options = _LARGE_OPTIONS if is_large else _OPTIONS
+        return jax.jit(function, compiler_options=options if _has_options() else None, **settings)
+
+    return lambda points: jitted(points > SMALL)
+
+
+def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
+    """`loop()`, compiled if `wanted` into one function in place of a call for each operation.
+
+    That is several times faster on small arrays. The loop must hold no FFT, sum, matrix product or
+    user's function, since XLA hands those to libraries. It must not be differentiated.
+    """
+    if not wanted or jax.default_backend() != "cpu" or jax.__version_info__ >= _TESTED_BEFORE:
+        return loop()
+
+    @jax.jit
+    def unmarked() -> Any:
+        with set_xla_metadata(**dict.fromkeys(_ONE_KERNEL)):
+            return loop()
+
+    with set_xla_metadata(**_ONE_KERNEL):
+        return unmarked()
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _has_options() -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(_OPTIONS)
+        jax.jit(lambda: None).lower().compile(_LARGE_OPTIONS)
     except jax.errors.JaxRuntimeError:
-        # A later XLA may not know them.
-        return None
-    return _OPTIONS
+        return False
+    return True

@@ -57,6 +57,10 @@ class ImplicitScheme(Scheme):
     def coupling(self, dt: Any) -> Array | None:
         """The acceleration's weight in what the Laplacian acts on, or `None` if it has none."""
 
+    @property
+    def is_plain_arithmetic(self) -> bool:
+        return not self.newton.needs_fft(self.coupling(1.0))
+
     def suited_to(self, grid: Grid, dt: Numeric) -> Self:
         return dataclasses.replace(self, newton=self.newton.suited_to(grid, self.coupling(dt)))
 

@@ -5,6 +5,7 @@ so none of them needs an inner product or a test for convergence.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, maxima, modulus_squared, select
+from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.precision import cast
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
@@ -127,13 +129,18 @@ class Jacobian(eqx.Module):
         rhs, coupling = pin(self.grid, rhs), self.coupling
         if preconditioner == "fft" or self.grid.stencil is None:
             return self._transform(coupling, rhs, jnp.zeros_like(rhs), tolerance, True)
+
+        def swept(wanted: Any) -> Solved:
+            sweep = partial(self._sweep, coupling, rhs, tolerance, wanted)
+            return in_one_kernel(sweep, self.grid.is_small_and_local)
+
         if preconditioner == "sweeps":
-            return self._sweep(coupling, rhs, tolerance, True)
+            return swept(True)
         # One of the two loops is empty. Unlike a `cond`, that also saves its work under `vmap`.
         sweeping = suits_sweeps(self.grid, coupling)
-        swept = self._sweep(coupling, rhs, tolerance, sweeping)
-        solved = self._transform(coupling, rhs, swept.x, tolerance, ~sweeping)
-        return Solved(solved.x, *select(sweeping, swept[1:], solved[1:]))
+        first = swept(sweeping)
+        second = self._transform(coupling, rhs, first.x, tolerance, ~sweeping)
+        return Solved(second.x, *select(sweeping, first[1:], second[1:]))
 
     def _transform(
         self, coupling: Array, rhs: Field, start: Field, tolerance: Array | float, wanted: Any

@@ -55,6 +55,10 @@ class Leapfrog(OneStepScheme):
     def substeps(self) -> np.ndarray:
         return _DRIFTS[self.order]
 
+    @property
+    def is_plain_arithmetic(self) -> bool:
+        return True
+
     def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
         def substep(state: State, drift: Scalar, reached: Scalar, kick: Scalar) -> State:
             state = _drift(problem, state, cast(drift * span, state.u.dtype))

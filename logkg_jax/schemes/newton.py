@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, maxima
+from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
 from logkg_jax.base.summary import call_of
@@ -113,6 +114,11 @@ class Newton(eqx.Module):
             kind = "sweeps" if suits_sweeps(grid, coupling) else "fft"
         return Newton(linear_iterations=self.linear_iterations, preconditioner=kind)
 
+    def needs_fft(self, coupling: Any) -> bool:
+        """Whether solving may take an FFT."""
+        only_sweeps = self._preconditioner == "sweeps" and self.linear_iterations is None
+        return coupling is not None and not only_sweeps
+
     def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
         """The root near `guess`. Its derivative is that of the exact root, not of the iteration.
 
@@ -128,10 +134,13 @@ class Newton(eqx.Module):
             hopeful = last.root.finite & last.root.unique
             return hopeful & ~last.settled & (last.root.iterations < _MAX_ITERATIONS)
 
-        if self.iterations is None:
-            end = lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
-        else:
-            end = lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
+        def iterate() -> _Iterate:
+            if self.iterations is None:
+                return lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
+            return lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
+
+        is_small = equation.grid.is_small_and_local
+        end = in_one_kernel(iterate, is_small and not self.needs_fft(equation.coupling))
         root = checkpoint_name(end.root, ROOT_NAME)
         return root._replace(x=with_derivative(root.x, self._tangent, equation))
 

@@ -88,6 +88,11 @@ class Scheme(eqx.Module):
         return self
 
     @property
+    def is_plain_arithmetic(self) -> bool:
+        """Whether an undamped step on a stencil takes no FFT and no sum. If in doubt, it is not."""
+        return False
+
+    @property
     def order_in_time(self) -> int:
         """The order of accuracy in τ."""
         return 2

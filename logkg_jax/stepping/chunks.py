@@ -18,7 +18,7 @@ from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.legs import NO_SLOT, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_shapes, march
 
-_CHUNK_SECONDS = 0.2
+_CHUNK_SECONDS = 0.4
 _CHUNK_BYTES = 4 * 2**20
 _MAX_LEGS = 128
 # The first chunk's point-steps: short even on a slow machine.
@@ -75,13 +75,14 @@ def chunk_width(shapes: Buffers, members: int = 1) -> int:
 def march_chunk(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
     """One concrete run through one chunk."""
     task = dataclasses.replace(task, keeps_last_good=False)
-    end, seen = _march_one(task, track, legs, start)
+    compiled = _march_one(track.state.u.size)
+    end, seen = compiled(task, track, legs, start)
     status = end.state.status
     if status.code.item() == Cause.OK:
         return end, seen
     # Take the steps before the failure again, to have the last good state.
     stop = max(int(status.step) - 1, int(start))
-    good, _ = _march_one(task, track, numbered(Legs.unsaved([]), len(legs.stop), stop), start)
+    good, _ = compiled(task, track, numbered(Legs.unsaved([]), len(legs.stop), stop), start)
     return end._replace(state=good.state.replace(status=status)), seen
 
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, is_traced, select
+from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.newton import ROOT_NAME
@@ -115,16 +116,12 @@ def entry_shapes(task: Task, state: State) -> Buffers:
 
 
 def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Track:
-    if longest is None and task.stop_when is None and task.keeps_last_good:
-        # Under `vmap`, members that share a count need no selection after each step.
-        return lax.fori_loop(0, count, lambda _, track: _step(task, track), track)
     if longest is None:
-        end = track.state.step + count
-
-        def unfinished(track: Track) -> Array:
-            return (track.state.step < end) & track.state.status.ok & ~track.stopped
-
-        return lax.while_loop(unfinished, partial(_step, task), track)
+        problem = task.problem
+        extras = (problem.damping, problem.source, task.stop_when)
+        is_plain = task.scheme.is_plain_arithmetic and all(each is None for each in extras)
+        loop = partial(_take_steps, task, track, count)
+        return in_one_kernel(loop, is_plain and problem.grid.is_small_and_local)
 
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
 
@@ -135,6 +132,18 @@ def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Tra
 
     active = jnp.arange(longest) < count
     return lax.scan(lambda track, active: (step_if(active, task, track), None), track, active)[0]
+
+
+def _take_steps(task: Task, track: Track, count: Array) -> Track:
+    if task.keeps_last_good and task.stop_when is None:
+        # Under `vmap`, members that share a count need no selection after each step.
+        return lax.fori_loop(0, count, lambda _, track: _step(task, track), track)
+    end = track.state.step + count
+
+    def unfinished(track: Track) -> Array:
+        return (track.state.step < end) & track.state.status.ok & ~track.stopped
+
+    return lax.while_loop(unfinished, partial(_step, task), track)
 
 
 def _step(task: Task, track: Track) -> Track:

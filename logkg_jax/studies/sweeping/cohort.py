@@ -139,7 +139,9 @@ class Runner:
         own_legs, legs = self._legs(list(rows))
 
         def stepper(track: Track, legs: Legs, step: np.int32) -> tuple[Track, Buffers]:
-            return march_cohort(cohort, self.watchers, track, legs, step, self.mesh)
+            return march_cohort(track.state.u.size)(
+                cohort, self.watchers, track, legs, step, self.mesh
+            )
 
         for chunk in chunks(stepper, start, legs, 0, self.width):
             finished = own_legs.take(chunk.finished)
