@@ -69,8 +69,8 @@ def q_ball() -> None:
     methods = {
         "Dopri8, adaptive": (dopri8(True), [1e-6, 1e-7, 1e-8, 3e-9, 1e-9, 3e-10, 1e-10, 1e-11]),
         "Dopri8, fixed step": (dopri8(False), steps(2200, 2500, 3000, 3500, 4000, 5000)),
-        "Leapfrog(6)": (ours(lk.Leapfrog(6)), steps(4200, 5000, 6000, 10000)),
-        "Leapfrog(4)": (ours(lk.Leapfrog(4)), steps(4200, 7000, 12000, 20000, 40000)),
+        "Leapfrog(6)": (ours(lk.Leapfrog(6)), steps(4300, 5000, 6000, 10000)),
+        "Leapfrog(4)": (ours(lk.Leapfrog(4)), steps(4300, 7000, 12000, 20000, 40000)),
         "Leapfrog(2)": (ours(lk.Leapfrog(2)), steps(20000, 80000, 320000)),
         "DiscreteGradient(6)": (ours(lk.DiscreteGradient(6)), steps(2500, 5000, 10000)),
     }
