@@ -1,7 +1,6 @@
 """Long runs and first calls beside Diffrax, and a picture of error against time."""
 
 import functools
-import statistics
 import types
 import warnings
 from collections.abc import Callable
@@ -59,26 +58,27 @@ def q_ball() -> None:
     def ours(scheme: lk.Leapfrog | lk.DiscreteGradient) -> Callable:
         return lambda dt: lk.solve(problem, scheme, t_final=T_FINAL, dt=dt, progress=False).state.u
 
-    def dopri8(adaptive: bool) -> Callable:
-        solver = solver_for(problem, diffrax.Dopri8(), adaptive=adaptive)
+    def dopri8(adaptive: bool, dense: bool = False) -> Callable:
+        solver = solver_for(problem, diffrax.Dopri8(), adaptive=adaptive, dense=dense)
         return lambda setting: solver(T_FINAL, setting, -0.5, u0)[0]
 
     def steps(*counts: int) -> list[float]:
         return [T_FINAL / count for count in counts]
 
     methods = {
-        "Dopri8, adaptive": (dopri8(True), [1e-6, 1e-7, 1e-8, 3e-9, 1e-9, 3e-10, 1e-10, 1e-11]),
-        "Dopri8, fixed step": (dopri8(False), steps(2200, 2500, 3000, 3500, 4000, 5000)),
+        "Dopri8, adaptive": (dopri8(True), [1e-7, 1e-8, 1e-10, 1e-11, 1e-12]),
+        "Dopri8, fixed step": (dopri8(False), steps(3000, 3300, 3500, 5000)),
+        "Dopri8, fixed step, matrix": (dopri8(False, True), steps(3000, 3300, 3500, 5000)),
         "Leapfrog(6)": (ours(lk.Leapfrog(6)), steps(4300, 5000, 6000, 10000)),
-        "Leapfrog(4)": (ours(lk.Leapfrog(4)), steps(4300, 7000, 12000, 20000, 40000)),
+        "Leapfrog(4)": (ours(lk.Leapfrog(4)), steps(4300, 9000, 18000, 36000)),
         "Leapfrog(2)": (ours(lk.Leapfrog(2)), steps(20000, 80000, 320000)),
-        "DiscreteGradient(6)": (ours(lk.DiscreteGradient(6)), steps(2500, 5000, 10000)),
+        "DiscreteGradient(6)": (ours(lk.DiscreteGradient(6)), steps(2500, 5000, 8000)),
     }
     axes = Figure(figsize=(7, 4.2), layout="constrained").subplots()
     qualified = {}
     for name, (run, settings) in methods.items():
         runs = {setting: functools.partial(run, setting) for setting in settings}
-        times = [statistics.median(each) for each in race(runs, rounds=1).values()]
+        times = [min(each) for each in race(runs, rounds=2).values()]
         errors = [float(abs(each() - exact).max() / abs(exact).max()) for each in runs.values()]
         axes.loglog(times, errors, "s--" if "Dopri8" in name else "o-", label=name)
         good = [row for row in zip(times, errors, settings, strict=True) if row[1] <= WANTED_ERROR]

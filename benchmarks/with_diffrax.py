@@ -6,14 +6,21 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import logkg_jax as lk
 
 
-def solver_for(problem: lk.Problem, method: diffrax.AbstractSolver, *, adaptive: bool) -> Callable:
-    """A compiled function from (t_final, a tolerance or a step, λ, u⁰) to the last u and v."""
+def solver_for(
+    problem: lk.Problem, method: diffrax.AbstractSolver, *, adaptive: bool, dense: bool = False
+) -> Callable:
+    """A compiled function from (t_final, a tolerance or a step, λ, u⁰) to the last u and v.
+
+    With `dense`, the spectral Laplacian is a matrix product, as ours is on a short complex line.
+    """
     (cells,), (h,), eps = problem.grid.cells, problem.grid.spacing, float(problem.equation.eps)
     symbol = -((2 * np.pi * np.fft.fftfreq(cells, h)) ** 2)
+    matrix = scipy.linalg.circulant(np.fft.ifft(symbol).real)
     _, v0 = problem.initial_fields()
     is_complex = np.iscomplexobj(v0)
 
@@ -26,7 +33,9 @@ def solver_for(problem: lk.Problem, method: diffrax.AbstractSolver, *, adaptive:
 
     def rates(t: jax.Array, y: jax.Array, lam: jax.Array) -> jax.Array:
         u, v = unpacked(y)
-        if problem.grid.laplacian == "spectral":
+        if dense:
+            bend = jax.lax.complex(*y[:2] @ matrix)
+        elif problem.grid.laplacian == "spectral":
             bend = jnp.fft.ifft(symbol * jnp.fft.fft(u))
         else:
             bend = (jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)) / h**2

@@ -22,6 +22,7 @@ def above(height):
     return lambda problem, state: jnp.abs(state.u).max() > height
 
 
+@pytest.mark.filterwarnings("ignore:The field is running away")
 def test_run_ends_at_the_first_step_where_the_condition_holds():
     whole = lk.solve(pulson(1.1), lk.Leapfrog(), saveat=lk.SaveAt(every=1), **OPTIONS)
     step = int(np.argmax(abs(whole.u).max(axis=1) > 10))
@@ -77,6 +78,11 @@ def test_runaway_is_not_blamed_on_the_step(scheme, dt):
     with pytest.raises(lk.SolverError, match="runs away") as caught:
         lk.solve(pulson(1.1), scheme, t_final=60, dt=dt / (1 + isinstance(scheme, lk.Leapfrog)))
     assert caught.value.solution.status.cause is lk.Cause.RUNAWAY
+
+
+def test_a_run_that_ends_while_running_away_says_so():
+    with pytest.warns(lk.AccuracyWarning, match="running away"):
+        assert lk.solve(pulson(1.1), lk.Leapfrog(), **OPTIONS).ok
 
 
 @pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")

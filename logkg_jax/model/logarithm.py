@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +20,7 @@ _SERIES_RADIUS = 0.21
 _ROUNDING = 0.4972631
 
 
+@jax.jit
 def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     """L(z₁, z₂), the mean of ln(ε² + ρ) over ρ between |z₁|² and |z₂|².
 
@@ -101,6 +103,7 @@ def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     return da * _reciprocal(a) - db * _reciprocal(b)
 
 
+@jax.jit
 def _atanh_tail(square: Array) -> Array:
     """(atanh s − s)/s³ = 1/3 + s²/5 + s⁴/7 + …, as a function of s²."""
     highest, *rest = _tail_coefficients(ulp(square.dtype))

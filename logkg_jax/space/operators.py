@@ -16,6 +16,8 @@ from logkg_jax.space.fourier import apply_function, fourier_series
 from logkg_jax.space.grid import Grid, along
 from logkg_jax.space.neighbours import Neighbours
 
+_MATRIX_NODES = 160
+
 
 def laplacian(grid: Grid, u: Field) -> Field:
     """Δ_h u, for a field that is zero on Dirichlet walls."""
@@ -66,7 +68,14 @@ def _on_each_slab(operator: Callable[..., Field], grid: Grid, u: Field, *numbers
 
 
 def _spectral_laplacian(u: Field, grid: Grid) -> Field:
-    return apply_function(grid, jnp.negative, u)
+    if grid.boundary != ("periodic",) or u.size > _MATRIX_NODES or not jnp.iscomplexobj(u):
+        return apply_function(grid, jnp.negative, u)
+    # On so short a line, one product with the matrix is quicker than two complex FFTs.
+    column = np.fft.irfft(-symbol(None, 2 * np.pi * np.fft.rfftfreq(u.size)), u.size)
+    distance = abs(np.subtract.outer(*[np.arange(u.size)] * 2))
+    matrix = cast(column[np.minimum(distance, u.size - distance)], u.dtype)
+    parts = jnp.matmul(jnp.stack([u.real, u.imag]), matrix, precision="highest")
+    return lax.complex(*parts * cast(1 / grid.spacing[0] ** 2, u.dtype))
 
 
 def _fast_solve(rhs: Field, grid: Grid, shift: Array | float, coupling: Array) -> Field:

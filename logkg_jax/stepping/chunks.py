@@ -55,6 +55,7 @@ def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -
             pace = (stop - step) / (time.perf_counter() - began)
             budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
         yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen), failed)
+        del seen
         if failed:
             return
         step, done = stop, done + reached

@@ -14,7 +14,7 @@ from logkg_jax.stepping.checkpoints import run_traced
 from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, march_chunk, numbered
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Task, Track, entry_shapes, needs_interpolation
+from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.progress import progress_bar
 from logkg_jax.stepping.solution import Interrupted, Solution
@@ -85,6 +85,12 @@ def run_concrete(
                 if last.track.stopped:
                     return _cut_short(task, start, plan, store, _up_to_stop(last, plan.legs))
                 store.put_chunk(plan.legs, last)
+                # Nothing that the next chunk does not need may outlive this one: memory is tight.
+                last = last._replace(
+                    finished=slice(last.finished.stop, last.finished.stop), seen=_emptied(last.seen)
+                )
+                if first == 0:
+                    _release(start)
                 show(last.step - first)
     except KeyboardInterrupt:
         if last is None:
@@ -101,6 +107,17 @@ def run_concrete(
     )
 
 
+def _emptied(seen: Buffers) -> Buffers:
+    return jax.tree.map(lambda x: x[:0].copy(), seen)
+
+
+def _release(start: State) -> None:
+    """Free the fields of a run's own first state, to which its callers still refer."""
+    for field in (start.u, start.v, start.acceleration):
+        if isinstance(field, jax.Array) and not field.is_deleted():
+            field.delete()
+
+
 def _up_to_stop(chunk: Chunk, legs: Legs) -> Chunk:
     """The part of a chunk before its run met `stop_when`."""
     step = int(chunk.track.state.step)
@@ -112,7 +129,7 @@ def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) 
     """The solution of a run that was meant to end at the `last` chunk."""
     store.put(plan.legs.take(last.finished), last.seen)
     clock, times = plan.clock.cut_short(last.step), [np.array(t) for t in plan.times]
-    track, width = last.track, len(last.seen[FRAMES].energy)
+    track, width = last.track, chunk_width(entry_shapes(task, last.track.state))
 
     def look(legs: Legs) -> None:
         nonlocal track

@@ -6,9 +6,12 @@ that is 2K − λI − E. So for λ ≤ 0, once I′ > 0 and −λI > E, nothing
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, modulus_squared
+from logkg_jax.base.cautions import caution
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force
@@ -27,7 +30,32 @@ def diagnosed(problem: Problem, last_good: State, balance: Numeric) -> Status:
 
     `balance` is the run's conserved energy, with what damping took and without the source's work.
     """
-    problem, state, balance = lax.stop_gradient((problem, last_good, balance))
+    code, step = last_good.status.code, last_good.status.step
+    is_symptom = jnp.isin(code, jnp.array([cause.value for cause in _SYMPTOMS]))
+    runaway = is_symptom & _is_running_away(problem, last_good, balance)
+    return Status(jnp.where(runaway, Cause.RUNAWAY.value, code), step)
+
+
+def caution_if_running_away(problem: Problem, end: State, balance: Numeric) -> None:
+    """Warn of a concrete run that reached its end only because that came before the overflow."""
+    slabs = problem.grid.slabs
+    if problem.equation.lam > 0 or (slabs is not None and slabs.spans_hosts):
+        return
+    first, last = (
+        np.linalg.norm(np.ravel(np.asarray(u))) for u in (problem.initial_fields()[0], end.u)
+    )
+    # Most runs need not compile the real test.
+    if last > _GROWTH**0.5 * first and _is_running_away(problem, end, balance):
+        caution(
+            f"The field is running away, as the equation demands: max|u| has reached "
+            f"{np.abs(np.asarray(end.u)).max():.2g} and will grow without bound. The errors of "
+            "the energy and the charge grow with it. To end a run sooner, use stop_when."
+        )
+
+
+@jax.jit
+def _is_running_away(problem: Problem, state: State, balance: Numeric) -> Array:
+    problem, state, balance = lax.stop_gradient((problem, state, balance))
     grid, u, lam = problem.grid, state.u, problem.equation.lam
     size = grid.integrate(modulus_squared(u))
     pull = inner(grid, u, force(problem, u, None)).real
@@ -35,6 +63,4 @@ def diagnosed(problem: Problem, last_good: State, balance: Numeric) -> Status:
     # A wave that an explicit scheme amplifies is short, so its own force pulls it back.
     doomed = (lam <= 0) & (pull > 0) & (inner(grid, u, state.v).real > 0)
     doomed &= energy < -lam * size + ulp(u.dtype) ** 0.5 * pull
-    doomed &= size > _GROWTH * grid.integrate(modulus_squared(problem.initial_fields()[0]))
-    doomed &= jnp.isin(state.status.code, jnp.array([cause.value for cause in _SYMPTOMS]))
-    return Status(jnp.where(doomed, Cause.RUNAWAY.value, state.status.code), state.status.step)
+    return doomed & (size > _GROWTH * grid.integrate(modulus_squared(problem.initial_fields()[0])))

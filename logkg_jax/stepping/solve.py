@@ -24,6 +24,7 @@ from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress
 from logkg_jax.stepping.resolution import caution_if_unresolved
 from logkg_jax.stepping.run import run
+from logkg_jax.stepping.runaway import caution_if_running_away
 from logkg_jax.stepping.saving import Record, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed
 
@@ -187,6 +188,9 @@ def _restart(
         status = status.require(state.step == clock.last, Cause.INVALID_INPUT, state.step)
     elif solution.stopped:
         clock = clock.cut_short(int(state.step))
+    if clock.last == 0:
+        # A run from step 0 frees its first state, and this one is the user's.
+        state = jax.tree.map(jnp.copy, state)
     return _with_source(solution.problem, source), state.replace(status=status), clock
 
 
@@ -218,13 +222,16 @@ def _watched_run(
 ) -> Solution:
     """The run, with the warnings before and after it, and the error if it fails."""
     caution_if_round_off_grows(problem, clock.t_final, jnp.finfo(start.u.dtype).dtype)
-    has_warned = clock.first == 0 and caution_if_unresolved(problem, scheme, clock.dt, [start.u])
+    first = start.u if clock.first else problem.initial_fields()[0]
+    has_warned = clock.first == 0 and caution_if_unresolved(problem, scheme, clock.dt, [first])
     solution = runner(problem, scheme, start, clock, outputs, progress)
     if throw:
         raise_if_failed(solution)
     if not has_warned and not is_traced(solution) and solution.ok:
-        fields: list[Any] = [start.u, *_inner_frames(solution), solution.state.u]
+        fields: list[Any] = [first, *_inner_frames(solution), solution.state.u]
         caution_if_unresolved(problem, scheme, clock.dt, fields)
+    if not is_traced(solution) and solution.ok and not solution.stopped:
+        caution_if_running_away(problem, solution.state, solution.energy_range.first)
     return solution
 
 
