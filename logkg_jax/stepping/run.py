@@ -89,7 +89,7 @@ def run_concrete(
                 last = last._replace(
                     finished=slice(last.finished.stop, last.finished.stop), seen=_emptied(last.seen)
                 )
-                if first == 0:
+                if first == 0 and not last.all_failed:
                     _release(start)
                 show(last.step - first)
     except KeyboardInterrupt:

@@ -1,0 +1,92 @@
+"""The speed tricks, each against its plain form."""
+
+import jax
+import numpy as np
+import pytest
+from cases import assert_close, lump, random_field, random_problem, rough
+
+import logkg_jax as lk
+from logkg_jax.base import compiling
+from logkg_jax.space.operators import derivative, laplacian
+
+WEIGHTS = {"fd2": [1, -2, 1], "fd4": [-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12]}
+
+
+def continued(u, axis, boundary):
+    """One period of the field, continued across its walls."""
+    image = np.flip(np.take(u, range(1, u.shape[axis] - 1), axis), axis)
+    sign = {"neumann": 1, "dirichlet": -1}.get(boundary)
+    return u if sign is None else np.concatenate([u, sign * image], axis)
+
+
+def plain_laplacian(grid, u):
+    total = 0
+    for axis, (boundary, h) in enumerate(zip(grid.boundary, grid.spacing, strict=True)):
+        whole = np.moveaxis(continued(u, axis, boundary), axis, -1)
+        if grid.laplacian == "spectral":
+            k = 2 * np.pi * np.fft.fftfreq(whole.shape[-1])
+            bend = np.fft.ifft(-(k**2) * np.fft.fft(whole))
+        else:
+            weights = WEIGHTS[grid.laplacian]
+            bend = sum(w * np.roll(whole, i - len(weights) // 2, -1) for i, w in enumerate(weights))
+        total = total + np.moveaxis(bend[..., : u.shape[axis]], -1, axis) / h**2
+    return total
+
+
+@pytest.mark.parametrize("name", ["fd2", "fd4", "spectral"])
+@pytest.mark.parametrize(
+    ("cells", "boundary"),
+    [(15, "periodic"), (16, "periodic"), ((3, 4, 3), ("neumann", "dirichlet", "periodic"))],
+)
+def test_laplacian_is_the_plain_one(name, cells, boundary):
+    grid = lk.Grid((0, 2), cells, boundary=boundary, laplacian=name)
+    u = random_field(grid, True, 0)
+    assert_close(jax.jit(laplacian)(grid, u), plain_laplacian(grid, u), 1e-14)
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("fd4", 1e-4), ("spectral", 1e-14)])
+def test_derivative_at_a_wall(name, tolerance):
+    grid = lk.Grid((0, np.pi), (4, 20), boundary=("neumann", "dirichlet"), laplacian=name)
+    x, y = grid.coords
+    slope = jax.jit(derivative, static_argnums=2)(grid, np.cos(x) * np.sin(y), 1)
+    assert_close(slope, np.cos(x) * np.cos(y), tolerance)
+
+
+@rough
+def test_sweeps_find_the_root_that_the_fft_finds_for_a_stiff_complex_step():
+    problem = random_problem(lk.Grid((0, 1), 40), True, lam=-2, eps=0.5)
+    swept, transformed = (
+        lk.solve(problem, lk.DiscreteGradient(2, lk.Newton(preconditioner=kind)), dt=0.2, steps=5)
+        for kind in ("sweeps", "fft")
+    )
+    assert_close(swept.u, transformed.u, 1e-13)
+
+
+def test_one_kernel_changes_no_number(monkeypatch):
+    def program():
+        # A new function, so that no cached program is used.
+        scheme, problem = lk.CNFD(), lump()
+        step = jax.jit(
+            lambda state: scheme.suited_to(problem.grid, 0.1).advance(problem, state, 0.1)
+        )
+        start = scheme.init(problem, 0.1)
+        return step.lower(start).as_text(), step(start).acceleration
+
+    marked, fused = program()
+    monkeypatch.setattr(compiling, "_TESTED_BEFORE", (0, 0))
+    unmarked, plain = program()
+    assert ("small_call" in marked) == (jax.__version_info__ < (0, 13))
+    assert "small_call" not in unmarked
+    assert_close(fused, plain, 1e-13)
+
+
+def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
+    def run(copies, steps):
+        initial = lk.InitialData(lambda x: np.exp(-((x % 16 - 8) ** 2) / 2))
+        problem = lk.Problem(lump().equation, lk.Grid((0, 16 * copies), 64 * copies), initial)
+        return lk.solve(problem, lk.Leapfrog(), dt=0.1, steps=steps)
+
+    unmoved = run(compiling.SMALL // 32, 0)
+    first, again = (lk.resume(unmoved, steps=20).u[-1] for _ in range(2))
+    assert np.array_equal(first, again)
+    assert_close(np.asarray(first)[-64:], run(1, 20).u[-1], 1e-13)
