@@ -2,9 +2,12 @@
 
 import functools
 import math
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
+import time
 
 import numpy as np
 from measure import in_new_process, race, spread
@@ -43,8 +46,23 @@ def main() -> None:
         print(f"{scheme} on 256³ holds {extra * 2**20 / (8 * (256**3 - 64**3)):.1f} arrays at most")
     few, many = (peak("CNFD", 512, steps) for steps in (10**3, 10**6))
     print(f"Peak memory at 10⁶ steps, over 10³: {many / few:.2f}")
+    cached_command()
     imports = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
     print(f"Importing solve, sweep and fit adds {spread(imports)} s to JAX and equinox")
+
+
+def cached_command() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def logkg(*arguments: str) -> float:
+            began, command = time.perf_counter(), [sys.executable, "-m", "logkg_jax", *arguments]
+            environment = {**os.environ, "XDG_CACHE_HOME": folder}
+            subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+            return time.perf_counter() - began
+
+        logkg("init")
+        first, *later = (logkg("run", "run.toml", "--no-output") for _ in range(4))
+    print(f"logkg run takes {first:.1f} s, and with its cache {spread(later)} s")
 
 
 def cost(scheme: object, cells: int, steps: int | None = None, laplacian: str = "fd2") -> float:
