@@ -59,6 +59,7 @@ def test_energy_density_sums_to_the_energy(laplacian):
         ("periodic", (None, 2), [0.5, 1, 0.5, 0]),
         ("periodic", (3, 5.25), [1, 0.75, 0, 0.5]),
         ("periodic", (-9, 9), [1, 1, 1, 1]),
+        ("periodic", (-99, 2), [0.5, 1, 0.5, 0]),
         ("neumann", (-math.inf, 2), [1, 1, 0.5, 0, 0]),
         ("neumann", (0.25, 9), [0.5, 1, 1, 1, 1]),
     ],
@@ -111,10 +112,11 @@ def test_period_ignores_an_offset_and_noise():
         7.3, rel=1e-2
     )
     assert np.isnan(period(T))
+    assert np.isnan(period(abs(np.exp(1j * T))))
 
 
 def test_frequency_spectrum():
-    t = np.append(T, 50.01)
+    t = np.r_[-0.02, T, 50.01, 50.01]
     omega, amplitude = dg.frequency_spectrum((t, 2 * np.exp(-3j * t) + 0.5 * np.exp(7j * t)))
     for frequency, height, side in [(-3, 2, omega < 0), (7, 0.5, omega > 0)]:
         assert omega[side][amplitude[side].argmax()] == pytest.approx(frequency, abs=np.pi / 50)

@@ -107,3 +107,12 @@ def test_under_resolved_run_warns_in_its_own_category(data, m2, message):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lk.ResolutionWarning)
         assert lk.solve(problem, lk.DiscreteGradient(), t_final=1, dt=0.05).ok
+
+
+def test_leapfrog_allows_for_a_real_field_passing_through_zero_and_warns_of_drift():
+    problem = lk.Problem(lk.LogKG(-1, 1e-8), GRID, lk.InitialData(0.5))
+    with pytest.raises(ValueError, match="stability limit"):
+        lk.solve(problem, lk.Leapfrog(), dt=0.22, steps=10)
+    coarse = lk.Problem(lk.LogKG(0, 0, 64), lk.Grid((0, 64), 64), lk.InitialData(0.5))
+    with pytest.warns(lk.AccuracyWarning, match="energy has drifted"):
+        lk.solve(coarse, lk.Leapfrog(), dt=0.1, steps=2)

@@ -195,3 +195,18 @@ def test_noise_is_one_field_on_every_grid(boundary):
     assert grid.integrate(abs(coarse) ** 2) / 9 == pytest.approx(0.01)
     assert abs(noise(2, (20, 24))[1] - coarse).max() > 0.1
     assert 0.5 < coarse.real.std() / coarse.imag.std() < 2
+
+
+def test_states_whose_factors_would_overflow():
+    weak = lk.LogKG(-1e-3, 0)
+    assert QBall(1).energy(weak, LINE) == pytest.approx(2.001 * math.e * (1000 * math.pi) ** 0.5)
+    assert abs(QBall(1).at(weak, LINE, 0)[0]).max() == pytest.approx(math.e**0.5)
+    wide = lk.Grid((-128, 128), 64)
+    assert np.isfinite(Pulson(1.05, velocity=0.5).at(ATTRACTIVE, wide, 0)).all()
+
+
+def test_a_kink_must_fit_its_box():
+    with pytest.raises(ValueError, match="center must be between -16 and 16"):
+        lk.Problem(REPULSIVE, LINE, Kink(center=5) + Kink(-1, center=20))
+    with pytest.warns(lk.AccuracyWarning, match="short of its vacuum"):
+        lk.Problem(REPULSIVE, LINE, Kink(center=5) + Kink(-1, center=15.5))

@@ -172,3 +172,18 @@ def test_strong_damping():
 def test_bad_forcing(options, error, reason):
     with pytest.raises(error, match=reason):
         lk.Problem(EQUATION, GRID, lk.InitialData(1.0), **options)
+
+
+def test_fit_finds_a_q_ball_and_no_damping():
+    def ball(omega, laplacian="fd4"):
+        grid = lk.Grid((0, 8), 48, boundary="neumann", laplacian=laplacian)
+        return lk.Problem(lk.LogKG(-0.5, 1e-8), grid, lk.exact.QBall(omega))
+
+    t, truth = np.arange(1, 21) * 0.237, ball(0.8)
+    exact = np.array([truth.initial.at(truth.equation, truth.grid, each)[0][[0, 9]] for each in t])
+    # Data that grow a little would like a negative damping.
+    data = lk.Observations(t, [0, 1.5], exact * (1 + 3e-4 * t[:, None]), sigma=0.01)
+    with pytest.warns(lk.FitWarning, match="A bound holds damping"):
+        result = lk.fit(ball, lk.Leapfrog(4), data, guess={"omega": 0.7, "damping": 0.1}, dt=0.1)
+    assert result.converged
+    assert result.values == pytest.approx({"omega": 0.8, "damping": 0}, abs=1e-3)

@@ -90,3 +90,16 @@ def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     first, again = (lk.resume(unmoved, steps=20).u[-1] for _ in range(2))
     assert np.array_equal(first, again)
     assert_close(np.asarray(first)[-64:], run(1, 20).u[-1], 1e-13)
+
+
+def test_a_batch_large_enough_for_threads():
+    runs = lk.sweep(
+        lump(cells=1024), lk.CNFD(), over={"lam": np.linspace(-1, -0.5, 64)}, dt=0.01, steps=3
+    )
+    assert (runs["energy_drift"] < 1e-15).all()
+
+
+def test_linear_solves_leave_no_steady_drift_in_single_precision():
+    problem = lk.Problem(lk.LogKG(-0.5, 1e-8), lk.Grid((-16, 16), 128), lk.exact.QBall(0.8))
+    sol = lk.solve(problem, lk.DiscreteGradient(4), dt=0.05, steps=10**4, dtype=np.float32)
+    assert abs(sol.charge[1] / sol.charge[0] - 1) < 2e-5

@@ -41,19 +41,15 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
 def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
     """`loop()`, compiled if `wanted` into one function in place of a call for each operation.
 
-    That is several times faster on small arrays. The loop must hold no FFT, sum, matrix product or
-    user's function, since XLA hands those to libraries. It must not be differentiated.
+    That is several times faster on small arrays. `loop` must be one JAX loop and nothing else, with
+    no FFT, sum, matrix product or user's function, since XLA hands those to libraries. It must not
+    be differentiated.
     """
     if not wanted or jax.default_backend() != "cpu" or jax.__version_info__ >= _TESTED_BEFORE:
         return loop()
-
-    @jax.jit
-    def unmarked() -> Any:
-        with set_xla_metadata(**dict.fromkeys(_ONE_KERNEL)):
-            return loop()
-
-    with set_xla_metadata(**_ONE_KERNEL):
-        return unmarked()
+    # Marking the results marks just this call. As a context, `vmap` would spread the mark to the
+    # calls inside it.
+    return jax.tree.map(lambda x: set_xla_metadata(x, **_ONE_KERNEL), jax.jit(lambda: loop())())
 
 
 @functools.cache

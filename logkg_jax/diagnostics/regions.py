@@ -130,11 +130,11 @@ def _interval_shares(grid: Grid, axis: int, low: Numeric | None, high: Numeric |
     x, h, (a, b) = grid.coords[axis], grid.spacing[axis], grid.bounds[axis]
     low, high = a if low is None else low, b if high is None else high
     wall = grid.walls[axis]
-    if wall.wraps:
-        turns = jnp.floor((low - a) / (b - a)) * (b - a)
-        low, high = low - turns, jnp.clip(high - low, 0, b - a) + (low - turns)
-    else:
-        low, high = jnp.clip(low, a, b), jnp.clip(high, a, b)
+    # An end far outside the box stands for its edge.
+    wraps = wall.wraps & (high - low <= b - a)
+    turns = jnp.floor((low - a) / (b - a)) * (b - a)
+    low, high = (jnp.where(wraps, end - turns, jnp.clip(end, a, b)) for end in (low, high))
+    high = jnp.maximum(low, high)
     if grid.stencil is None:
         weights = interval_weights(grid.with_even_walls(), axis, low, high)
         return along(weights / wall.weights(grid.cells[axis]), axis, grid.ndim)

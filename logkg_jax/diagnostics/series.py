@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import must_be, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.precision import ulp
 from logkg_jax.space.grid import along
 
 Window = tuple[Scalar | None, Scalar | None] | None
@@ -53,7 +54,8 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
     top, bottom = y.max(where=used, initial=-np.inf), y.min(where=used, initial=np.inf)
     middle = (top + bottom) / 2 if level is None else real_number("level", level)
     y -= middle
-    margin = _MARGIN * jnp.minimum(top - middle, middle - bottom)
+    noise = 64 * ulp(y.dtype) * jnp.maximum(abs(top), abs(bottom))
+    margin = jnp.maximum(_MARGIN * jnp.minimum(top - middle, middle - bottom), noise)
 
     def latest(holds: Array) -> Array:
         return lax.cummax(jnp.where(holds & used, index, -1))
@@ -71,7 +73,10 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
 
     spans, counts = jax.vmap(rises)(jnp.stack([y, -y]))
     count = counts.max()
-    complaint = "A period needs two crossings of the level in one direction, but there were fewer."
+    complaint = (
+        "A period needs two clear crossings of the level in one direction, but there were fewer. "
+        "For a series that grows or decays, give the level, and a window of a few periods."
+    )
     span = jnp.mean(spans, where=counts == count)
     return span / count * one_or_nan((count > 0) & jnp.isfinite(y).all(), lambda: complaint)
 
@@ -79,13 +84,17 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
 def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
     """The spectrum under a Hann window, with one leading entry per frequency.
 
-    The times must be evenly spaced, except that a last, shorter interval is left out.
+    The times must be evenly spaced, except that a shorter interval at either end is left out.
     """
     t, values, used = _unpack(series, window)
     xp = namespace(t, values, used)
-    spacing = t[1] - t[0]
-    on_beat = abs(t - t[0] - xp.arange(len(t)) * spacing) <= 1e-6 * spacing
-    even = one_or_nan(on_beat[:-1].all(), lambda: "A spectrum needs evenly spaced times.")
+    t, place = xp.asarray(t), xp.cumsum(used)
+    gaps = xp.where(used & (place > 1), xp.diff(t, prepend=t[0]), 0)
+    spacing = gaps.max()
+    beats = (t - t[gaps.argmax()]) / spacing
+    on_beat = abs(beats - xp.round(beats)) <= 1e-6
+    is_inner = used & (place > 1) & (place < place[-1])
+    even = one_or_nan((on_beat | ~is_inner).all(), lambda: "A spectrum needs evenly spaced times.")
     used = used & on_beat
     taper = xp.where(used, xp.sin(np.pi * (xp.cumsum(used) - 0.5) / used.sum()) ** 2, 0)
     tapered = along(taper, 0, values.ndim) * xp.where(along(used, 0, values.ndim), values, 0)

@@ -2,13 +2,17 @@
 
 import math
 
+import numpy as np
+
 from logkg_jax.base.arguments import must_be, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.cautions import caution
 from logkg_jax.exact.boost import checked_velocity, lorentz_factor
 from logkg_jax.exact.quadrature import integral, invert_integral, log_remainder
 from logkg_jax.exact.state import ExactState
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import Front
+from logkg_jax.model.sampling import WALL_TAIL
 from logkg_jax.space.grid import Grid
 
 # Beyond this distance K is ±1 to round-off.
@@ -20,7 +24,8 @@ class Kink(ExactState):
     """u = sign · u* K(√λ x), with u*² = exp(−m²/λ) and K′² = 1 − K² + K² ln K², for λ > 0.
 
     It lies across the first axis, along which `center` and `velocity` are given. Alone it needs
-    Neumann walls there; a periodic axis holds pairs, `Kink(1, ...) + Kink(-1, ...)`.
+    Neumann walls there; a periodic axis holds pairs, `Kink(1, ...) + Kink(-1, ...)`. In `at`, a
+    moving kink does not wrap round.
     """
 
     sign: Numeric
@@ -50,6 +55,21 @@ class Kink(ExactState):
         )
         tension = self._vacuum(equation) ** 2 * equation.lam**0.5 * shape_factor
         return lorentz_factor(self.velocity) * tension * math.prod(grid.lengths[1:])
+
+    def prepared(self, equation: LogKG, grid: Grid) -> "Kink":
+        if is_traced(self, equation, grid):
+            return self
+        a, b = grid.bounds[0]
+        if not a <= self.center <= b:
+            raise ValueError(must_be("a Kink's center", f"between {a:g} and {b:g}", self.center))
+        ends, _ = self.evaluate(equation, Grid((a, b), 3, boundary="neumann"), np.zeros(()))
+        gap = 1 - np.abs(ends[:: len(ends) - 1] / self._vacuum(equation)).min()
+        if gap > WALL_TAIL:
+            caution(
+                f"The Kink is still {gap:.2g} short of its vacuum at the edge of the box, so it is "
+                "a solution only to about that accuracy. Widen the box."
+            )
+        return self
 
     def fronts(self, equation: LogKG) -> list[Front]:
         return [Front(self.center, self._vacuum(equation))]

@@ -28,11 +28,15 @@ class Lump(ExactState):
 
     @abc.abstractmethod
     def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
-        """b and its derivative, which obey b″ = ℓ b ln|b|² with `depth` ℓ = −λ."""
+        """b and its derivative, in units of `log_unit`'s size, where `depth` is ℓ = −λ."""
+
+    def log_unit(self, depth: Numeric) -> Scalar:
+        """ln|b|², if that is constant. For a small ℓ, b alone would underflow and u_s overflow."""
+        return 0.0
 
     @abc.abstractmethod
     def oscillation_energy(self, depth: Numeric) -> Numeric:
-        """|b′|² + ℓ|b|² (1 − ln|b|²)."""
+        """|b′|² + ℓ|b|² (1 − ln|b|²), in those units."""
 
     def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         depth, gamma = self.depth(equation), lorentz_factor(self.velocity)
@@ -43,9 +47,11 @@ class Lump(ExactState):
         if self.velocity is not None:
             ahead = gamma * sum(v * x for v, x in zip(self.velocity.ravel(), offsets, strict=False))
             square, own_time = square + ahead**2, t / gamma - ahead
-        exponent = (grid.ndim + equation.m2 / depth - depth * square) / 2
-        gausson = namespace(exponent).exp(exponent)
-        b, b_dot = self.oscillation(depth, own_time)
+        exponent = (self._log_height(equation, grid) - depth * square) / 2
+        xp = namespace(self, exponent)
+        gausson = xp.exp(exponent)
+        # Far ahead of a moving runaway, b overflows where the Gausson has long vanished.
+        b, b_dot = (xp.where(gausson == 0, 0, x) for x in self.oscillation(depth, own_time))
         return b * gausson, gamma * (b_dot + depth * ahead * b) * gausson
 
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
@@ -57,14 +63,20 @@ class Lump(ExactState):
         return -equation.lam * self.exists(equation.lam < 0, "lam < 0", lam=equation.lam)
 
     def gausson_norm(self, equation: LogKG, grid: Grid) -> Numeric:
-        """∫u_s²."""
-        depth, d = self.depth(equation), grid.ndim
-        return namespace(equation).exp(d + equation.m2 / depth) * (math.pi / depth) ** (d / 2)
+        """∫u_s², times the square of b's unit."""
+        exponent = self._log_height(equation, grid)
+        return namespace(exponent).exp(exponent) * (math.pi / self.depth(equation)) ** (
+            grid.ndim / 2
+        )
 
     def prepared(self, equation: LogKG, grid: Grid) -> "Lump":
         if not is_traced(self, equation.lam, grid):
             self._caution_if_cramped(self.depth(equation), grid)
         return self
+
+    def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
+        depth = self.depth(equation)
+        return grid.ndim + equation.m2 / depth + self.log_unit(depth)
 
     def _offsets(self, grid: Grid, t: Numeric) -> list[Numeric]:
         """The nodes' places from the lump's centre at the time `t`, or from its nearest image."""

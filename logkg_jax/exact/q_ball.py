@@ -31,22 +31,18 @@ class QBall(Lump):
         self.phase = real_number("phase", phase)
 
     def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Numeric, Numeric]:
-        exponent = 1j * (self.omega * t + self.phase) - self.omega**2 / (2 * depth)
-        b = namespace(exponent).exp(exponent)
+        b = namespace(self, t).exp(1j * (self.omega * t + self.phase))
         return b, 1j * self.omega * b
 
+    def log_unit(self, depth: Numeric) -> Numeric:
+        return -(self.omega**2) / depth
+
     def oscillation_energy(self, depth: Numeric) -> Numeric:
-        return (2 * self.omega**2 + depth) * self._share(depth)
+        return 2 * self.omega**2 + depth
 
     def charge(self, equation: LogKG, grid: Grid) -> Scalar:
-        return (
-            2 * self.omega * self._share(self.depth(equation)) * self.gausson_norm(equation, grid)
-        )
+        return 2 * self.omega * self.gausson_norm(equation, grid)
 
     def period(self, equation: LogKG) -> Scalar:
         """The time of one turn of the phase, in the Q-ball's rest frame."""
         return 2 * math.pi / namespace(self).abs(self.omega)
-
-    def _share(self, depth: Numeric) -> Numeric:
-        """|b|²."""
-        return namespace(self, depth).exp(-(self.omega**2) / depth)

@@ -145,7 +145,8 @@ class Problem(eqx.Module):
             raise ValueError(
                 f"cells cannot change while {name} is an array on the old grid. Pass {name} "
                 "again, as a function of the coordinates. (A problem forgets its functions "
-                "when it passes through a JAX transformation or a file.)"
+                "when it passes through a JAX transformation or a file, and its exact state when "
+                "u0 or v0 is replaced.)"
             )
 
     def _check_walls(self) -> None:

@@ -129,16 +129,11 @@ class Jacobian(eqx.Module):
         rhs, coupling = pin(self.grid, rhs), self.coupling
         if preconditioner == "fft" or self.grid.stencil is None:
             return self._transform(coupling, rhs, jnp.zeros_like(rhs), tolerance, True)
-
-        def swept(wanted: Any) -> Solved:
-            sweep = partial(self._sweep, coupling, rhs, tolerance, wanted)
-            return in_one_kernel(sweep, self.grid.is_small_and_local)
-
         if preconditioner == "sweeps":
-            return swept(True)
+            return self._sweep(coupling, rhs, tolerance, True)
         # One of the two loops is empty. Unlike a `cond`, that also saves its work under `vmap`.
         sweeping = suits_sweeps(self.grid, coupling)
-        first = swept(sweeping)
+        first = self._sweep(coupling, rhs, tolerance, sweeping)
         second = self._transform(coupling, rhs, first.x, tolerance, ~sweeping)
         return Solved(second.x, *select(sweeping, first[1:], second[1:]))
 
@@ -175,7 +170,8 @@ class Jacobian(eqx.Module):
             return even, *sweep(odd, even, weight)
 
         start = (jnp.zeros_like(rhs), inverse(rhs), jnp.full_like(rate, 2))
-        _, x, _ = lax.fori_loop(0, pairs * wanted, pair, start)
+        loop = partial(lax.fori_loop, 0, pairs * wanted, pair, start)
+        _, x, _ = in_one_kernel(loop, self.grid.is_small_and_local)
         return Solved(x, 2 * rate ** (2 * pairs + 1), 2 * pairs + 1)
 
     def _solve_pointwise(self, rhs: Field) -> Solved:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, maxima, namespace
+from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, magnitude, maxima, namespace
 from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
@@ -86,23 +86,27 @@ class Leapfrog(OneStepScheme):
 
     def _longest_step(self, problem: Problem, dtype: np.dtype) -> Numeric:
         xp = namespace(problem)
-        u = xp.abs(problem.initial_fields()[0][problem.grid.free])
+        field = problem.initial_fields()[0][problem.grid.free]
+        u = xp.abs(field)
+        # For λ < 0 the force is stiffest at u = 0, through which a real field swings.
+        least = u.min() if xp.iscomplexobj(field) else 0.0
         # What grows from below the field's round-off stops growing there.
         floor = xp.maximum(ulp(dtype) * u.max(), amplitude_range(dtype)[0])
-        stiffness = problem.equation.curvature(xp.maximum(xp.asarray([u.min(), u.max()]), floor))
+        stiffness = problem.equation.curvature(xp.maximum(xp.asarray([least, u.max()]), floor))
         square = xp.maximum(largest_eigenvalue(problem.grid) + stiffness.max(), floor)
         return xp.sqrt(_stability_limit(self.order) / square) * (1 + 16 * ulp(dtype))
 
     def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
         """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
-        equation, grid, u, dt = lax.stop_gradient((problem.equation, problem.grid, state.u, dt))
-        # Alone, a maximum would go to a library that reads the field again, slowly.
-        peak = jnp.maximum(*maxima(abs(u.real), abs(u.imag) if jnp.iscomplexobj(u) else u))
+        equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
+        u, v = lax.stop_gradient((state.u, state.v))
+        peak, speed = maxima(magnitude(u), magnitude(v))
         smallest, largest = amplitude_range(u.dtype)
         square = largest_eigenvalue(grid) + equation.curvature(peak + smallest)
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
         status = state.status.require(~(unstable & (equation.lam > 0)), Cause.UNSTABLE, state.step)
-        return state.replace(status=status.require(peak < largest, Cause.OVERFLOW, state.step))
+        is_finite = (peak < largest) & jnp.isfinite(speed)
+        return state.replace(status=status.require(is_finite, Cause.OVERFLOW, state.step))
 
 
 def _kick(problem: Problem, state: State, source: Field | None, span: Array) -> State:

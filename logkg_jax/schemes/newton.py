@@ -31,7 +31,8 @@ _NOISE = 16
 # and a fixed count passes with this many.
 _SLACK = 64
 # The linear solve's error has the same sign at every step, so it aims this much lower.
-_MARGIN = 32
+_MARGIN = 256
+_LOOSEST = 1e-3
 
 
 class StepEquation(eqx.Module):
@@ -164,16 +165,18 @@ class Newton(eqx.Module):
         # Energy is conserved to the error over the increment, so that sets the scale.
         expected = unit * defect / lowest
         needed = round_off * increment / expected
-        # If another iteration will follow, the two share the work of the linear solve.
-        tolerance = jnp.where(rate(expected) < needed, needed / _MARGIN, jnp.sqrt(needed / _MARGIN))
-        tolerance = jnp.clip(jnp.nan_to_num(tolerance), math.sqrt(round_off), 1 / _MARGIN)
+        # If a second iteration will follow, the two share the work of the linear solve.
+        is_rough = self._adapts & (root.iterations == 0) & (rate(expected) > needed)
+        is_rough &= expected > _NOISE * round_off * field
+        tolerance = jnp.where(is_rough, jnp.sqrt(needed / _MARGIN), needed / _MARGIN)
+        tolerance = jnp.clip(jnp.nan_to_num(tolerance), math.sqrt(round_off), _LOOSEST)
         jacobian = Jacobian(grid, pointwise, equation.coupling, bounds)
         correction = self._solve_linear(jacobian, residual, tolerance)
         x = root.x - correction.x
 
         update, field, increment = maxima(unit * magnitude(correction.x), *equation.scales(x))
         error = update * (rate(update) + correction.error)
-        at_noise = update <= _NOISE * round_off * field
+        at_noise = (update <= _NOISE * round_off * field) & ~is_rough
         root = Root(
             x=x,
             converged=at_noise | (error <= _SLACK * round_off * increment),
@@ -185,7 +188,7 @@ class Newton(eqx.Module):
         return _Iterate(root, update, at_noise | (error <= round_off * increment))
 
     def _solve_linear(self, jacobian: Jacobian, rhs: Field, tolerance: Array) -> Solved:
-        if self.iterations is None and self.linear_iterations is None:
+        if self._adapts:
             return jacobian.solve_to(rhs, tolerance, self.preconditioner)
         return jacobian.solve_in(rhs, self.linear_iterations or _DEFAULT_LINEAR_ITERATIONS)
 
@@ -211,6 +214,10 @@ class Newton(eqx.Module):
             solve=lambda _, rhs: solve(frozen, rhs),
             transpose_solve=transpose_solve,
         )
+
+    @property
+    def _adapts(self) -> bool:
+        return self.iterations is None and self.linear_iterations is None
 
     @property
     def _preconditioner(self) -> str:

@@ -46,13 +46,14 @@ _EXPLANATIONS = {
         "dt² (−lam ln eps² − m2) < 2 is enough."
     ),
     Cause.OVERFLOW: (
-        "the field or its energy overflowed. Check the source and the units of u; with an "
-        "explicit scheme, reduce dt."
+        "the field or its energy overflowed, or became NaN. Check the source and the units of u; "
+        "with an explicit scheme, reduce dt."
     ),
     Cause.RUNAWAY: (
         "the field runs away, as the equation itself demands: its energy has no lower bound, and "
-        "the field has passed the point of no return. A shorter step only follows it further "
-        "towards overflow. Lower the amplitude, or end the run sooner, for example with stop_when."
+        "the field has passed the point of no return. Lower the amplitude, or end the run sooner, "
+        "for example with stop_when. (Leapfrog's energy error can also push a field that far: "
+        "check that it runs away at the same time with a shorter step.)"
     ),
     Cause.UNDERFLOW: (
         "the field is so small that |u|² underflows. Use larger units for u, or float64."

@@ -7,6 +7,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.cautions import caution
+
+_TOLERATED = 0.03
 
 
 class EnergyRange(NamedTuple):
@@ -31,6 +34,14 @@ class EnergyRange(NamedTuple):
             highest=xp.maximum(self.highest, later.highest),
             scale=xp.maximum(self.scale, later.scale),
         )
+
+    def caution_if_drifting(self) -> None:
+        """Warn if a concrete run's energy has strayed far."""
+        if self.drift > _TOLERATED:
+            caution(
+                f"The energy has drifted by {self.drift:.0%} of the size of its terms. With "
+                "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
+            )
 
     @property
     def drift(self) -> Numeric:

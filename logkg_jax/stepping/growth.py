@@ -16,8 +16,10 @@ def caution_if_round_off_grows(problem: Problem, t_final: Numeric, dtype: np.dty
         return
     u, v = (np.abs(f) for f in problem.initial_fields())
     size = max(u.max(), v.max() * min(problem.grid.spacing))
-    if size == 0:
+    if size == 0 and problem.source is None:
         return
+    # The size of what a source makes is not known yet, and enters only through a logarithm.
+    size = size or 1.0
     equation, round_off = problem.equation, ulp(dtype)
     mass = equation.m2 + 2 * equation.lam * math.log(math.hypot(equation.eps, round_off * size))
     rate = math.sqrt(max(-mass, 0))

@@ -32,6 +32,13 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         instance("each segment", part, Solution, "a Solution")
         if is_traced(part.t, part.clock) or np.ndim(part.status.code):
             raise ValueError("Each segment must be a single run whose times are not traced.")
+    # A run that stopped inside `jit` could not shorten its clock.
+    parts = [
+        dataclasses.replace(part, clock=part.clock.cut_short(int(part.state.step)))
+        if not is_traced(part.stopped) and part.stopped
+        else part
+        for part in parts
+    ]
     for number, (earlier, later) in enumerate(itertools.pairwise(parts), start=1):
         _check_continues(earlier, later, number)
 

@@ -230,8 +230,10 @@ def _watched_run(
     if not has_warned and not is_traced(solution) and solution.ok:
         fields: list[Any] = [first, *_inner_frames(solution), solution.state.u]
         caution_if_unresolved(problem, scheme, clock.dt, fields)
-    if not is_traced(solution) and solution.ok and not solution.stopped:
-        caution_if_running_away(problem, solution.state, solution.energy_range.first)
+    if not is_traced(solution) and solution.ok:
+        solution.energy_range.caution_if_drifting()
+        if not solution.stopped:
+            caution_if_running_away(problem, solution.state, solution.energy_range.first)
     return solution
 
 

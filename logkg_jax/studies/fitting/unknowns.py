@@ -134,7 +134,7 @@ class Unknowns:
             if ((start[part] < lower[part]) | (start[part] > upper[part])).any():
                 raise ValueError(f"guess[{each.name!r}] must lie within its bounds, but did not.")
         floor = np.where(self.where("is_logarithmic"), start - _LOG_DEPTH, -np.inf)
-        return np.maximum(lower, floor), upper
+        return np.maximum(lower, np.where(self.where("name") == "damping", 0, floor)), upper
 
 
 def _pair(unknown: Unknown, given: Any) -> list[np.ndarray]:
