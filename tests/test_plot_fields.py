@@ -12,6 +12,7 @@ from drawn import headless as headless
 from numpy.testing import assert_allclose
 
 import logkg_jax as lk
+from logkg_jax.files.stored import StoredArray
 from logkg_jax.plotting.api import plot
 from logkg_jax.stepping.drift import EnergyRange
 
@@ -151,6 +152,52 @@ def test_the_drift_of_a_runaway_is_relative_to_the_size_it_has_reached():
     energy = np.array([8, 8e100, np.nan])
     sol = made_up(lambda t, x: 1e55**t, [0, 1, 2], energy=energy, energy_range=unknown)
     assert_allclose(plot(sol, "drift").ax.lines[0].get_ydata(), [0, 2e-11])
+
+
+def on_disk(sol):
+    """The solution with stored frames, and the set of the rows that get read."""
+    seen = set()
+
+    def stored(stack):
+        def read(start, stop):
+            seen.update(range(start, stop))
+            return stack[start:stop]
+
+        return StoredArray(stack.shape, stack.dtype, read)
+
+    return dataclasses.replace(sol, u=stored(sol.u), v=stored(sol.v)), seen
+
+
+def test_only_the_frames_that_are_drawn_are_read_from_disk():
+    whole = made_up(spinning, np.arange(3001))
+    sol, seen = on_disk(whole)
+    assert_allclose(plot(sol, t=7, part="real").ax.lines[0].get_ydata()[:-1], whole.u[7].real)
+    assert seen == {7, 3000}
+    lk.animate(sol, max_frames=4, ax=plt.axes()).seek(2)
+    assert seen == {7, 0, 1000, 2000, 3000}
+    seen.clear()
+    assert_allclose(cells(plot(sol, "real").ax), cells(plot(whole, "real").ax))
+    assert len(seen) == 1200
+
+
+def test_the_last_good_frame_on_disk_is_found_in_a_few_reads():
+    def field(t, x, y, z):
+        return t + x + 2 * y + 3 * z if t <= 700 else np.nan
+
+    whole = made_up(field, np.arange(1000), lk.Grid((-2, 2), (4, 4, 4)), status=overflowed(7001))
+    sol, seen = on_disk(whole)
+    assert_allclose(cells(plot(sol, y=1).ax)[:-1, :-1], whole.u[700, :, 3])
+    assert len(seen) <= 12
+
+
+def test_the_drift_of_a_runaway_on_disk_is_scaled_from_a_few_frames():
+    t, unknown = np.arange(301), EnergyRange(*np.full(4, np.nan))
+    growing = {"energy": np.exp(2 * t), "charge": 1e-6 * t, "energy_range": unknown}
+    whole = made_up(lambda t, x: np.exp(t + 1j * x), t, **growing)
+    sol, seen = on_disk(whole)
+    for ours, exact in zip(*(plot(each, "drift").ax.lines for each in (sol, whole)), strict=True):
+        assert_allclose(ours.get_ydata(), exact.get_ydata())
+    assert len(seen) == 16
 
 
 def test_records_are_lines_or_maps_against_time():

@@ -11,6 +11,7 @@ from logkg_jax.base.arrays import is_traced
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import fields, fitted, records, traces
 from logkg_jax.plotting.drift import drift
+from logkg_jax.plotting.frames import good_rows, stack_of
 from logkg_jax.plotting.options import check_keywords
 from logkg_jax.plotting.probe_map import probe_map
 from logkg_jax.plotting.quantity import PARTS
@@ -97,7 +98,7 @@ def _field_pictures(
         return fields.planes, kinds
     if isinstance(result, Problem) or "t" in options:
         return fields.profiles, kinds
-    good_frames = np.isfinite(np.asarray(result.u)[:, 0]).sum()
+    good_frames = len(good_rows(result, stack_of(result, "u")))
     return fields.spacetime if good_frames >= _MIN_SPACETIME_FRAMES else fields.profiles, kinds
 
 

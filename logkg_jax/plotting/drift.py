@@ -6,23 +6,30 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from logkg_jax.plotting.frames import failure, good_rows
+from logkg_jax.files.stored import StoredArray
+from logkg_jax.plotting.frames import failure, rows_to_draw, stack_of
+from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.sheet import Sheet, add_legend
 from logkg_jax.stepping.solution import Solution
+
+# Of frames on disk, at most this many are read to find a scale.
+_MAX_READ = 16
 
 
 def drift(solution: Solution) -> Sheet:
     """The change of each invariant since the first frame, over the size of its terms."""
     lost, work = np.asarray(solution.energy_lost), np.asarray(solution.work_done)
     balance = np.asarray(solution.energy_balance)
-    rows = good_rows(solution, balance)
+    rows = rows_to_draw(solution, balance)
     is_closed = not (np.nan_to_num(lost).any() or np.nan_to_num(work).any())
 
-    scale, charge_scale = _scales(solution, rows)
+    scale = _energy_scale(solution, rows)
     changes = {"energy" if is_closed else "energy + lost − work": _change(balance[rows], scale)}
     if is_closed and np.iscomplexobj(solution.u):
         charge = np.asarray(solution.charge)[rows]
-        changes["charge"] = _change(charge, max(charge_scale, abs(charge).max()))
+        # The charge itself may be zero, by cancellation.
+        size = np.sqrt(_squared_norms(solution, rows)).prod(axis=0).max()
+        changes["charge"] = _change(charge, max(size, abs(charge).max()))
     t = np.asarray(solution.t)[rows]
     round_off = 10.0 ** np.floor(np.log10(float(np.finfo(solution.u.dtype).eps)))
 
@@ -46,14 +53,25 @@ def _change(values: np.ndarray, scale: Any) -> np.ndarray:
     return np.abs(values - values[0]).astype(float) / np.where(scale > 0, scale, 1)
 
 
-def _scales(solution: Solution, rows: np.ndarray) -> tuple[Any, float]:
-    """What to divide the energy and the charge by. Each may itself be zero, by cancellation."""
-    u, v = np.asarray(solution.u), np.asarray(solution.v)
-    cell = math.prod(map(float, solution.problem.grid.spacing))
-    with np.errstate(over="ignore"):
-        squares = [[np.sum(np.abs(f[row]) ** 2, dtype=float) for row in rows] for f in (u, v)]
-        uu, vv = np.nan_to_num(cell * np.array(squares))
-        # A failed run has no scale of its own, so take the size that its field has reached.
-        reached = np.maximum.accumulate(np.maximum(uu + vv, abs(float(solution.energy[rows[0]]))))
+def _energy_scale(solution: Solution, rows: np.ndarray) -> Any:
     scale = np.float64(solution.energy_range.scale)
-    return scale if np.isfinite(scale) else reached, (np.sqrt(uu) * np.sqrt(vv)).max()
+    if np.isfinite(scale):
+        return scale
+    # A failed run has no scale of its own, so take the size that its field has reached.
+    with np.errstate(over="ignore"):
+        size = _squared_norms(solution, rows).sum(axis=0)
+    return np.maximum.accumulate(np.maximum(size, abs(float(solution.energy[rows[0]]))))
+
+
+def _squared_norms(solution: Solution, rows: np.ndarray) -> np.ndarray:
+    """∫|u|² and ∫|v|² in each of the rows. On disk, most rows get them by interpolation."""
+    cell = math.prod(map(float, solution.problem.grid.spacing))
+    read = spread(len(rows), _MAX_READ if isinstance(solution.u, StoredArray) else len(rows))
+    norms = []
+    with np.errstate(over="ignore"):
+        for stack in (stack_of(solution, "u"), stack_of(solution, "v")):
+            sums = np.array([np.sum(np.abs(stack[row]) ** 2, dtype=float) for row in rows[read]])
+            # In the logarithm, as a runaway grows by orders of magnitude.
+            logs = np.log(np.nan_to_num(cell * sums) + np.finfo(float).tiny)
+            norms.append(np.exp(np.interp(np.arange(len(rows)), read, logs)))
+    return np.nan_to_num(np.array(norms))

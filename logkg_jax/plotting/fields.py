@@ -12,7 +12,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.colours import Colours, ordered_colours
 from logkg_jax.plotting.frames import AXES, Frames, failure, frames_of
 from logkg_jax.plotting.labels import joined, symbol
-from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, span_decades
+from logkg_jax.plotting.marks import MAX_CELLS, curve, draw_map, edges, label_values, span_decades, spread
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Row, Sheet, add_legend, wrapped
@@ -131,7 +131,8 @@ def spacetime(
     limits: Any = None,
 ) -> Sheet:
     """The field along a line, as a map with time running upwards."""
-    cuts = [line_cut(each, (x, y, z)) for each in frames_of(solution, field)]
+    drawn = [each[spread(len(each), MAX_CELLS)] for each in frames_of(solution, field)]
+    cuts = [line_cut(each, (x, y, z)) for each in drawn]
     if len(cuts[0].frames) < 2:
         raise ValueError(
             "A space-time map needs two or more good frames, but the solution has one. "

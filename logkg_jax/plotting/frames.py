@@ -1,12 +1,15 @@
 """A solution's good frames in order of time, and cuts through them."""
 
+import bisect
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers, real_number
+from logkg_jax.files.stored import StoredArray
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.labels import equals, joined, time_labels
 from logkg_jax.plotting.marks import spread
@@ -19,31 +22,36 @@ AXES = "xyz"
 
 @dataclasses.dataclass(frozen=True)
 class Frames:
-    """Some frames of one field: `stack[rows[i]]` belongs to `t[i]`, and has the size `peaks[i]`.
+    """Some frames of one field: `stack[rows[i]]` belongs to `t[i]`.
 
-    `t` is `None` for a field that belongs to no time of a run.
+    `t` is `None` for a field that belongs to no time of a run. The stack may lie on disk, so choose
+    the frames before asking for their values.
     """
 
     grid: Grid
     symbol: str
-    stack: np.ndarray
+    stack: np.ndarray | StoredArray
     rows: np.ndarray
-    peaks: np.ndarray
     t: np.ndarray | None = None
     failed: bool = False
 
     @classmethod
     def single(cls, grid: Grid, symbol: str, field: Any) -> "Frames":
         """One field on its own."""
-        stack = np.asarray(field)[None]
-        return cls(grid, symbol, stack, np.array([0]), np.abs(stack).max(keepdims=True).ravel())
+        return cls(grid, symbol, np.asarray(field)[None], np.array([0]))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, index: Any) -> "Frames":
         t = None if self.t is None else self.t[index]
-        return dataclasses.replace(self, rows=self.rows[index], peaks=self.peaks[index], t=t)
+        return dataclasses.replace(self, rows=self.rows[index], t=t)
+
+    @functools.cached_property
+    def peaks(self) -> np.ndarray:
+        """Each frame's largest modulus."""
+        # Frame by frame, as all of them together may not fit in memory.
+        return np.array([np.abs(self.stack[row]).max() for row in self.rows], float)
 
     @property
     def titles(self) -> list[str]:
@@ -78,7 +86,7 @@ class Frames:
     def cut(self, axes: Sequence[int], through: Sequence[int]) -> np.ndarray:
         """Every frame's values at `nodes` of `axes`, on the line or plane `through` a node."""
         index = [slice(None) if axis in axes else node for axis, node in enumerate(through)]
-        values = self.stack[(slice(None), *index)][self.rows]
+        values = self.stack[(self.rows, *index)]
         closing = [(0, int(self.grid.walls[axis].wraps)) for axis in axes]
         return np.pad(values, [(0, 0), *closing], "wrap")
 
@@ -137,19 +145,37 @@ def failure(result: Solution | Problem) -> str:
     return f"Failed at {when}: {result.status.cause.name.lower().replace('_', ' ')}"
 
 
-def good_rows(solution: Solution, sizes: np.ndarray) -> np.ndarray:
-    """The frames whose `sizes` are finite: one for each time, in order."""
-    good = np.flatnonzero(np.isfinite(sizes))
-    if not good.size:
+def stack_of(solution: Solution, name: str) -> np.ndarray | StoredArray:
+    """The frames of "u" or "v", left on disk if they are there."""
+    stack = getattr(solution, name)
+    return stack if isinstance(stack, StoredArray) else np.asarray(stack)
+
+
+def good_rows(solution: Solution, stack: np.ndarray | StoredArray) -> np.ndarray:
+    """The finite entries of `stack`, which has one for each frame: one for each time, in order."""
+    t, rows = np.unique(np.asarray(solution.t), return_index=True)
+    rows = rows[np.isfinite(t)]
+
+    def is_bad(row: int) -> bool:
+        return not np.isfinite(np.abs(stack[row])).all()
+
+    # A run never recovers from a failure, so a few frames tell where the good ones end.
+    if rows.size and is_bad(rows[-1]):
+        return rows[: bisect.bisect_left(rows, True, key=is_bad)]
+    return rows
+
+
+def rows_to_draw(solution: Solution, stack: np.ndarray | StoredArray) -> np.ndarray:
+    """The `good_rows`, of which there must be one."""
+    rows = good_rows(solution, stack)
+    if not rows.size:
         cause = "Save earlier times." if solution.ok else f"The run {solution.status}"
         raise ValueError(f"The solution has no good frame to draw. {cause}")
-    return good[np.unique(np.asarray(solution.t)[good], return_index=True)[1]]
+    return rows
 
 
 def _saved_frames(solution: Solution, name: str) -> Frames:
-    stack = np.asarray(getattr(solution, name))
-    # Frame by frame, as a second array of the stack's size may not fit in memory.
-    peaks = np.array([np.abs(frame).max() for frame in stack], float)
-    rows = good_rows(solution, peaks)
+    stack = stack_of(solution, name)
+    rows = rows_to_draw(solution, stack)
     t, symbol = np.asarray(solution.t, float)[rows], {"u": "$u$", "v": "$u_t$"}[name]
-    return Frames(solution.problem.grid, symbol, stack, rows, peaks[rows], t, not solution.ok)
+    return Frames(solution.problem.grid, symbol, stack, rows, t, not solution.ok)
