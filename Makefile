@@ -4,11 +4,15 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo lab test lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/logkg paper --table 3
 	$(BIN)/python examples/example_2.py demo.png
+
+# LAB_FLAGS go to JupyterLab, as in `make lab LAB_FLAGS=--no-browser`.
+lab: $(VENV)/installed-notebooks
+	$(BIN)/jupyter-lab $(LAB_FLAGS) notebooks
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -36,4 +40,8 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@ $(VENV)/installed
+
+$(VENV)/installed-notebooks: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[notebooks]"
 	touch $@ $(VENV)/installed
