@@ -12,7 +12,15 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.colours import Colours, ordered_colours
 from logkg_jax.plotting.frames import AXES, Frames, failure, frames_of
 from logkg_jax.plotting.labels import joined, symbol
-from logkg_jax.plotting.marks import MAX_CELLS, curve, draw_map, edges, label_values, span_decades, spread
+from logkg_jax.plotting.marks import (
+    MAX_CELLS,
+    curve,
+    draw_map,
+    edges,
+    label_values,
+    span_decades,
+    spread,
+)
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Row, Sheet, add_legend, wrapped
