@@ -126,7 +126,7 @@ def test_the_explorer_follows_its_sliders_without_compiling(run):
     compiled, control, pictures, messages = run("6_explorer", MOVE_THE_SLIDERS, pictures=0)
     assert (compiled, control) == ([], 1)
     assert pictures == len(messages) == 8
-    assert "The field runs away" in messages[5]
+    assert "The field is running away" in messages[5]
     assert "The run failed" in messages[6]
     assert "The energy drifts by" in messages[0]
     assert "The energy drifts by" in messages[7]
