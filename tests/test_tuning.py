@@ -103,3 +103,7 @@ def test_linear_solves_leave_no_steady_drift_in_single_precision():
     problem = lk.Problem(lk.LogKG(-0.5, 1e-8), lk.Grid((-16, 16), 128), lk.exact.QBall(0.8))
     sol = lk.solve(problem, lk.DiscreteGradient(4), dt=0.05, steps=10**4, dtype=np.float32)
     assert abs(sol.charge[1] / sol.charge[0] - 1) < 2e-5
+
+
+def test_a_solution_has_the_scheme_as_given():
+    assert lk.solve(lump(), lk.CNFD(), dt=0.1, steps=2).scheme == lk.CNFD()

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, instance
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html, as_text, brief
 from logkg_jax.model.damping import AbsorbingLayer, damping_on_grid
 from logkg_jax.model.equation import LogKG
@@ -23,7 +24,7 @@ CONSTANTS = ("lam", "eps", "m2")
 TRACEABLE = (*CONSTANTS, "u0", "v0", "damping")
 
 
-class Problem(eqx.Module):
+class Problem(eqx.Module, Result):
     """u_tt + γ(x) u_t − Δu + m² u + λ u ln(ε² + |u|²) = f(t, x) on a grid. It is a pytree.
 
     Functions are sampled here, once, so that a new lambda never causes a compilation. They are

@@ -20,7 +20,7 @@ def run_traced(
 ) -> tuple[Track, Buffers]:
     """The end of the run, and `slots` entries of each stream."""
     groups, longest = grouped(legs, clock.first, clock.last)
-    return march_groups(task, track, groups, np.int32(clock.first), longest, slots)
+    return march_groups(task.suited(), track, groups, np.int32(clock.first), longest, slots)
 
 
 def grouped(legs: Legs, first: int, last: int) -> tuple[Legs, int]:

@@ -3,7 +3,6 @@
 Every chunk has the same shapes, so a new dt, end time or set of saved times compiles nothing.
 """
 
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -75,7 +74,7 @@ def chunk_width(shapes: Buffers, members: int = 1) -> int:
 
 def march_chunk(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
     """One concrete run through one chunk."""
-    task = dataclasses.replace(task, keeps_last_good=False)
+    task = task.suited(keeps_last_good=False)
     compiled = _march_one(track.state.u.size)
     end, seen = compiled(task, track, legs, start)
     status = end.state.status

@@ -1,5 +1,6 @@
 """The time loop. Every run, concrete or traced, goes through `march`."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,8 +46,10 @@ class Task(eqx.Module):
     interpolates: bool = eqx.field(static=True, default=True)
     keeps_last_good: bool = eqx.field(static=True, default=True)
 
-    def __post_init__(self) -> None:
-        self.scheme = self.scheme.suited_to(self.problem.grid, self.dt)
+    def suited(self, **changes: Any) -> "Task":
+        """The task to compile: with the scheme's choices made, and any other changes."""
+        scheme = self.scheme.suited_to(self.problem.grid, self.dt)
+        return dataclasses.replace(self, scheme=scheme, **changes)
 
 
 class Track(NamedTuple):

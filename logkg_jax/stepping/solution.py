@@ -1,7 +1,5 @@
 """The result of a run, and the exceptions that carry an unfinished one."""
 
-import os
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,6 +7,7 @@ import jax
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html, as_text
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Solution(eqx.Module):
+class Solution(eqx.Module, Result):
     """A run's frames and how it went. It is a pytree.
 
     Attributes:
@@ -81,18 +80,6 @@ class Solution(eqx.Module):
         It looks at the saved times and at both ends. It is NaN for a failed run.
         """
         return self.energy_range.drift
-
-    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
-        """Write a NetCDF file, which `load` reads."""
-        from logkg_jax.files.api import save
-
-        save(self, path, notes=notes)
-
-    def plot(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw it, as `plot` does."""
-        from logkg_jax.plotting.api import plot
-
-        return plot(self, *args, **kwargs)
 
     def animate(self, *args: Any, **kwargs: Any) -> Any:
         """Make a movie of the frames, as `animate` does."""

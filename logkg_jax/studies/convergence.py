@@ -1,7 +1,6 @@
 """Errors and observed orders as τ, h or ε shrinks."""
 
 import dataclasses
-import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -13,6 +12,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.base.cautions import ResolutionWarning
+from logkg_jax.base.result import Result
 from logkg_jax.exact import ExactState
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -32,7 +32,7 @@ _VARIABLES = {"dt": "dt", "steps": "dt", "cells": "h", "eps": "eps"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Convergence:
+class Convergence(Result):
     """A table of errors at the final time, and their orders in `variable`.
 
     `table` has a row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
@@ -44,18 +44,6 @@ class Convergence:
 
     def __getitem__(self, column: str) -> "pd.Series":
         return self.table[column]
-
-    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
-        """Write a NetCDF file, which `load` reads."""
-        from logkg_jax.files.api import save
-
-        save(self, path, notes=notes)
-
-    def plot(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw it, as `plot` does."""
-        from logkg_jax.plotting.api import plot
-
-        return plot(self, *args, **kwargs)
 
     def __repr__(self) -> str:
         return self._formatted().to_string(index=False)

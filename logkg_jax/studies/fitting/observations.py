@@ -9,10 +9,11 @@ import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.result import Result
 from logkg_jax.stepping.probes import Probes
 
 
-class Observations(eqx.Module):
+class Observations(eqx.Module, Result):
     """The field as seen by fixed probes.
 
     Args:

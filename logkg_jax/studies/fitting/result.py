@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -29,7 +29,7 @@ class FitWarning(UserWarning):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitResult:
+class FitResult(Result):
     """What `fit` found.
 
     Attributes:
@@ -96,18 +96,6 @@ class FitResult:
     def _repr_html_(self) -> str:
         title, rows = self._summary()
         return as_html(title, [(label.rstrip(" =:"), text) for label, text in rows])
-
-    def save(self, path: str | os.PathLike[str], *, notes: Mapping[str, str] | None = None) -> None:
-        """Write a NetCDF file, which `load` reads."""
-        from logkg_jax.files.api import save
-
-        save(self, path, notes=notes)
-
-    def plot(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw it, as `plot` does."""
-        from logkg_jax.plotting.api import plot
-
-        return plot(self, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_response": None}
