@@ -3,6 +3,9 @@
 import ast
 import contextlib
 import importlib
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -109,3 +112,14 @@ def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
     assert np.array_equal(partial.u, planned.u)
     assert partial.energy_drift == planned.energy_drift
     assert np.array_equal(lk.resume(partial, steps=9).u, lk.resume(planned, steps=9).u)
+
+
+def test_sigterm_during_the_first_compilation_is_a_clean_interrupt(tmp_path):
+    flags = "--lam -0.5 --eps 1e-6 --bounds -8,8 --cells 64 --u0 exp(-x^2) --dt 0.01 --t-final 1e6"
+    command = [sys.executable, "-m", "logkg_jax", "run", *flags.split(), "--no-cache", "-o", "a.nc"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not (tmp_path / "a.nc.unfinished/checkpoint.nc").exists():
+            time.sleep(0.2)
+        process.terminate()
+        assert "Interrupted" in process.communicate()[1]
+    assert process.returncode == 130

@@ -62,22 +62,12 @@ def test_sweeps_find_the_root_that_the_fft_finds_for_a_stiff_complex_step():
     assert_close(swept.u, transformed.u, 1e-13)
 
 
-def test_one_kernel_changes_no_number(monkeypatch):
-    def program():
-        # A new function, so that no cached program is used.
-        scheme, problem = lk.CNFD(), lump()
-        step = jax.jit(
-            lambda state: scheme.suited_to(problem.grid, 0.1).advance(problem, state, 0.1)
-        )
-        start = scheme.init(problem, 0.1)
-        return step.lower(start).as_text(), step(start).acceleration
-
-    marked, fused = program()
-    monkeypatch.setattr(compiling, "_TESTED_BEFORE", (0, 0))
-    unmarked, plain = program()
-    assert ("small_call" in marked) == (jax.__version_info__ < (0, 13))
-    assert "small_call" not in unmarked
-    assert_close(fused, plain, 1e-13)
+def test_one_kernel_gives_the_numbers_of_single_steps():
+    scheme, problem = lk.CNFD(), lump()
+    state = scheme.init(problem, 0.1)
+    for _ in range(5):
+        state = scheme.step(problem, state, 0.1)
+    assert_close(lk.solve(problem, scheme, dt=0.1, steps=5).state.u, state.u, 1e-14)
 
 
 def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():

@@ -18,10 +18,10 @@ _OPTIONS: dict[str, Any] = {
 # JAX 0.12 takes any loop with a barrier in it for small, and gives it one thread.
 _LARGE_OPTIONS = {**_OPTIONS, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
-# The mark that XLA gives to loops that it finds small. It is undocumented, so it is used only
-# with the releases that it was tested on.
+# The mark that XLA gives to the loops that it finds small. JAX 0.12 gives it to ours unasked, and
+# 0.10 only below 1 kB. It is undocumented, so no other release is given it by hand.
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_TESTED_BEFORE = (0, 13)
+_NEEDS_THE_MARK = jax.__version_info__[:2] == (0, 10)
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], Callable[..., Any]]:
@@ -42,13 +42,12 @@ def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
     """`loop()`, compiled if `wanted` into one function in place of a call for each operation.
 
     That is several times faster on small arrays. `loop` must be one JAX loop and nothing else, with
-    no FFT, sum, matrix product or user's function, since XLA hands those to libraries. It must not
-    be differentiated.
+    no FFT, sum, matrix product or user's function, since XLA hands those to libraries. Under `vmap`
+    or a derivative the mark can crash the compiler, so it is for concrete runs only.
     """
-    if not wanted or jax.default_backend() != "cpu" or jax.__version_info__ >= _TESTED_BEFORE:
+    if not wanted or jax.default_backend() != "cpu" or not _NEEDS_THE_MARK:
         return loop()
-    # Marking the results marks just this call. As a context, `vmap` would spread the mark to the
-    # calls inside it.
+    # Marking the results marks just this call, and not those inside it.
     return jax.tree.map(lambda x: set_xla_metadata(x, **_ONE_KERNEL), jax.jit(lambda: loop())())
 
 

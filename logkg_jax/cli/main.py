@@ -8,8 +8,10 @@ import io
 import os
 import signal
 import sys
+import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from logkg_jax.cli import grammar
 from logkg_jax.cli.console import plain_warnings, tell
@@ -42,6 +44,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             tell(message, "" if code is Exit.INTERRUPTED else "error")
         if owns_process:
             _drop_unwritable_output()
+        if owns_process and code is Exit.INTERRUPTED:
+            # A compilation may still be running, and would crash an orderly exit.
+            os._exit(code)
         return code
 
 
@@ -51,7 +56,10 @@ def _execute(words: list[str], owns_process: bool) -> int:
     except SystemExit:  # Help or the version was printed.
         return Exit.OK
     with plain_warnings(quiet=arguments.quiet), _jax_for(arguments, owns_process):
-        return importlib.import_module(f"logkg_jax.cli.{arguments.command}").execute(arguments)
+        command = importlib.import_module(f"logkg_jax.cli.{arguments.command}")
+        if owns_process:
+            _on_signals(signal.default_int_handler)
+        return command.execute(arguments)
 
 
 def _jax_for(
@@ -70,10 +78,31 @@ def _jax_for(
 
 
 def _prepare_process() -> None:
-    # A batch system ends a job with SIGTERM. As Ctrl-C, it leaves a last checkpoint.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # An exception in the middle of importing JAX can crash it, and there is nothing to save yet.
+    _on_signals(_leave_at_once)
+    sys.unraisablehook = _repeat_lost_interrupt
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _on_signals(handler: Callable[..., Any]) -> None:
+    # A batch system ends a job with SIGTERM. As Ctrl-C, it leaves a last checkpoint.
+    signal.signal(signal.SIGTERM, handler)
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _leave_at_once(*_: Any) -> None:
+    os.write(2, b"Interrupted.\n")
+    os._exit(Exit.INTERRUPTED)
+
+
+def _repeat_lost_interrupt(lost: Any) -> None:
+    """Python drops an exception that arrives during garbage collection, where JAX runs code."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _drop_unwritable_output() -> None:

@@ -12,6 +12,7 @@ from logkg_jax.files.paths import as_path
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.unfinished import latest
+from logkg_jax.files.workspace import checkpoint_of, folder_of
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solve import resume
 from logkg_jax.studies.sweeping.sweep import sweep
@@ -22,6 +23,10 @@ def execute(arguments: argparse.Namespace) -> Exit:
     path = arguments.file
     if path.suffix == ".toml":
         raise ValueError(f"Give the result to resume, such as {path.stem}.nc, not its run file.")
+    if path.suffix == ".unfinished":
+        raise ValueError(f"Give the run's own name, {path.with_suffix('')}, not its folder.")
+    if not path.exists() and folder_of(path).exists() and not checkpoint_of(path).exists():
+        raise ValueError(f"{path} was cut off before its first checkpoint. Run it again.")
     if arguments.every is not None and arguments.t_final is None:
         raise ValueError("--every is for the part that --t-final adds, so give that too.")
     document, settings = latest(as_path(path)), saved_settings(path)

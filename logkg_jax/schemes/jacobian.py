@@ -5,7 +5,6 @@ so none of them needs an inner product or a test for convergence.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,6 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, maxima, modulus_squared, select
-from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.precision import cast
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
@@ -170,8 +168,7 @@ class Jacobian(eqx.Module):
             return even, *sweep(odd, even, weight)
 
         start = (jnp.zeros_like(rhs), inverse(rhs), jnp.full_like(rate, 2))
-        loop = partial(lax.fori_loop, 0, pairs * wanted, pair, start)
-        _, x, _ = in_one_kernel(loop, self.grid.is_small_and_local)
+        _, x, _ = lax.fori_loop(0, pairs * wanted, pair, start)
         return Solved(x, 2 * rate ** (2 * pairs + 1), 2 * pairs + 1)
 
     def _solve_pointwise(self, rhs: Field) -> Solved:

@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, maxima
-from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
 from logkg_jax.base.summary import call_of
@@ -135,13 +134,10 @@ class Newton(eqx.Module):
             hopeful = last.root.finite & last.root.unique
             return hopeful & ~last.settled & (last.root.iterations < _MAX_ITERATIONS)
 
-        def iterate() -> _Iterate:
-            if self.iterations is None:
-                return lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
-            return lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
-
-        is_small = equation.grid.is_small_and_local
-        end = in_one_kernel(iterate, is_small and not self.needs_fft(equation.coupling))
+        if self.iterations is None:
+            end = lax.while_loop(unfinished, lambda last: self._iterate(frozen, last), start)
+        else:
+            end = lax.fori_loop(0, self.iterations, lambda _, it: self._iterate(frozen, it), start)
         root = checkpoint_name(end.root, ROOT_NAME)
         return root._replace(x=with_derivative(root.x, self._tangent, equation))
 

@@ -120,11 +120,7 @@ def entry_shapes(task: Task, state: State) -> Buffers:
 
 def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Track:
     if longest is None:
-        problem = task.problem
-        extras = (problem.damping, problem.source, task.stop_when)
-        is_plain = task.scheme.is_plain_arithmetic and all(each is None for each in extras)
-        loop = partial(_take_steps, task, track, count)
-        return in_one_kernel(loop, is_plain and problem.grid.is_small_and_local)
+        return in_one_kernel(partial(_take_steps, task, track, count), _fits_one_kernel(task))
 
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
 
@@ -135,6 +131,13 @@ def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Tra
 
     active = jnp.arange(longest) < count
     return lax.scan(lambda track, active: (step_if(active, task, track), None), track, active)[0]
+
+
+def _fits_one_kernel(task: Task) -> bool:
+    problem, is_concrete_run = task.problem, not task.keeps_last_good
+    is_bare = all(extra is None for extra in (problem.damping, problem.source, task.stop_when))
+    is_plain = is_bare and task.scheme.is_plain_arithmetic
+    return is_concrete_run and is_plain and problem.grid.is_small_and_local
 
 
 def _take_steps(task: Task, track: Track, count: Array) -> Track:

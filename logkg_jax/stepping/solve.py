@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import instance, must_be
 from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.cautions import caution
 from logkg_jax.base.precision import has_float64, run_dtype
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -232,6 +233,10 @@ def _watched_run(
         caution_if_unresolved(problem, scheme, clock.dt, fields)
     if not is_traced(solution) and solution.ok:
         solution.energy_range.caution_if_drifting()
+        if solution.stopped and solution.state.step == clock.first > 0:
+            caution(
+                "The run took no further step, as its condition to stop still holds.", UserWarning
+            )
         if not solution.stopped:
             caution_if_running_away(problem, solution.state, solution.energy_range.first)
     return solution

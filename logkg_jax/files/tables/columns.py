@@ -23,7 +23,7 @@ SPELLINGS = {
     "sigma": ["sigma", "σ", "sigma_u", "u_sigma", "std", "sd", "stderr", "uncertainty"],
     SKIPPED: ["index", "level_0", "unnamed:0"],
 }
-SPELLINGS["sigma"] += ["error", "err", "u_err", "u_error", "u_std"]
+SPELLINGS["sigma"] += ["error", "err", "u_err", "u_error", "u_std", "stdev", "stddev", "std_dev"]
 # Without these a table still reads, so a misspelling would pass unnoticed.
 _EASILY_LOST = {"sigma": ["sigma", "uncertainty"], "imag": ["u_imag", "imaginary"]}
 _LONGEST_HEADING = 200

@@ -60,7 +60,11 @@ def long(quantities: Mapping[str, np.ndarray], lines: np.ndarray | None) -> Trac
 
 def coordinate(name: str, values: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
     """Times or positions, which can have no gaps."""
-    refuse_any(~np.isfinite(values), f"{name} is missing or infinite.", lines)
+    refuse_any(
+        ~np.isfinite(values),
+        f"{name} is missing or infinite. Each row needs its own, so unmerge any cells.",
+        lines,
+    )
     return _real(name, values, lines)
 
 
