@@ -15,7 +15,7 @@ from logkg_jax.studies.paper.examples import example_1
 
 def main() -> None:
     in_c = compile_baseline()
-    beside_c(in_c, cells=32768, dt=0.01 / 512, steps=1000, iterations=1)
+    beside_c(in_c, cells=32768, dt=0.01 / 512, steps=2560, iterations=1)
     beside_c(in_c, cells=10240, dt=32 / 10240, steps=320, iterations=2)
     beside_c(in_c, cells=128, dt=1e-5, steps=100000, iterations=1)
 
@@ -26,12 +26,14 @@ def beside_c(in_c: Callable, cells: int, dt: float, steps: int, iterations: int)
         "CNFD()": lk.CNFD(),
         f"CNFD(Newton(iterations={iterations}))": lk.CNFD(lk.Newton(iterations)),
     }
+    # C forms 2uⁿ − uⁿ⁻¹, whose rounding errors are summed twice over the steps.
+    tolerance = 1e-10 + np.finfo(float).eps * steps**1.5
     runs = {"C, one thread": lambda: in_c(problem, dt, steps)}
     for name, scheme in schemes.items():
         runs[name] = lambda s=scheme: lk.solve(problem, s, dt=dt, steps=steps, progress=False).u[-1]
-        np.testing.assert_allclose(runs[name](), in_c(problem, dt, steps), rtol=0, atol=1e-10)
+        np.testing.assert_allclose(runs[name](), in_c(problem, dt, steps), rtol=0, atol=tolerance)
     print(f"Example 1, {cells} cells, {steps} steps of {dt:g}")
-    print_race(race(runs), cells * steps)
+    print_race(race(runs, rounds=5), cells * steps)
 
 
 def compile_baseline() -> Callable:

@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -32,17 +31,17 @@ def main() -> None:
     print("ns per point and step, at dt = h/2, for 10⁴, 10⁵, 10⁶ and 10⁷ points on a line")
     for scheme in (lk.Leapfrog(), lk.SIEFD(), lk.CNFD()):
         print(f"  {scheme!r:12}", *(f"{cost(scheme, 10**n):7.1f}" for n in (4, 5, 6, 7)))
-    print("The same for CNFD() on 10⁴ points, over 10³, 10⁴ and 10⁵ steps")
-    print(f"  {'':12}", *(f"{cost(lk.CNFD(), 10**4, steps=10**n):7.1f}" for n in (3, 4, 5)))
+    print("The same for CNFD() on 10⁴ points, over 10², 10³ and 10⁴ steps")
+    print(f"  {'':12}", *(f"{cost(lk.CNFD(), 10**4, steps=10**n):7.1f}" for n in (2, 3, 4)))
     print("The same for a spectral Leapfrog(), at dt = h/4")
-    for cells in (2**10, 2**14, 10**4, 10007, 2**17, 2**20, 10**6, 1000003):
+    for cells in (2**10, 2**14, 10007, 2**20, 10**6, 1000003):
         print(f"  {cells:8} cells {cost(lk.Leapfrog(), cells, laplacian='spectral'):7.1f}")
 
     def peak(scheme: str, cells: object, steps: int) -> float:
         return in_new_process(LUMP.format(scheme=scheme, cells=cells, steps=steps))["megabytes"]
 
-    for scheme in ("Leapfrog", "SIEFD", "CNFD"):
-        extra = peak(scheme, (256,) * 3, 6) - peak(scheme, (64,) * 3, 6)
+    for scheme in ("SIEFD", "CNFD"):
+        extra = peak(scheme, (256,) * 3, 4) - peak(scheme, (64,) * 3, 4)
         print(f"{scheme} on 256³ holds {extra * 2**20 / (8 * (256**3 - 64**3)):.1f} arrays at most")
     few, many = (peak("CNFD", 512, steps) for steps in (10**3, 10**6))
     print(f"Peak memory at 10⁶ steps, over 10³: {many / few:.2f}")
@@ -71,6 +70,8 @@ def cost(scheme: object, cells: int, steps: int | None = None, laplacian: str = 
     wave = lk.InitialData(lambda x: np.cos(2 * np.pi * round(length / 8) * x / length) / 2 + 1)
     grid = lk.Grid((0, length), cells, laplacian=laplacian)
     problem = lk.Problem(lk.LogKG(0.5, 1e-3), grid, wave)
-    steps = steps or max(60, math.ceil(5e7 / cells))
-    run = functools.partial(lk.solve, problem, scheme, dt=ratio / 64, steps=steps, progress=False)
-    return statistics.median(race({"run": run}, rounds=1)["run"]) / cells / steps * 1e9
+    steps = steps or max(20, math.ceil(3e7 / cells))
+    run = functools.partial(lk.solve, problem, scheme, dt=ratio / 64, progress=False)
+    run(steps=1)
+    (seconds,) = race({"run": lambda: run(steps=steps)}, rounds=1, warm=True)["run"]
+    return seconds / cells / steps * 1e9

@@ -30,15 +30,17 @@ print(json.dumps({"seconds": now - imported, "with_import": now - began, "megaby
 """
 
 
-def race(runs: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, list[float]]:
-    """Each run's seconds, after a warm-up. They take turns, so noise hits them alike."""
+def race(
+    runs: dict[Any, Callable[[], Any]], rounds: int = 7, *, warm: bool = False
+) -> dict[Any, list[float]]:
+    """Each run's seconds, after a warm-up unless `warm`. They take turns, to share the noise."""
     seconds: dict[str, list[float]] = {name: [] for name in runs}
-    for _ in range(rounds + 1):
+    for _ in range(rounds + (not warm)):
         for name, run in runs.items():
             began = time.perf_counter()
             jax.block_until_ready(run())
             seconds[name].append(time.perf_counter() - began)
-    return {name: times[1:] for name, times in seconds.items()}
+    return {name: times[-rounds:] for name, times in seconds.items()}
 
 
 def print_race(seconds: dict[str, list[float]], point_steps: int | None = None) -> None:

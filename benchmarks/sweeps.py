@@ -29,7 +29,7 @@ def main() -> None:
     print(f"Table 3 in a new process, imports included: {statistics.median(starts):.1f} s", end=" ")
     print(f"({min(starts):.1f} to {max(starts):.1f})")
 
-    for members in (25000, 50000, 100000):
+    for members in (25000, 100000):
         used = in_new_process(MANY.format(members=members))
         print(
             f"{members} members of 128 cells: {used['seconds']:.1f} s, {used['megabytes']:.0f} MB"

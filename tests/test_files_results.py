@@ -105,7 +105,7 @@ def test_problems_and_schemes(path):
     states = exact.Gausson(velocity=0.5) + exact.TravellingGausson(1, 2) + lk.Noise(0.1, modes=2)
     for problem in [
         lk.Problem(lk.LogKG(-0.5, 0), grid, 2j * states, damping=lk.AbsorbingLayer()),
-        lk.Problem(lk.LogKG(0.5, 0), grid, exact.Kink(-1, center=-2) + exact.Kink(center=2)),
+        lk.Problem(lk.LogKG(2, 0), grid, exact.Kink(-1, center=-2) + exact.Kink(center=2)),
         lk.Problem(lk.LogKG(0.5, 0), grid, exact.PlaneWave(2, np.pi / 8, phase=1)),
     ]:
         assert_same(through(path, problem), problem)

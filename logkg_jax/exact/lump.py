@@ -48,7 +48,7 @@ class Lump(ExactState):
             ahead = gamma * sum(v * x for v, x in zip(self.velocity.ravel(), offsets, strict=False))
             square, own_time = square + ahead**2, t / gamma - ahead
         exponent = (self._log_height(equation, grid) - depth * square) / 2
-        xp = namespace(self, exponent)
+        xp = namespace(self, exponent, t)
         gausson = xp.exp(exponent)
         # Far ahead of a moving runaway, b overflows where the Gausson has long vanished.
         b, b_dot = (xp.where(gausson == 0, 0, x) for x in self.oscillation(depth, own_time))
