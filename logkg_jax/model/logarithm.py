@@ -25,17 +25,20 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     """L(z₁, z₂), the mean of ln(ε² + ρ) over ρ between |z₁|² and |z₂|².
 
     The paper writes it (F(|z₁|²) − F(|z₂|²)) / (|z₁|² − |z₂|²), which is 0/0 at |z₁| = |z₂| and
-    loses all its digits nearby. With a and b for the two ε² + |z|², s = (a − b)/(a + b) and
-    g = (atanh s − s)/s², it equals
+    loses all its digits nearby. With a and b for the two ε² + |z|², it equals
 
-        L = ln max(a, b) − 1 + (1 − |s|) (1 + s g).
+        L = ln max(a, b) − 1 + min(a, b) · ln(a/b)/(a − b).
+
+    Where a and b are near, the last quotient is 2 (1 + s g)/(a + b), with s = (a − b)/(a + b) and
+    the series for g = (atanh s − s)/s².
     """
     a, b = _argument(z1, eps), _argument(z2, eps)
-    large, small, total = jnp.maximum(a, b), jnp.minimum(a, b), a + b
-    s, g = _spread(a, b)
+    near, s, g, denominator = _spread(a, b)
+    numerator = jnp.minimum(a, b) * jnp.where(near, 2 * (1 + s * g), _log_ratio(a, b))
+    leading = _log_ratio(jnp.maximum(a, b), jnp.ones_like(a)) - 1
     # XLA stores a quotient, but recomputes sums and products in each of their users. So the
     # division comes last.
-    value = (total * (_log_ratio(large, jnp.ones_like(a)) - 1) + 2 * small * (1 + s * g)) / total
+    value = (leading * denominator + numerator) / denominator
     return with_derivative(value, _mean_log_tangent, a, b)
 
 
@@ -50,26 +53,22 @@ def _argument(z: Array, eps: Array) -> Array:
 
 
 def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
-    """∂L/∂a = (1 − (1 − s) g)/(a + b). XLA shares g with the value."""
-    da, db = push(lambda a, b: (a, b))
-    inverse_sum, (_, g) = _reciprocal(a + b), _spread(a, b)
-    # 1 ∓ s is formed from b or a: as a difference it would have no digits left when they differ.
-    by_a = (1 - 2 * (b * inverse_sum) * g) * inverse_sum
-    by_b = (1 + 2 * (a * inverse_sum) * g) * inverse_sum
-    return by_a * da + by_b * db
+    """∂L/∂a = (1 − b ln(a/b)/(a − b))/(a − b) = (1 − (1 − s) g)/(a + b).
 
-
-def _spread(a: Array, b: Array) -> tuple[Array, Array]:
-    """s and g.
-
-    XLA may round a and b differently in each kernel that recomputes them. So when they are near,
-    g is a function of s alone, not a quotient of two small numbers.
+    Each quotient is used once, so XLA need not store it.
     """
-    s = (a - b) * _reciprocal(a + b)
-    octaves, reduced = _reduced(a, b)
+    da, db = push(lambda a, b: (a, b))
+    (near, s, g, denominator), logarithm = _spread(a, b), _log_ratio(a, b)
+    by_a = jnp.where(near, 1 - (1 - s) * g, 1 - _quotient(b * logarithm, denominator))
+    by_b = jnp.where(near, 1 + (1 + s) * g, _quotient(a * logarithm, denominator) - 1)
+    return (by_a * da + by_b * db) * _reciprocal(denominator)
+
+
+def _spread(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """Whether a and b are near; s and g if they are; and then a + b, or otherwise a − b."""
+    octaves, s = _reduced(a, b)
     near = octaves == 0
-    numerator = jnp.where(near, reduced * _atanh_tail(reduced**2), _log_ratio(a, b) / 2 - s)
-    return s, numerator / jnp.where(near, 1, s * s)
+    return near, s, s * _atanh_tail(s**2), jnp.where(near, a + b, a - b)
 
 
 def _log_ratio(a: Array, b: Array) -> Array:
@@ -123,6 +122,15 @@ def _tail_coefficients(tolerance: float) -> list[float]:
     return [*series.convert(kind=Polynomial).coef[::-1].tolist(), 1 / 3]
 
 
+def _quotient(x: Array, y: Array) -> Array:
+    """x/y. JAX's own derivative of it forms 1/y², which overflows in a field's far tails."""
+    return with_derivative(x / y, _quotient_tangent, x, y)
+
+
+def _quotient_tangent(push: Push, value: Array, x: Array, y: Array) -> Array:
+    dx, dy = push(lambda x, y: (x, y))
+    return (dx - value * dy) * _reciprocal(y)
+
+
 def _reciprocal(x: Array) -> Array:
-    """1/x. JAX's own derivative of it forms 1/x², which overflows in a field's far tails."""
-    return with_derivative(1 / x, lambda push, y, _: -(push(lambda x: x) * y) * y, x)
+    return _quotient(jnp.ones_like(x), x)
