@@ -50,8 +50,14 @@ def maxima(*arrays: Array) -> tuple[Array, ...]:
     One joint reduction fuses with the code that makes its inputs; `jnp.max` does not on a CPU.
     """
     lowest = tuple(np.array(-np.inf, array.dtype) for array in arrays)
-    axes = range(arrays[0].ndim)
-    return lax.reduce(arrays, lowest, lambda a, b: tuple(map(lax.max, a, b)), axes)
+
+    def over(axes: range, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        return lax.reduce(arrays, lowest, lambda a, b: tuple(map(lax.max, a, b)), axes)
+
+    if (ndim := arrays[0].ndim) > 1:
+        # Row by row first, since XLA shares out only the axes that are kept among its threads.
+        return over(range(1), over(range(1, ndim), arrays))
+    return over(range(ndim), arrays)
 
 
 def plain(value: Any) -> Any:

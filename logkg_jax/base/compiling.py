@@ -5,7 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from logkg_jax.base.arrays import Tree
 
 # Up to this many points, threads cost more in handing work over than they save.
 SMALL = 2**17
@@ -36,6 +40,21 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
         return jax.jit(function, compiler_options=options if _has_options() else None, **settings)
 
     return lambda points: jitted(points > SMALL)
+
+
+def stored(fields: Tree) -> Tree:
+    """`fields`, computed once and not again in each of their users.
+
+    JAX 0.10 fuses across a barrier, but never repeats a division, so real ones are divided by a
+    hidden 1. Complex division would cost more than it saves.
+    """
+
+    def divided(x: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(x):
+            return x
+        return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+
+    return lax.optimization_barrier(jax.tree.map(divided, fields))
 
 
 def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import instance
 from logkg_jax.base.arrays import Field, Numeric, magnitude
+from logkg_jax.base.compiling import stored
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
@@ -109,9 +110,7 @@ class _Step(StepEquation):
         def fixed_laplacian(u: Field) -> Field:
             return laplacian(self.grid, lax.stop_gradient(u))
 
-        residual, pointwise = Pointwise.linearise(partial(self._residual, fixed_laplacian), x)
-        # Without the barrier, XLA recomputes them in each of their users.
-        return lax.optimization_barrier((residual, pointwise))
+        return stored(Pointwise.linearise(partial(self._residual, fixed_laplacian), x))
 
     def scales(self, x: Field) -> tuple[Array, Array]:
         increment = abs(self.dt) * magnitude(self.v) + self.dt**2 * magnitude(x)

@@ -170,7 +170,8 @@ class Newton(eqx.Module):
         correction = self._solve_linear(jacobian, residual, tolerance)
         x = root.x - correction.x
 
-        update, field, increment = maxima(unit * magnitude(correction.x), *equation.scales(x))
+        update = unit * jnp.maximum(*maxima(magnitude(correction.x), -magnitude(correction.x)))
+        field, increment = field + update, increment + update
         error = update * (rate(update) + correction.error)
         at_noise = (update <= _NOISE * round_off * field) & ~is_rough
         root = Root(

@@ -20,6 +20,7 @@ from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_
 _CHUNK_SECONDS = 0.4
 _CHUNK_BYTES = 4 * 2**20
 _MAX_LEGS = 128
+_MAX_GROWTH = 32
 # The first chunk's point-steps: short even on a slow machine.
 _FIRST_WORK = 2**20
 
@@ -49,10 +50,10 @@ def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -
             track, numbered(ahead.take(slice(reached)), width, stop), np.int32(step)
         )
         failed = bool(np.asarray(track.state.status.code).all())
-        # The first call's time may be mostly compilation.
-        if stop > step > first:
-            pace = (stop - step) / (time.perf_counter() - began)
-            budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
+        if stop > step:
+            affordable = int((stop - step) / (time.perf_counter() - began) * _CHUNK_SECONDS)
+            # The first call's time may be mostly compilation.
+            budget = max(budget if step == first else 1, min(affordable, _MAX_GROWTH * budget))
         yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen), failed)
         del seen
         if failed:
