@@ -10,6 +10,8 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from tables import LONG, WIDE, T, U, X, assert_holds
 
 import logkg_jax as lk
@@ -128,12 +130,21 @@ def test_netcdf(tmp_path, dataset, engine, expected):
         (GRIDDED.drop_vars("x"), "no 'x'"),
         (GRIDDED.expand_dims(run=2), "dimension 'run'"),
         (GRIDDED.assign_coords(t=pd.date_range("2024", periods=3)), "holds dates"),
+        (GRIDDED.assign_coords(t=pd.to_timedelta([0, 0.5, 1], "s")), "holds durations"),
     ],
 )
 def test_bad_netcdf(tmp_path, dataset, cause):
     dataset.to_netcdf(tmp_path / "a.nc", engine="scipy")
     with pytest.raises(ValueError, match=rf"a\.nc: .*{cause}"):
         read(tmp_path / "a.nc")
+
+
+def test_packed_netcdf_beside_variables_that_cannot_be_decoded(tmp_path):
+    u = np.array([[0.5, np.nan], [1, 2], [-3, 4.5]])
+    dataset = GRIDDED.assign(u=(("t", "x"), u), other=("x", [1, 2], {"scale_factor": [1, 2, 3]}))
+    packing = {"dtype": "int16", "scale_factor": 0.5, "add_offset": 1, "_FillValue": 99}
+    dataset.to_netcdf(tmp_path / "a.nc", engine="scipy", encoding={"u": packing})
+    assert_holds(read(tmp_path / "a.nc"), u=u)
 
 
 WRITERS = {
@@ -156,6 +167,48 @@ def test_truncated_and_oversized_files_are_refused_by_name(tmp_path, monkeypatch
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=f"{name}: it is truncated"):
             read(path)
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    """A folder with a sound file of each kind."""
+    folder = tmp_path_factory.mktemp("samples")
+    for name, write in WRITERS.items():
+        write(folder / name)
+    return folder
+
+
+def damaged(contents, place, inserted, keeps_length):
+    start = place % len(contents)
+    return contents[:start] + inserted + contents[start + len(inserted) * keeps_length :]
+
+
+damage = st.binary(min_size=1, max_size=4) | st.sampled_from(
+    [b"9", b"99999999", b"-", b"1e999", b'"', b"<", b"\0", b"\x7f\xff\xff\xff"]
+)
+
+
+# NetCDF-4 is left out: each reading of it starts a process.
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from(["a.xlsx", "a.npz", "classic.nc"]), st.integers(0), damage, st.booleans())
+def test_any_damage_gives_observations_or_a_clear_error(samples, name, place, inserted, same_size):
+    path = samples / "damaged"
+    if name.endswith(".nc"):
+        path.write_bytes(damaged((samples / name).read_bytes(), place, inserted, same_size))
+    else:
+        # An archive's checksums would stop any damage from outside before it reached the reader.
+        with zipfile.ZipFile(samples / name) as sound, zipfile.ZipFile(path, "w") as archive:
+            members = [each for each in sound.namelist() if re.search(r"sheet1|\.npy", each)]
+            for member in sound.namelist():
+                contents = sound.read(member)
+                if member == members[place % len(members)]:
+                    contents = damaged(contents, place, inserted, same_size)
+                archive.writestr(member, contents)
+    try:
+        outcome = repr(read(path))
+    except ValueError as error:
+        outcome = str(error)
+    assert re.match(rf"Observations\(|{re.escape(str(path))}(, [\w ']+)*: \S", outcome)
 
 
 def test_damage_that_hangs_hdf5_is_refused(tmp_path, monkeypatch):

@@ -119,6 +119,7 @@ def test_repeated_rows_and_gaps_lose_nothing(read, monkeypatch):
     sigma = [[0.2, nan], [0.1, 0.4], [0.3, nan], [0.5, nan]]
     assert_holds(read(text), [0, 1, 1, 1], [0, 5], u, sigma)
     assert_holds(read("t,2,2\n1,,3\n1,NaN,-\n"), [1, 1], [2, 2], [[nan, 3], [nan, nan]])
+    assert_holds(read("t\t1\t2\n0\t3\t4\t\n1\t\t5\t\n"), [0, 1], [1, 2], [[3, 4], [nan, 5]])
 
 
 @pytest.mark.parametrize(

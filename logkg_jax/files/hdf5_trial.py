@@ -10,12 +10,18 @@ from pathlib import Path
 _PATIENCE_SECONDS = 10
 
 _TRIAL = """
-import faulthandler, io, sys
+import faulthandler, io, signal, sys
 import h5netcdf, h5py
 
 contents = open(sys.argv[2], "rb") if sys.argv[2:] else io.BytesIO(sys.stdin.buffer.read())
 print("started", flush=True)
-faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
+# Where it can be, only the processor's time is counted: a slow disk or a busy machine is no damage.
+if hasattr(signal, "setitimer"):
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
+    signal.setitimer(signal.ITIMER_PROF, float(sys.argv[1]))
+else:
+    faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
 with h5netcdf.File(contents, "r", phony_dims="access") as file:
     dict(file.attrs)
     for variable in file.variables.values():

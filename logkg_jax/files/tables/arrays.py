@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from logkg_jax.files.tables import layouts, refusals
 from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret
 from logkg_jax.files.tables.layouts import Traces, coordinate
 from logkg_jax.files.tables.refusals import Refusal, at_most, parsing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # NetCDF leaves this where nothing was written, and xarray masks it only if the file declares it.
 _UNWRITTEN = 9.969209968386869e36
@@ -51,25 +54,30 @@ def read_netcdf(data: bytes, renamed: Mapping[str, str | None]) -> Traces:
     is_classic = data.startswith(b"CDF")
     if not is_classic and is_damaged(data):
         raise Refusal("it is truncated, damaged or not NetCDF.")
-    options: dict[str, Any] = {
-        "engine": "scipy" if is_classic else "h5netcdf",
-        "decode_times": False,
-        "decode_timedelta": False,
-        # An index would be loaded before its size could be checked.
-        "create_default_indexes": False,
-    }
-    with parsing("NetCDF"), xr.open_dataset(io.BytesIO(data), **options) as file:
-        variables = {}
-        for role, key in _keys(map(str, file.variables), renamed).items():
-            variable = file.variables[key]
-            at_most(refusals.MAX_VALUES, variable.size, f"values in {key!r}")
-            at_most(refusals.MAX_UNPACKED_BYTES, variable.nbytes, f"bytes in {key!r}")
-            if " since " in str(variable.attrs.get("units")):
-                raise Refusal(f"{key!r} holds dates, but must count from the start of the run.")
-            values = _numeric(key, variable.values)
-            values[values == _UNWRITTEN] = np.nan
-            variables[role] = xr.Variable(variable.dims, values)
-        return _by_dimensions(variables)
+    # Decoding and indexing would load variables that are not needed, or not yet checked.
+    options: dict[str, Any] = {"decode_cf": False, "create_default_indexes": False}
+    engine = "scipy" if is_classic else "h5netcdf"
+    with parsing("NetCDF"), xr.open_dataset(io.BytesIO(data), engine=engine, **options) as file:
+        keys = _keys(map(str, file.variables), renamed)
+        return _by_dimensions({role: _decoded(k, file.variables[k]) for role, k in keys.items()})
+
+
+def _decoded(key: str, stored: "xr.Variable") -> "xr.Variable":
+    """The numbers, unpacked and with NaN for the gaps."""
+    import xarray as xr
+
+    _require_numbers(key, stored)
+    at_most(refusals.MAX_UNPACKED_BYTES, stored.nbytes, f"bytes in {key!r}")
+    if " since " in str(stored.attrs.get("units")):
+        raise Refusal(f"{key!r} holds dates, but must count from the start of the run.")
+    # xarray picks whichever unit makes whole numbers of these, so the numbers mean nothing alone.
+    if str(stored.attrs.get("dtype")).startswith("timedelta"):
+        raise Refusal(f"{key!r} holds durations. Divide it by your unit of time before saving.")
+    alone = xr.Dataset({key: stored})
+    decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
+    values = _numeric(key, decoded[key].values)
+    values[values == _UNWRITTEN] = np.nan
+    return xr.Variable(stored.dims, values)
 
 
 def _by_dimensions(variables: dict[str, Any]) -> Traces:
@@ -105,10 +113,14 @@ def _keys(names: Iterable[str], renamed: Mapping[str, str | None]) -> dict[str, 
     return {c.role: key for c, key in zip(columns, keys, strict=True) if c.role in roles}
 
 
-def _numeric(key: str, array: np.ndarray) -> np.ndarray:
+def _require_numbers(key: str, array: Any) -> None:
     if array.dtype.kind not in "iufc":
         raise Refusal(f"{key!r} must hold numbers, but holds {array.dtype}.")
     at_most(refusals.MAX_VALUES, array.size, f"values in {key!r}")
+
+
+def _numeric(key: str, array: np.ndarray) -> np.ndarray:
+    _require_numbers(key, array)
     with np.errstate(invalid="ignore"):
         return array.astype(complex if array.dtype.kind == "c" else float)
 

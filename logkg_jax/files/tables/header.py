@@ -136,7 +136,7 @@ def _fitted_to(line: Line, header: Header, separators: Sequence[str]) -> Header 
     rows = {s: _cells(line, s) for s in (header.separator, *separators)}
     timed = {s: row for s, row in rows.items() if len(row) > time and is_number(row[time])}
     own = rows[header.separator]
-    if header.separator in timed and len(own) == width:
+    if header.separator in timed and len(own) >= width and not "".join(own[width:]).strip():
         return header
     # pandas leaves blank the heading of its row numbers.
     is_indented = header.separator == SPACES and header.line[1].startswith(" ")
