@@ -1,6 +1,5 @@
 """Formulas against NumPy, their derivatives, their errors and their limits."""
 
-import pickle
 import re
 
 import jax
@@ -69,11 +68,10 @@ def test_precision_follows_the_variables_and_integers_do_not_wrap():
     assert Formula("x^x", ["x"])(x=np.array([100]))[0] == pytest.approx(1e200)
 
 
-def test_a_formula_is_a_value_that_knows_its_variables():
+def test_a_formula_knows_its_variables():
     formula = Formula("e * x", ("t", "x", "e"))
     assert (formula.text, formula.names) == ("e * x", {"x", "e"})
     assert formula(x=2, e=3) == formula(t=0, x=2, e=3) == 6
-    assert {pickle.loads(pickle.dumps(formula))} == {formula}
     with pytest.raises(TypeError, match=r"needs \['e', 'x'\], but was given \['x'\]"):
         formula(x=1)
     with pytest.raises(TypeError, match="a formula must be a string"):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import logkg_jax as lk
-from logkg_jax.files.runfile import syntax
+from logkg_jax.files.runfile import scope, syntax
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.records import Measure
 from logkg_jax.files.runfile.runfile import RunFile
@@ -74,6 +74,17 @@ def test_an_override_that_clears_a_table_spares_the_others():
     assert file.settings["time"] == {"steps": 2}
 
 
+def test_two_flags_for_the_time_replace_the_third():
+    assert changed("time.steps=4", "time.dt=0.5").settings["time"] == {"dt": 0.5, "steps": 4}
+
+
+def test_many_ranges_cannot_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(scope, "MAX_IN_ALL_RANGES", 5)
+    three = "{from=0,to=1,count=3}"
+    with pytest.raises(ValueError, match=r"sweep\.over\.m2: All ranges together may have 5"):
+        changed(f"sweep.over.lam={three}", f"sweep.over.m2={three}").sweep_arguments()
+
+
 def test_scheme_damping_and_source():
     arguments = changed(
         "scheme={name='discrete_gradient', order=4, iterations=3, precision='float32'}",
@@ -99,6 +110,17 @@ def test_paths_start_from_the_run_file_and_those_of_flags_from_here(tmp_path, mo
     assert np.array_equal(RunFile.read(path, flags).model().initial_fields(), [0 * X, range(64)])
 
 
+def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_path):
+    path, (x, y) = tmp_path / "a.npz", np.meshgrid(X, X, indexing="ij")
+    square = changed(f"initial.file={path}", "grid.cells=64,64")
+    for extras in [{"x": x, "y": y, "notes": {}}, {"x": np.float32(X), "V0": 0, "energy": y}]:
+        np.savez(path, u0=x, **extras)
+        assert np.array_equal(RunFile(square.settings).model().initial_fields(), [x, 0 * x])
+    np.savez(path, u0=x.T, x=x.T, y=y.T)
+    with pytest.raises(ValueError, match='indexing="ij"'):
+        square.model()
+
+
 @pytest.mark.parametrize(
     ("name", "write", "message"),
     [
@@ -107,6 +129,9 @@ def test_paths_start_from_the_run_file_and_those_of_flags_from_here(tmp_path, mo
         ("a.npy", lambda path: np.save(path, X * np.nan), "must be finite"),
         ("a.npz", lambda path: np.savez(path, X), "one array u0 or u, .* but has arr_0"),
         ("a.npz", lambda path: np.savez_compressed(path, u=np.zeros(10**5)), "far larger"),
+        ("a.npz", lambda path: np.savez(path, u0=X, v_0=X), "no v0, but 'v_0' has the grid's"),
+        ("a.npz", lambda path: np.savez(path, u0=X, x=np.linspace(-8, 8, 64)), "-8 to 7.75"),
+        ("a.npz", lambda path: np.savez(path, u0=X, X=X[::-1]), "its X is not the grid's"),
         ("a.npz", lambda path: path.write_bytes(b"PK\3\4"), "truncated"),
         ("a.txt", lambda path: np.savetxt(path, X), "must be an .npy or .npz file"),
     ],
@@ -181,6 +206,7 @@ def test_bad_text(data, message):
         ("grid.cells=64.5", "grid.cells must be a whole number"),
         ("grid.cells=10^12", "1000000000000 cells would need"),
         ("time.dt=0.3", r"\[time\]: dt must divide t_final"),
+        ("time.steps=3", "has all three"),
         ("time.stepz=", "time.stepz is not set"),
         ("output.ts={from=0,to=1,count=1e9}", "output.ts.count must be from 2 to 1,000,000"),
         ("parameters.half=width", "defined by each other"),

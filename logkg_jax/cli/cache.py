@@ -19,13 +19,13 @@ def cached_compilations(*, enabled: bool) -> Iterator[None]:
     settings: dict[str, object] = {}
     if not enabled:
         settings["jax_enable_compilation_cache"] = False
-    elif jax.config.values["jax_enable_compilation_cache"]:
-        if not jax.config.values["jax_compilation_cache_dir"] and (folder := _own_folder()):
+    elif _setting("jax_enable_compilation_cache"):
+        if not _setting("jax_compilation_cache_dir") and (folder := _own_folder()):
             settings["jax_compilation_cache_dir"] = str(folder)
         # JAX keeps only what took a second, but a run's time goes into many shorter compilations.
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
-    before = {name: jax.config.values[name] for name in settings}
+    before = {name: _setting(name) for name in settings}
     _configure(settings)
     try:
         with warnings.catch_warnings():
@@ -34,6 +34,10 @@ def cached_compilations(*, enabled: bool) -> Iterator[None]:
             yield
     finally:
         _configure(before)
+
+
+def _setting(name: str) -> object:
+    return getattr(jax.config, name)
 
 
 def _configure(settings: dict[str, object]) -> None:
@@ -66,7 +70,8 @@ def _user_caches() -> Path:
 
 
 def _drop_oldest(folder: Path) -> None:
-    entries, total = {path: path.stat() for path in folder.glob("*-cache")}, 0
+    """JAX's own limit needs the package filelock, and a lock around every entry."""
+    entries, total = {path: path.stat() for path in folder.iterdir() if path.is_file()}, 0
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
         total += entries[path].st_size
         # JAX never rewrites an entry, so one that a full disk left empty would stay so.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import logkg_jax
 from logkg_jax.cli import flags
-from logkg_jax.cli.strict_parser import StrictParser, nearest
+from logkg_jax.cli.strict_parser import StrictParser, hint
 
 _COMMANDS = {
     "init": "write a commented run file to start from",
@@ -63,10 +63,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     if words and not words[0].startswith("-"):
-        parser.error(f"{words[0]!r} is not a command.{nearest(words[0], _COMMANDS)}")
+        parser.error(f"{words[0]!r} is not a command.{hint(words[0], _COMMANDS)}")
     parser.flag("--version", action="version", version=f"logkg {logkg_jax.__version__}")
     if {"-h", "--help", "--version"}.isdisjoint(words[:1]):
-        advice = nearest(words[0], ["--help", "--version"]) if words else ""
+        advice = hint(words[0], ["--help", "--version"]) if words else ""
         parser.error(f"A command must come first: {', '.join(_COMMANDS)}.{advice}")
     return parser.parse(words[:1])
 
@@ -123,7 +123,7 @@ def _init(parser: StrictParser) -> None:
 
 def _resume(parser: StrictParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the result file, which grows")
-    parser.flag("--t-final", type=float, metavar="X", help="a later end for the run")
+    parser.flag("--t-final", metavar="X", help="a later end for the run")
     help = "keep every Nth step of the added part (default: as before)"
     parser.flag("--every", type=int, metavar="N", help=help)
 

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from logkg_jax.base.arguments import real_number
 from logkg_jax.cli import reports
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.notes import notes_of, saved_settings
@@ -11,6 +12,8 @@ from logkg_jax.cli.settings import progress_of
 from logkg_jax.files.paths import as_path
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
+from logkg_jax.files.runfile.scope import Scope
+from logkg_jax.files.runfile.section import Section
 from logkg_jax.files.unfinished import latest
 from logkg_jax.files.workspace import checkpoint_of, folder_of
 from logkg_jax.stepping.saving import SaveAt
@@ -41,10 +44,12 @@ def execute(arguments: argparse.Namespace) -> Exit:
 
 
 def _run(arguments: argparse.Namespace, settings: dict | None, dt: float) -> reports.Report:
-    keywords: dict[str, Any] = {"t_final": arguments.t_final, "progress": progress_of(arguments)}
+    keywords: dict[str, Any] = {"progress": progress_of(arguments)}
     changes, records = [], None
     if arguments.t_final is not None:
-        changes.append(Override(("time",), {"t_final": arguments.t_final, "dt": dt}))
+        end = Scope(Section("", settings or {})).number("--t-final", arguments.t_final)
+        keywords["t_final"] = float(real_number("--t-final", end))
+        changes.append(Override(("time",), {"t_final": keywords["t_final"], "dt": dt}))
     if arguments.every is not None:
         changes.append(Override(("output", "every"), arguments.every))
         keywords["saveat"] = SaveAt(every=arguments.every)

@@ -1,9 +1,10 @@
 """An argument parser that suggests the nearest match, and takes values with a minus sign."""
 
 import argparse
-import difflib
 from collections.abc import Collection, Sequence
 from typing import Any, NoReturn
+
+from logkg_jax.files.spelling import nearest
 
 
 class StrictParser(argparse.ArgumentParser):
@@ -26,7 +27,7 @@ class StrictParser(argparse.ArgumentParser):
             word = pending.pop(0)
             name = word.partition("=")[0]
             if name.startswith("--") and name not in self._takes_value:
-                self.error(f"{name} is not a flag.{nearest(name, self._takes_value)}")
+                self.error(f"{name} is not a flag.{hint(name, self._takes_value)}")
             # argparse would take the values -16,16 and -1e-3 for flags.
             if self._takes_value.get(word) and pending and not self._is_flag(pending[0]):
                 word += f"={pending.pop(0)}"
@@ -42,8 +43,6 @@ class StrictParser(argparse.ArgumentParser):
         return word.startswith("--") or word in self._takes_value
 
 
-def nearest(word: str, known: Collection[str]) -> str:
+def hint(word: str, known: Collection[str]) -> str:
     """A sentence that suggests one of `known`, if any is near."""
-    bare = {option.lstrip("-"): option for option in known}
-    matches = difflib.get_close_matches(word[:40].lstrip("-").lower(), bare, n=1)
-    return f" Did you mean {bare[matches[0]]}?" if matches else ""
+    return f" Did you mean {match}?" if (match := nearest(word, known)) else ""

@@ -8,20 +8,21 @@
 Python's own parser would not do: it gives `^` the precedence of xor, and recurses on long sums.
 """
 
-import difflib
 import math
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from logkg_jax.files.formula_functions import CONSTANTS, FUNCTIONS, NEGATIVE, OPERATORS, Operation
+from logkg_jax.files.spelling import nearest
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
 
+NAME = re.compile(r"[^\W\d²³][^\W²³]*")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ij](?!\w))?)"
-    r"|(?P<name>[^\W\d²³][^\W²³]*)"
+    rf"|(?P<name>{NAME.pattern})"
     r"|(?P<symbol>\*\*|\S)"
 )
 _TYPESET = {"**": "^", "−": "-", "×": "*", "·": "*"}
@@ -180,9 +181,8 @@ class _Parser:
         else:
             known = [*self.variables, *CONSTANTS]
             choices = f"The names here are {', '.join(known)}."
-        by_lower_case = {option.lower(): option for option in reversed(known)}
-        for nearest in difflib.get_close_matches(name.lower(), by_lower_case, n=1):
-            choices = f"Did you mean {by_lower_case[nearest]!r}?"
+        if match := nearest(name, known):
+            choices = f"Did you mean {match!r}?"
         if len(name) == 2 and set(name) <= {*self.variables, *CONSTANTS}:
             choices = f"Did you mean {name[0]}*{name[1]}?"
         raise mistake(self.text, token, f"{name[:40]!r} is unknown. {choices}")

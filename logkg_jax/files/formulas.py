@@ -1,7 +1,6 @@
 """Formulas such as `exp(-x^2/2)`, for run files. They are never run as code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from logkg_jax.files.formula_functions import Operation
 from logkg_jax.files.formula_parser import Instruction, mistake, parse
 
 
-@dataclass(init=False, unsafe_hash=True)
 class Formula:
     """A function given as text: `Formula("a * sech(x)", ["x", "a"])(x=x, a=2)`.
 
@@ -26,9 +24,6 @@ class Formula:
     Attributes:
         names: The variables that it does use.
     """
-
-    text: str
-    variables: tuple[str, ...]
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
         instance("a formula", text, str, "a string")
@@ -44,7 +39,8 @@ class Formula:
         It is traced if any of those is, and otherwise NumPy's. Other variables may be left out.
         """
         if not self.names <= values.keys() <= set(self.variables):
-            raise TypeError(f"{self!r} needs {sorted(self.names)}, but was given {sorted(values)}.")
+            needed, given = sorted(self.names), sorted(values)
+            raise TypeError(f"The formula {self.text!r} needs {needed}, but was given {given}.")
         inputs = {name: _floating(values[name]) for name in self.names}
         stack: list[Any] = []
         with np.errstate(all="ignore"):
@@ -53,9 +49,6 @@ class Formula:
                 stack.append(plain(self._result(instruction, stack, inputs)))
         (result,) = stack
         return result if is_traced(result) else np.asarray(result)[()]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self.variables)
 
     def _result(self, instruction: Instruction, stack: list[Any], inputs: dict[str, Any]) -> Any:
         action, token = instruction

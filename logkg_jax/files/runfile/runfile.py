@@ -35,6 +35,7 @@ class RunFile:
         check_values(self.settings)
         self._file = Section("", self.settings)
         check_keys(self._file)
+        self._drop_third_of_time()
         self._check_new_parameters(Section("", settings))
         self.model = Model(self._file)
 
@@ -138,7 +139,14 @@ class RunFile:
 
     def _timing(self, scope: Scope, without: Collection[str] = ()) -> dict[str, Any]:
         readers = {"t_final": scope.number, "dt": scope.number, "steps": scope.integers}
-        return self._file.child("time").read(**{k: readers[k] for k in readers if k not in without})
+        table = self._file.child("time")
+        timing = table.read(**{k: readers[k] for k in readers if k not in without})
+        if timing.keys() == readers.keys():
+            raise ValueError(
+                "[time] takes two of t_final, dt and steps, but has all three. Remove one, or "
+                "give the two that count as flags."
+            )
+        return timing
 
     def _clock(self, timing: dict[str, Any]) -> Clock:
         return self._file.child("time").build(
@@ -151,6 +159,12 @@ class RunFile:
             if any((home, name) in self._overridden for home in homes):
                 raise ValueError(f"{name} is {verb}, so a single value for it has no effect.")
         return Scope(self._file, varied=[name for name in varied if name not in _NOT_IN_FORMULAS])
+
+    def _drop_third_of_time(self) -> None:
+        """Two of t_final, dt and steps settle the third, so overriding two overrides that too."""
+        others = [key for key in KEYS["time"] if ("time", key) not in self._overridden]
+        if len(others) == 1:
+            self.settings.get("time", {}).pop(others[0], None)
 
     def _check_new_parameters(self, original: Section) -> None:
         """A misspelt override would define an idle parameter, and leave the meant one as it was."""

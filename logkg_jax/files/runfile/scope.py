@@ -2,7 +2,6 @@
 
 import functools
 import graphlib
-import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -11,13 +10,15 @@ import numpy as np
 from logkg_jax.base.arguments import instance, must_be
 from logkg_jax.base.arrays import is_traced, plain
 from logkg_jax.files import formula_functions
+from logkg_jax.files.formula_parser import NAME
 from logkg_jax.files.formulas import Formula
 from logkg_jax.files.runfile.section import Reader, Section, blaming
 from logkg_jax.model.problem import CONSTANTS, TRACEABLE
 
 MAX_RANGE = 1_000_000
+# A few bytes make a range, so a small file could otherwise ask for billions of numbers.
+MAX_IN_ALL_RANGES = 2_000_000
 
-_NAME = re.compile(r"[^\W\d²³][^\W²³]*")
 _RESERVED = {
     *("x", "y", "z", "r", "t", "cells", "source", "t_final", "dt", "steps", *TRACEABLE),
     *formula_functions.CONSTANTS,
@@ -41,7 +42,7 @@ class Scope:
         definitions = _definitions(file)
         self._values = {"m2": 1.0, **(given or {})}
         self._names = tuple(dict.fromkeys([*definitions, *self._values, *varied]))
-        self._varied = set(varied)
+        self._varied, self._in_ranges = set(varied), 0
         needs = {
             name: self._formula(label, value).names if isinstance(value, str) else frozenset()
             for name, (label, value) in definitions.items()
@@ -146,6 +147,11 @@ class Scope:
         instance(table.name_of("log"), is_log, bool, "true or false")
         if not isinstance(count, int) or not 2 <= count <= MAX_RANGE:
             raise ValueError(must_be(table.name_of("count"), f"from 2 to {MAX_RANGE:,}", count))
+        self._in_ranges += count
+        if self._in_ranges > MAX_IN_ALL_RANGES:
+            raise ValueError(
+                f"{table.label}: All ranges together may have {MAX_IN_ALL_RANGES:,} values."
+            )
         if not all(isinstance(end, int | float) and abs(end) < 1e300 for end in ends):
             raise ValueError(must_be(table.label, "a range with fixed, finite, real ends", ends))
         if is_log and not (min(ends) > 0 or max(ends) < 0):
@@ -165,7 +171,7 @@ def names_used(file: Section, *sections: str) -> set[str]:
         if isinstance(value, dict | list):
             pending += value.values() if isinstance(value, dict) else value
         elif isinstance(value, str):
-            new = set(_NAME.findall(value)) - used
+            new = set(NAME.findall(value)) - used
             used |= new
             pending += [definitions[name][1] for name in new & definitions.keys()]
     return used
@@ -175,7 +181,7 @@ def _definitions(file: Section) -> dict[str, tuple[str, Any]]:
     """The label and the value of each name."""
     parameters, equation = file.child("parameters"), file.child("equation")
     for name in parameters.entries:
-        if name in _RESERVED or not _NAME.fullmatch(name):
+        if name in _RESERVED or not NAME.fullmatch(name):
             cause = "has a meaning of its own" if name in _RESERVED else "is not one word"
             raise ValueError(f"{parameters.name_of(name)} needs another name: this one {cause}.")
     tables = {

@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
-import difflib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.files.spelling import nearest
 
 # Turns the value under a label, such as "grid.cells", into what the library takes.
 Reader: TypeAlias = Callable[[str, Any], Any]
@@ -76,9 +76,8 @@ def blaming(label: str) -> Iterator[None]:
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """The nearest of the `known` words, or else all of them."""
-    by_lower_case = {option.lower(): option for option in known}
-    for nearest in difflib.get_close_matches(word[:40].lower(), by_lower_case, n=1):
-        return f"Did you mean {by_lower_case[nearest]!r}?"
+    if match := nearest(word, known):
+        return f"Did you mean {match!r}?"
     return f"The choices are {', '.join(known)}." if known else "None is defined."
 
 

@@ -1,5 +1,6 @@
 """Initial data from `.npy` and `.npz` files, and from saved results."""
 
+import contextlib
 import math
 import zipfile
 from pathlib import Path
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import real_number
+from logkg_jax.files.api import load
 from logkg_jax.files.runfile.section import blaming
-from logkg_jax.files.tables.refusals import Refusal, parsing
+from logkg_jax.files.tables.columns import AXES
+from logkg_jax.files.tables.refusals import Refusal, parsing, shown
 from logkg_jax.model.initial import InitialData
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.space.grid import Grid
@@ -17,6 +20,9 @@ from logkg_jax.stepping.solution import Solution
 
 _WIDEST_NUMBER_BYTES = 32
 _HEADER_BYTES = 2**16
+_FIELD_NAMES = {"u": "u", "u0": "u", "v": "v", "v0": "v"}
+# As a share of the spacing.
+_NODE_TOLERANCE = 0.01
 
 
 class StoredFields:
@@ -42,8 +48,6 @@ def _read(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
     if field is not None and not is_array:
         raise ValueError(f"{path}: field applies only to an .npy file, whose array has no name.")
     if not is_array and not is_archive:
-        from logkg_jax.files.api import load
-
         result = load(path)
         with blaming(str(path)):
             return _from_run(result, grid, t)
@@ -57,7 +61,7 @@ def _read(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
     with blaming(str(path)):
         # A mapped array has not been read yet, so a huge one is refused unread.
         for name, array in arrays.items():
-            if array.shape != grid.shape:
+            if array.shape not in (grid.shape, ()):
                 raise ValueError(
                     f"{name}0 must have the grid's shape {grid.shape}, but had {array.shape}. "
                     "A periodic axis has `cells` nodes, and any other has `cells + 1`."
@@ -68,15 +72,49 @@ def _read(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
 def _named(path: Path, grid: Grid) -> dict[str, np.ndarray]:
     largest = _WIDEST_NUMBER_BYTES * math.prod(grid.shape) + _HEADER_BYTES
     with zipfile.ZipFile(path) as archive, np.load(path) as file:
-        found = [(key[0].lower(), key) for key in file if key.lower() in ("u", "u0", "v", "v0")]
-        keys = dict(found)
-        if "u" not in keys or len(keys) < len(found):
-            held = ", ".join(file)[:200] or "none"
-            raise Refusal(f"it must have one array u0 or u, and perhaps v0 or v, but has {held}.")
-        for key in keys.values():
+
+        def array(key: str) -> np.ndarray:
             if archive.getinfo(f"{key}.npy").file_size > largest:
                 raise Refusal(f"{key} is far larger than the grid, whose shape is {grid.shape}.")
-        return {name: file[key] for name, key in keys.items()}
+            return file[key]
+
+        found = [(_FIELD_NAMES[key.lower()], key) for key in file if key.lower() in _FIELD_NAMES]
+        keys, held = dict(found), ", ".join(file)[:200] or "none"
+        if "u" not in keys or len(keys) < len(found):
+            raise Refusal(f"it must have one array u0 or u, and perhaps v0 or v, but has {held}.")
+        others = {key.lower(): key for key in file if key not in keys.values()}
+        arrays = {name: array(key) for name, key in keys.items()}
+        for axis, nodes in zip(AXES, grid.coords, strict=False):
+            # A wrong shape gets a better message later.
+            if axis in others and arrays["u"].shape == grid.shape:
+                _require_nodes(others[axis], array(others[axis]), np.asarray(nodes), grid)
+        for name, key in others.items():
+            if "v" not in keys and name not in AXES and _shape(archive, key) == grid.shape:
+                raise Refusal(
+                    f"it has no v0, but {shown(key)} has the grid's shape. If that is the "
+                    "velocity, name it v0. If not, leave it out or add v0=0."
+                )
+        return arrays
+
+
+def _shape(archive: zipfile.ZipFile, key: str) -> tuple[int, ...] | None:
+    """An array's shape, without reading it. Every array of plain numbers has version 1."""
+    with contextlib.suppress(KeyError), archive.open(f"{key}.npy") as member:
+        if np.lib.format.read_magic(member) == (1, 0):
+            return np.lib.format.read_array_header_1_0(member)[0]
+    return None
+
+
+def _require_nodes(key: str, given: np.ndarray, nodes: np.ndarray, grid: Grid) -> None:
+    """Fields on other nodes would be stretched, shifted or transposed without a word."""
+    wanted = np.broadcast_to(nodes, grid.shape) if given.size > nodes.size else nodes
+    slack = _NODE_TOLERANCE * np.ptp(nodes) / nodes.size + 1e-7 * abs(nodes).max()
+    if given.size != wanted.size or not (abs(given.ravel() - wanted.ravel()) <= slack).all():
+        raise Refusal(
+            f"its {key} is not the grid's, whose {nodes.size} nodes run from {nodes.min():g} to "
+            f"{nodes.max():g}. A periodic axis leaves out its upper bound, and a mesh needs "
+            'indexing="ij". To use the fields as they are, leave the coordinates out.'
+        )
 
 
 def _from_run(run: Any, grid: Grid, t: Any) -> InitialData:
