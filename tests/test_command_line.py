@@ -5,16 +5,18 @@ import errno
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from cases import press_ctrl_c
+from filed import no_trial  # noqa: F401
 from PIL import Image
 
 import logkg_jax as lk
 from logkg_jax.cli.main import main
-from logkg_jax.files import formula_functions
+from logkg_jax.files import formula_functions, sweep_output
 from logkg_jax.files.runfile.initial import STATES
 from logkg_jax.files.runfile.keys import KEYS
 from logkg_jax.files.runfile.quantities import QUANTITIES
@@ -23,6 +25,9 @@ from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.syntax import parse_document
 from logkg_jax.stepping import run
 from logkg_jax.studies.sweeping.ledger import Ledger
+
+FIXTURES = Path(__file__).with_name("format_1")
+pytestmark = pytest.mark.usefixtures("no_trial")
 
 # One shape and the cheapest scheme serve nearly every test, since each new one compiles.
 RUN_FILE = """\
@@ -105,7 +110,10 @@ def test_an_interrupted_run_resumes_from_its_file_alone(logkg, monkeypatch):
 
     assert logkg("resume a.nc --json")[0] == whole | {"output": "a.nc"}
     assert np.array_equal(lk.load("a.nc").u, lk.load("whole.nc").u)
-    assert logkg("resume a.nc --t-final 501 --every 10 --json")[0]["frames"] == whole["frames"] + 2
+    assert (
+        logkg("resume a.nc --t-final 500.1+height --every 10 --json")[0]["frames"]
+        == whole["frames"] + 2
+    )
     assert '"t_final": 501.0' in logkg("info a.nc")[0]
 
 
@@ -141,6 +149,24 @@ def test_pictures_and_a_start_from_a_saved_run(logkg):
     assert "Its fields are on" in logkg(f"{again} --bounds -9,9", 2)[1]
     logkg(f"{again} --set initial.t=0.25")
     assert np.array_equal(lk.load("b.nc").u[0], lk.load("a.nc").u[1])
+
+
+def test_a_table_is_plotted_whatever_its_name(logkg):
+    Path("probes.out").write_text("t,x=1\n0,1\n1,2\n")
+    assert logkg("plot probes.out --dpi 30")[0] == "probes.png\n"
+
+
+def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch):
+    shutil.copytree(FIXTURES / "command.nc.unfinished", "command.nc.unfinished")
+    facts, _ = logkg("resume command.nc --json")
+    assert (facts["t"], facts["frames"]) == (1, 5)
+    assert facts["measures"]["top"] == pytest.approx([0.09962628209305727], rel=1e-12)
+
+    shutil.copy(FIXTURES / "command_sweep.nc", ".")
+    monkeypatch.setattr(sweep_output, "release", lambda: "later")
+    members = logkg("resume command_sweep.nc --json")[0]["members"]
+    expected = [-0.03636539388757486, 0.01938631017178435, 0.09962628209305727]
+    assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
 
 
 def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):

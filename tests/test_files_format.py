@@ -1,18 +1,80 @@
 """Files of format 1, which every release must open. Never write them again."""
 
+import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+import xarray as xr
 from cases import assert_close
 from filed import no_trial, options, unbroken  # noqa: F401
 
 import logkg_jax as lk
-from logkg_jax.files.api import describe, load, read_notes
+from logkg_jax.files.api import describe, load, read_notes, save
 
 FIXTURES = Path(__file__).with_name("format_1")
 pytestmark = pytest.mark.usefixtures("no_trial")
+
+
+def holds(found, wanted):
+    """Whether the settings `found` have all that is `wanted`. A later release may add to them."""
+    if isinstance(wanted, dict):
+        return all(key in found and holds(found[key], each) for key, each in wanted.items())
+    if isinstance(wanted, list):
+        return len(found) == len(wanted) and all(map(holds, found, wanted))
+    return found == wanted
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("*.nc")))
+def test_nothing_is_lost_or_changed_by_loading(tmp_path, name):
+    save(load(FIXTURES / name), tmp_path / name)
+    old, new = (xr.load_dataset(folder / name) for folder in (FIXTURES, tmp_path))
+    for key, variable in old.variables.items():
+        assert (new[key].dims, new[key].dtype) == (variable.dims, variable.dtype)
+        if name == "problem.nc" and key in ("u0", "v0"):  # These are computed from the states.
+            assert_close(new[key], variable, 1e-13)
+        else:
+            np.testing.assert_array_equal(new[key], variable, key)
+    before, after = (json.loads(each.attrs["settings"]) for each in (old, new))
+    # These describe the file or the call that wrote it, not the result.
+    for key in ("variables", "plan", "call", "exact"):
+        before.pop(key, None)
+    assert holds(after, before)
+
+
+# u and v at one node after 7 steps of an unbroken run. The files have the first 4.
+LATER = {
+    "cnfd": (0.25116497613636973, 0.7656864450104066),
+    "siefd": (
+        -0.518217906001739 - 0.07628260848563247j,
+        0.053466615977435704 - 0.1812783276482921j,
+    ),
+    "discrete_gradient": (0.957849383354187, -1.0963234901428223),
+}
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_each_schemes_state_and_each_exact_state_keeps_its_meaning(name):
+    run = load(FIXTURES / f"{name}.nc")
+    tolerance = 100 * np.finfo(run.u.dtype).eps
+    assert_close(run.problem.initial_fields(), (run.u[0], run.v[0]), tolerance)
+    state, step = run.state, jax.jit(lambda state: run.scheme.step(run.problem, state, run.dt))
+    for _ in range(3):
+        state = step(state)
+    assert (state.step, state.status.cause) == (7, lk.Cause.OK)
+    assert_close([np.ravel(state.u)[6], np.ravel(state.v)[6]], LATER[name], tolerance)
+
+
+def test_norms_and_failures_keep_their_names():
+    size = (run := load(FIXTURES / "cnfd.nc")).records["size"]
+    assert size.t.tolist() == [0, 0.25]
+    assert size.values.linf[0] == np.abs(run.u[0]).max() == 0.75
+    failed = load(FIXTURES / "failed.nc")
+    assert (failed.status.cause, failed.status.step) == (lk.Cause.RUNAWAY, 364)
+    stored = "ok invalid_input unstable unconverged not_unique overflow underflow runaway"
+    assert {*stored.split()} <= {cause.name.lower() for cause in lk.Cause}
 
 
 def test_a_run():
@@ -50,6 +112,13 @@ def test_a_fit_and_its_observations():
         assert seen.u[0].tolist() == [0.990209289937805, 0.614091424139942]
         assert np.isnan(seen.u[3, 1])
         assert np.all(seen.sigma == 0.001)
+
+
+def test_a_fitted_field():
+    fit = load(FIXTURES / "fit_field.nc")
+    assert fit.values["u0"][4] == pytest.approx(0.999999592, abs=1e-9)
+    assert fit.stderr["u0"][4] == pytest.approx(0.00665866068, abs=1e-11)
+    assert (fit.method, fit.smoothness, fit.converged) == ("lbfgs", {"u0": 1e-3}, True)
 
 
 def test_a_convergence_table():

@@ -20,7 +20,7 @@ from filed import assert_same, no_trial, options, solve, unbroken  # noqa: F401
 
 import logkg_jax as lk
 from logkg_jax.files import hdf5_trial, writing
-from logkg_jax.files.api import UnreadableFile, check_writable, describe, load, read_notes, save
+from logkg_jax.files.api import UnreadableFile, describe, load, read_notes, save
 
 FIXTURES = Path(__file__).with_name("format_1")
 sound = pytest.mark.usefixtures("no_trial")
@@ -36,6 +36,7 @@ def through(path, result, **keywords):
     return load(path, **keywords)
 
 
+@sound
 def test_a_run_comes_back_whole_and_opens_in_xarray(path):
     run, notes = unbroken(), {"run_file": "λ = 1\r\n", "empty": ""}
     run.save(path, notes=notes)
@@ -217,11 +218,18 @@ def test_paths_are_checked_and_links_kept(path):
     os.mkfifo(pipe := path.with_name("pipe"))
     for bad, message in [(path / "a", "no folder"), (path.parent, "a folder"), (pipe, "a pipe")]:
         with pytest.raises(OSError, match=message):
-            check_writable(bad)
+            save(lump(), bad)
     (link := path.with_name("link.nc")).symlink_to(path)
     save(lump(), link)
     assert link.is_symlink()
     assert path.is_file()
+
+
+def test_a_slow_disk_is_not_taken_for_damage(monkeypatch):
+    slow = hdf5_trial._TRIAL + "import time; time.sleep(0.5)"
+    monkeypatch.setattr(hdf5_trial, "_TRIAL", slow)
+    monkeypatch.setattr(hdf5_trial, "_PATIENCE_SECONDS", 0.4)
+    assert not hdf5_trial.is_damaged(FIXTURES / "observations.nc")
 
 
 def test_truncated_foreign_and_hanging_files_are_refused(path, monkeypatch):

@@ -27,7 +27,6 @@ from filed import (  # noqa: F401
 import logkg_jax as lk
 from logkg_jax.files import workspace
 from logkg_jax.files.api import (
-    StoredArray,
     UnfinishedWarning,
     UnreadableFile,
     describe,
@@ -35,6 +34,9 @@ from logkg_jax.files.api import (
     read_notes,
 )
 from logkg_jax.files.kinds import solutions
+from logkg_jax.files.reading import read
+from logkg_jax.files.stored import StoredArray
+from logkg_jax.files.writing import write
 from logkg_jax.stepping import plan
 
 pytestmark = pytest.mark.usefixtures("no_trial", "short_chunks")
@@ -227,6 +229,20 @@ def test_damaged_or_replaced_parts_are_refused(path):
     other.replace(path)
     with pytest.raises(UnreadableFile, match="not the file that the run"):
         lk.resume(path, **options())
+
+
+def test_a_later_releases_additions_are_ignored_but_never_cut_short(path):
+    unbroken().save(path)
+    document = read(path)
+    document.settings["novelty"] = document.add("momentum", document["t"], ("t",))
+    write(document, path)
+    assert_same(load(path), unbroken())
+    with pytest.raises(ValueError, match=r"cannot continue: momentum\. Upgrade"):
+        lk.resume(path, steps=1, **options())
+    document.settings["problem"]["equation"]["hubble"] = 0.1
+    write(document, path)
+    with pytest.raises(UnreadableFile, match=r"hubble.*Upgrade"):
+        load(path)
 
 
 def test_refused_before_any_work(path, monkeypatch):

@@ -11,6 +11,7 @@ from cases import lump
 from filed import SCHEME, ended_after, no_trial  # noqa: F401
 
 import logkg_jax as lk
+from logkg_jax.files import sweep_output
 from logkg_jax.files.api import describe, load, read_notes, save
 from logkg_jax.studies.sweeping import cohort
 
@@ -54,6 +55,13 @@ def test_a_sweep_skips_its_finished_members(tmp_path, monkeypatch):
             FileExistsError, match=f"run.nc is from a sweep that differs in its {part}"
         ):
             sweep(output=path, **changes)
+
+    # Another release cannot compare functions, but still knows numbers and fields.
+    monkeypatch.setattr(sweep_output, "release", lambda: "later")
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        xr.testing.assert_identical(sweep(output=path, measure=measure(2j)), expected)
+    with pytest.raises(FileExistsError, match="differs in its problem"):
+        sweep(lump(amplitude=1 + 1e-9), output=path)
     save(lump(), path)
     with pytest.raises(FileExistsError, match="not the output of a sweep"):
         sweep(output=path)

@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from logkg_jax.cli.console import tell
-from logkg_jax.files.api import check_writable
-from logkg_jax.files.paths import as_path
+from logkg_jax.files.paths import as_path, writable
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.workspace import checkpoint_of
 
@@ -38,8 +37,7 @@ def check_output(path: Path, inputs: Sequence[Path], *, overwrite: bool, advice:
     """Refuse a path that cannot be written, or that holds something to keep."""
     if str(path) == "-":
         raise ValueError("The output must be a file. Standard output cannot take it.")
-    check_writable(path)
-    target = as_path(path)
+    target = writable(path)
     if not target.exists():
         return
     if any(each.exists() and target.samefile(each) for each in inputs):

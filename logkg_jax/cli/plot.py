@@ -1,6 +1,7 @@
 """`logkg plot`."""
 
 import argparse
+import contextlib
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from logkg_jax.cli.grammar import PICTURE_OPTIONS
 from logkg_jax.cli.outputs import check_output
 from logkg_jax.files.api import load
 from logkg_jax.files.paths import as_path, naming_failure
+from logkg_jax.files.reading import ForeignFile
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.section import blaming
 from logkg_jax.files.runfile.syntax import parse_value
@@ -21,7 +23,6 @@ from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.fitting.observations import Observations
 
 _STILLS, _MOVIES = (".png", ".pdf", ".svg"), (".gif", ".html", ".mp4")
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".npz")
 # Beyond these, a slip of the finger would fill the memory with pixels.
 _LARGEST = {"dpi": 1200, "figsize": 40}
 
@@ -68,7 +69,9 @@ def execute(arguments: argparse.Namespace) -> Exit:
 def _read(source: Path) -> Any:
     if source.suffix.lower() == ".toml":
         return RunFile.read(source).model()
-    return Observations.read(source) if source.suffix.lower() in _TABLES else load(source)
+    with contextlib.suppress(ForeignFile):
+        return load(source)
+    return Observations.read(source)
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -11,20 +11,10 @@ from logkg_jax.files.document import checked_notes
 from logkg_jax.files.kinds.catalogue import document_of, result_of
 from logkg_jax.files.paths import PathLike, as_path, naming_failure, writable
 from logkg_jax.files.reading import UnreadableFile
-from logkg_jax.files.stored import StoredArray
 from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.writing import write
 
-__all__ = [
-    "StoredArray",
-    "UnfinishedWarning",
-    "UnreadableFile",
-    "check_writable",
-    "describe",
-    "load",
-    "read_notes",
-    "save",
-]
+__all__ = ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"]
 
 
 class UnfinishedWarning(UserWarning):
@@ -73,11 +63,6 @@ def load(path: PathLike, *, lazy: bool | None = None) -> Any:
             UnfinishedWarning,
         )
     return result
-
-
-def check_writable(path: PathLike) -> None:
-    """Raise an `OSError` that says why, if no file can be written at `path`. Nothing is changed."""
-    writable(path)
 
 
 def read_notes(path: PathLike) -> dict[str, str]:

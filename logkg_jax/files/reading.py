@@ -32,6 +32,10 @@ class UnreadableFile(ValueError):
         return "Cannot read {}: {}.".format(*self.args)
 
 
+class ForeignFile(UnreadableFile):
+    """Another program wrote the file."""
+
+
 def read(path: Path, *, trusted: bool = False) -> Document:
     """The document in a file. Its arrays are read when they are used.
 
@@ -69,7 +73,7 @@ def _check_signature(path: Path) -> None:
     if not start:
         raise UnreadableFile(path, "it is empty")
     if not _HDF5.startswith(start):
-        raise UnreadableFile(path, f"{_FOREIGN}, whose files are NetCDF-4")
+        raise ForeignFile(path, f"{_FOREIGN}, whose files are NetCDF-4")
 
 
 @functools.lru_cache(maxsize=64)
@@ -81,7 +85,7 @@ def _try_out(path: Path, *identity: int) -> None:
 def _check_attributes(path: Path, attributes: dict[str, Any]) -> None:
     version = attributes.get("logkg_format")
     if not isinstance(version, np.integer):
-        raise UnreadableFile(path, f"it is NetCDF or HDF5, but {_FOREIGN}")
+        raise ForeignFile(path, f"it is NetCDF or HDF5, but {_FOREIGN}")
     if version > FORMAT:
         raise UnreadableFile(
             path,

@@ -10,12 +10,12 @@ import numpy as np
 
 from logkg_jax.base.arguments import instance, positive_number
 from logkg_jax.files import schedules, workspace
-from logkg_jax.files.document import checked_notes
+from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.journal import Journal, Past
 from logkg_jax.files.kinds.catalogue import result_of
 from logkg_jax.files.kinds.solutions import time_axes
 from logkg_jax.files.paths import PathLike, naming_failure, writable
-from logkg_jax.files.unfinished import is_unfinished, latest
+from logkg_jax.files.unfinished import is_unfinished, latest, series_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
@@ -61,6 +61,7 @@ class RunOutput:
         journal = Journal(self.path, task, track, plan, self.past)
         if self.past is not None:
             schedules.require_same_records(self.past.document, journal.outline)
+            _require_known_series(self.path, self.past.document, journal.outline)
         with naming_failure(self.path):
             journal.open(self.seconds, schedules.plan_settings(clock, outputs), self.notes)
         call = f"resume({str(self.path)!r})"
@@ -157,6 +158,14 @@ def _interval(seconds: Any) -> float:
     if seconds is None:
         return _CHECKPOINT_SECONDS
     return float(positive_number("checkpoint_every", seconds, or_zero=True))
+
+
+def _require_known_series(path: Path, past: Document, now: Document) -> None:
+    if unknown := series_of(past).keys() - series_of(now).keys():
+        raise ValueError(
+            f"{path} is from logkg_jax {past.written_by}, and has series that this release "
+            f"cannot continue: {', '.join(sorted(unknown))}. Upgrade logkg-jax."
+        )
 
 
 def _remaining(plan: Plan, past: Past) -> Plan:

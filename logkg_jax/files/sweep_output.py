@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import instance
+from logkg_jax.base.cautions import caution
 from logkg_jax.files import workspace
 from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.kinds.datasets import get_sweep, sweep_document
 from logkg_jax.files.paths import PathLike, naming_failure, writable
 from logkg_jax.files.reading import read
-from logkg_jax.files.sweep_call import call_settings
+from logkg_jax.files.sweep_call import call_settings, sure_difference, traced_difference
 from logkg_jax.files.writing import release, write
 from logkg_jax.studies.sweeping.layouts import Layouts
 from logkg_jax.studies.sweeping.ledger import Ledger
@@ -91,13 +92,14 @@ def _require_same_sweep(path: Path, document: Document, call: dict[str, Any]) ->
     if "call" not in document.settings:
         raise FileExistsError(f"{path} exists, and is not the output of a sweep. {_ADVICE}")
     earlier = document.settings["call"]
-    # Each part also depends on those before it, so the first that differs is the cause.
-    for part, digest in call["digests"].items():
-        if earlier["digests"].get(part) != digest:
-            message = f"{path} is from a sweep that differs in its {part}."
-            if (document.written_by, earlier["jax"]) != (release(), call["jax"]):
-                message += (
-                    f" Or the cause is that logkg_jax {document.written_by} and JAX "
-                    f"{earlier['jax']} wrote it: other releases may trace functions differently."
-                )
-            raise FileExistsError(f"{message} {_ADVICE}")
+    is_this_release = (document.written_by, earlier["jax"]) == (release(), call["jax"])
+    traced = traced_difference(earlier, call)
+    if part := sure_difference(earlier, call) or (is_this_release and traced):
+        raise FileExistsError(f"{path} is from a sweep that differs in its {part}. {_ADVICE}")
+    if traced:
+        caution(
+            f"{path} is from logkg_jax {document.written_by} and JAX {earlier['jax']}, whose "
+            "functions cannot be compared with these. Its finished members are kept. If the "
+            "problem, record, stop or measure has changed since, start again with overwrite=True.",
+            UserWarning,
+        )

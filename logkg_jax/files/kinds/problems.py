@@ -70,10 +70,7 @@ def put_problem(document: Document, problem: Problem) -> None:
     document.settings["problem"] = {
         "equation": {name: float(getattr(problem.equation, name)) for name in _EQUATION},
         "grid": {
-            "bounds": np.asarray(grid.bounds).tolist(),
-            "cells": list(grid.cells),
-            "boundary": list(grid.boundary),
-            "laplacian": grid.laplacian,
+            **grid_settings(grid),
             "devices": 1 if grid.slabs is None else grid.slabs.mesh.size,
         },
         "initial": _put_state(document, initial),
@@ -82,6 +79,16 @@ def put_problem(document: Document, problem: Problem) -> None:
     }
     # Traced values are never checked, so a member of a batch may be invalid.
     get_problem(document)
+
+
+def grid_settings(grid: Grid) -> dict[str, Any]:
+    """The arguments that build `grid` on one device."""
+    return {
+        "bounds": np.asarray(grid.bounds).tolist(),
+        "cells": list(grid.cells),
+        "boundary": list(grid.boundary),
+        "laplacian": grid.laplacian,
+    }
 
 
 def get_problem(document: Document) -> Problem:
@@ -103,19 +110,26 @@ def get_problem(document: Document) -> Problem:
         )
 
 
-def put_scheme(document: Document, scheme: Scheme) -> None:
-    """Add one of the package's own schemes."""
+def scheme_settings(scheme: Scheme) -> dict[str, Any] | None:
+    """The type and the arguments of one of the package's own schemes. Any other has none."""
     if (name := _name_in(_SCHEMES, scheme)) is None:
-        raise TypeError(
-            f"A file holds no code, so it cannot hold your own scheme, {type(scheme).__name__}. "
-            "To keep the frames, use solution.to_xarray().to_netcdf(path)."
-        )
+        return None
     settings = {key: getattr(scheme, key) for key in _SCHEMES[name][1]}
     if "newton" in settings:
         settings["newton"] = {key: getattr(settings["newton"], key) for key in _NEWTON}
     if "order" in settings:
         settings["order"] = int(settings["order"])
-    document.settings["scheme"] = {"type": name, **settings}
+    return {"type": name, **settings}
+
+
+def put_scheme(document: Document, scheme: Scheme) -> None:
+    """Add one of the package's own schemes."""
+    if (settings := scheme_settings(scheme)) is None:
+        raise TypeError(
+            f"A file holds no code, so it cannot hold your own scheme, {type(scheme).__name__}. "
+            "To keep the frames, use solution.to_xarray().to_netcdf(path)."
+        )
+    document.settings["scheme"] = settings
     document.labels["scheme"] = repr(scheme)
 
 
