@@ -53,6 +53,14 @@ def test_a_workbook_made_by_hand(tmp_path):
     assert_holds(read(path), [0, 1], [1, 2], [[0.5, np.nan], [np.nan, 1.234]])
 
 
+def test_empty_rows_count_towards_a_sheets_limit(tmp_path, monkeypatch):
+    path = workbook(tmp_path / "a.xlsx", data=[["t", 1], [0, 5], [], [], [1, 6]])
+    assert_holds(read(path), [0, 1], [1], [[5], [6]])
+    monkeypatch.setattr(refusals, "MAX_SHEET_ROWS", 4)
+    with pytest.raises(ValueError, match="more than 4 rows"):
+        read(path)
+
+
 def test_sheets_are_chosen_and_named(tmp_path):
     first, second = [["t", 1], [0, 5]], [["t", 1], [0, 6], [1, 7], [2, "=B2+B3"]]
     path = workbook(tmp_path / "a.xlsx", first=first, second=second)
@@ -248,3 +256,5 @@ def test_other_archives_and_missing_files(tmp_path):
         read(tmp_path / "a.ods")
     with pytest.raises(FileNotFoundError, match=r"b\.csv"):
         read(tmp_path / "b.csv")
+    with pytest.raises(FileNotFoundError, match="~lock"):
+        read("~lock.xlsx")

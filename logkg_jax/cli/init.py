@@ -1,6 +1,7 @@
 """`logkg init`."""
 
 import argparse
+import os
 import shlex
 from importlib import resources
 from pathlib import Path
@@ -14,7 +15,7 @@ def execute(arguments: argparse.Namespace) -> Exit:
     if arguments.file == "-":
         print(template, end="")
         return Exit.OK
-    path = Path(arguments.file).expanduser()
+    path = Path(os.path.expanduser(arguments.file))
     try:
         with path.open(
             "w" if arguments.overwrite or path.is_dir() else "x", encoding="utf-8"

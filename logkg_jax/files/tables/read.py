@@ -51,7 +51,7 @@ def read_traces(
     if sigma is not None and isinstance(names, Mapping):
         names = {**dict.fromkeys(SPELLINGS["sigma"]), **names}
     try:
-        traces = _parsed(_contents(Path(path).expanduser()), names, decimal, sheet)
+        traces = _parsed(_contents(Path(os.path.expanduser(path))), names, decimal, sheet)
         if traces.reordered and np.size(sigma) > 1:
             raise Refusal(
                 "its rows get sorted, so the order of the argument sigma is ambiguous. "

@@ -71,8 +71,10 @@ def _lines(workbook: Callable[[bool], Any], title: str) -> Iterator[Line]:
     formulas = enumerate(_rows(workbook, title, results=False), start=1)
     cells = 0
     for number, row in enumerate(_rows(workbook, title, results=True), start=1):
+        at_most(refusals.MAX_SHEET_ROWS, number, "rows")
+        if not row:
+            continue
         cells += len(row)
-        at_most(refusals.MAX_LINES, number, "rows")
         at_most(refusals.MAX_CELLS, cells, "cells")
         values = [cell.value for cell in row]
         # A formula that was never calculated looks like a gap until the sheet is read again.
