@@ -93,8 +93,9 @@ class Leapfrog(OneStepScheme):
         # What grows from below the field's round-off stops growing there.
         floor = xp.maximum(ulp(dtype) * u.max(), amplitude_range(dtype)[0])
         stiffness = problem.equation.curvature(xp.maximum(xp.asarray([least, u.max()]), floor))
-        square = xp.maximum(largest_eigenvalue(problem.grid) + stiffness.max(), floor)
-        return xp.sqrt(_stability_limit(self.order) / square) * (1 + 16 * ulp(dtype))
+        square = largest_eigenvalue(problem.grid) + stiffness.max()
+        frequency = xp.sqrt(xp.maximum(square, np.finfo(dtype).tiny))
+        return _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
 
     def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
         """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
