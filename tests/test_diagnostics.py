@@ -66,7 +66,9 @@ def test_energy_density_sums_to_the_energy(laplacian):
 )
 def test_nodes_on_an_edge_count_half(boundary, bounds, shares):
     grid = lk.Grid((0, 4), 4, boundary=boundary)
-    assert_close(jax.jit(lambda: dg.Inside(dg.intensity, bounds).shares(grid))(), shares, 1e-15)
+    nodes = np.eye(len(shares))
+    amounts = measure(dg.Inside(lambda *_: nodes, bounds), of(0, grid))
+    assert_close(amounts / grid.integrate(nodes), shares, 1e-15)
 
 
 def test_amounts_inside():
@@ -133,6 +135,7 @@ def test_frequency_spectrum():
         (lambda: dg.frequency_spectrum((T**2, T)), "evenly spaced"),
         (lambda: dg.Inside(dg.intensity, (2, 1)), "a < b"),
         (lambda: dg.Inside(dg.intensity), "one of bounds and radius"),
+        (lambda: dg.Inside(dg.intensity, (0, 1), center=3), "center belongs to a ball"),
     ],
 )
 def test_bad_input(call, reason):

@@ -112,7 +112,7 @@ def test_problems_and_schemes(path):
         assert_same(through(path, problem), problem)
 
     class Mine(exact.Gausson):
-        def oscillation(self, depth, t):
+        def _oscillation(self, depth, t):
             return 0.5, 0.25
 
     mine = lk.Problem(lk.LogKG(-0.5, 0), grid, Mine())

@@ -2,13 +2,15 @@
 
 import dataclasses
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from drawn import bar_labels, borders, cells, crosses, legend, mesh
+from drawn import bar_labels, borders, cells, crosses, legend, lump, made_up, mesh
 from drawn import headless as headless
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import logkg_jax as lk
@@ -192,3 +194,36 @@ def test_a_fitted_2d_field_has_a_map_of_its_error_if_that_is_known():
     result = fitted([[0.0, 0]], problem=problem, values={"u0": u0}, stderr={"u0": u0 / 10})
     assert_allclose([cells(ax)[:-1, :-1] for ax in plot(result, "field").axes], [u0, u0 / 10])
     assert len(plot(dataclasses.replace(result, stderr={"u0": np.nan * u0}), "field").axes) == 1
+
+
+def every_picture():
+    line = made_up(lump, T, records={"peak": lk.Series(T, T)})
+    plane, box = (made_up(lambda t, *x: t + sum(x), T, lk.Grid((0, 1), (4,) * n)) for n in (2, 3))
+    runs = swept(np.add, lam=[1.0, 2, 3], eps=[0.1, 0.2])
+    fit = fitted([0.0, 1], values={"u0": np.arange(8.0)}, stderr={"u0": np.ones(8)})
+    results = {
+        "solution": (line, "spacetime profiles drift records"),
+        "2d": (plane, "map"),
+        "3d": (box, "slices"),
+        "problem": (line.problem, "profiles"),
+        "series": (line.records["peak"], "records"),
+        "sweep": (runs, "lines map status"),
+        "convergence": (lk.Convergence(refined(2), "dt"), "errors"),
+        "observations": (fit.observations, "traces map"),
+        "fit": (fit, "traces map field"),
+    }
+    return [
+        pytest.param(result, kind, id=f"{name}-{kind}")
+        for name, (result, kinds) in results.items()
+        for kind in kinds.split()
+    ]
+
+
+@pytest.mark.parametrize(("result", "kind"), every_picture())
+def test_every_picture_draws_in_given_axes_and_labels_them(result, kind):
+    ax = Figure().subplots()
+    assert plot(result, kind, ax=ax).axes == (ax,)
+    assert ax.has_data()
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    assert not plt.get_fignums()

@@ -17,7 +17,7 @@ Density = Callable[[Problem, State], Array]
 
 
 def intensity(problem: Problem, state: State) -> Array:
-    """|u|²."""
+    """|u|² at each node."""
     return modulus_squared(state.u)
 
 
@@ -31,7 +31,7 @@ def energy_density(problem: Problem, state: State) -> Array:
 
 
 def charge_density(problem: Problem, state: State) -> Array:
-    """2 Im conj(u) v."""
+    """2 Im conj(u) v, whose integral is `charge`."""
     return 2 * (state.u.conj() * state.v).imag
 
 
@@ -47,18 +47,13 @@ def energy(problem: Problem, state: State) -> Array:
 
 
 def charge(problem: Problem, state: State) -> Array:
-    """Q(u, v), for any scheme."""
+    """Q(u, v) = 2 Im ∫ conj(u) v, for any scheme."""
     return problem.grid.integrate(charge_density(problem, state))
 
 
 def momentum(problem: Problem, state: State) -> Array:
-    """P, with one entry per axis. For a lump it is E times the velocity."""
+    """P = −2 Re ∫ conj(v) ∇u, with one entry per axis. For a lump it is E times the velocity."""
     return problem.grid.integrate(momentum_density(problem, state))
-
-
-def field(problem: Problem, state: State) -> Array:
-    """u."""
-    return state.u
 
 
 def checked_density(density: Density) -> Density:
@@ -70,6 +65,7 @@ def checked_density(density: Density) -> Density:
     return density
 
 
-def values_of(density: Density, problem: Problem, state: State) -> Array:
-    """What `density` gives, if that is a field."""
-    return problem.grid.as_field("what density returns", density(problem, state))
+def values_of(density: Density | None, problem: Problem, state: State) -> Array:
+    """What `density` gives, if that is a field. `None` stands for u."""
+    values = state.u if density is None else density(problem, state)
+    return problem.grid.as_field("what density returns", values)

@@ -31,6 +31,7 @@ class Inside(eqx.Module):
         density: A function of `(problem, state)`, such as `charge_density`.
         bounds: A pair (a, b) on the first axis, or one pair per axis. `None` is the grid's edge.
         center: The centre of a ball: one number per axis, or a single one along the first axis.
+            The default is the origin.
         radius: Its radius, given in place of `bounds`.
     """
 
@@ -44,22 +45,24 @@ class Inside(eqx.Module):
         density: Density,
         bounds: Any = None,
         *,
-        center: Any = 0.0,
+        center: Any = None,
         radius: Scalar | None = None,
     ) -> None:
         if (bounds is None) == (radius is None):
             raise ValueError("Give one of bounds and radius.")
+        if center is not None and radius is None:
+            raise ValueError("center belongs to a ball: give it with radius, in place of bounds.")
         self.density = checked_density(density)
         self.bounds = () if bounds is None else _intervals(bounds)
-        self.center = numbers("center", center, real=True)
+        self.center = numbers("center", 0.0 if center is None else center, real=True)
         self.radius = None if radius is None else positive_number("radius", radius)
 
     def __call__(self, problem: Problem, state: State) -> Array:
         values = values_of(self.density, problem, state)
-        shares = cast(self.shares(problem.grid), values.dtype)
+        shares = cast(self._shares(problem.grid), values.dtype)
         return problem.grid.integrate(values * jnp.broadcast_to(shares, values.shape))
 
-    def shares(self, grid: Grid) -> Array:
+    def _shares(self, grid: Grid) -> Array:
         """The share of each node's cell that is inside."""
         if self.radius is not None:
             return self._ball_shares(grid, self.radius)
@@ -84,9 +87,12 @@ class Inside(eqx.Module):
 
 
 class Center(eqx.Module):
-    """The mean position of a density, by default |u|², with one entry per axis.
+    """The mean position of a density, with one entry per axis.
 
     On a periodic axis it is the mean on the circle, so it follows a lump across the seam.
+
+    Args:
+        density: A real function of `(problem, state)`. The default is |u|².
     """
 
     density: Density

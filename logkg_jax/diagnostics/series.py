@@ -1,7 +1,6 @@
 """Growth rates, periods and spectra of a recorded series.
 
-Each takes a `Series`, or any pair of times and values, and a `window` (from, to) of the times to
-use. With traced values they work inside JAX transformations, and give NaN in place of an error.
+With traced values they work inside JAX transformations, and give NaN in place of an error.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +31,12 @@ class Frequencies(NamedTuple):
 
 
 def growth_rate(series: Any, window: Window = None) -> Numeric:
-    """The slope of the least-squares line through ln|values|, for each column of values."""
+    """The slope of the least-squares line through ln|values|, for each column of values.
+
+    Args:
+        series: A `Series`, or any pair of times and values.
+        window: The times to use, as (from, to), with `None` for an open end.
+    """
     t, values, used = _unpack(series, window)
     xp = namespace(t, values, used)
     t, used = along(t, 0, values.ndim), along(used, 0, values.ndim)
@@ -45,7 +49,12 @@ def growth_rate(series: Any, window: Window = None) -> Numeric:
 def period(series: Any, window: Window = None, *, level: Scalar | None = None) -> Array:
     """The mean period, over the most whole periods that lie between two crossings of `level`.
 
-    The default level is halfway between the extremes. Of complex values the real part is used.
+    The series has one value per time. Of complex values the real part is used.
+
+    Args:
+        series: A `Series`, or any pair of times and values.
+        window: The times to use, as (from, to), with `None` for an open end.
+        level: The default is halfway between the extremes.
     """
     t, values, used = map(jnp.asarray, _unpack(series, window))
     if values.ndim != 1:
@@ -82,9 +91,17 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
 
 
 def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
-    """The spectrum under a Hann window, with one leading entry per frequency.
+    """The spectrum under a Hann window, for each column of values.
 
     The times must be evenly spaced, except that a shorter interval at either end is left out.
+
+    Args:
+        series: A `Series`, or any pair of times and values.
+        window: The times to use, as (from, to), with `None` for an open end.
+
+    Returns:
+        The pair `(omega, amplitude)`: rising angular frequencies of either sign, and for each the
+        amplitude of exp(iωt).
     """
     t, values, used = _unpack(series, window)
     xp = namespace(t, values, used)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import numbers, per_axis
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.base.precision import cast
-from logkg_jax.diagnostics.densities import Density, checked_density, field, values_of
+from logkg_jax.diagnostics.densities import Density, checked_density, values_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid, along
@@ -28,18 +28,22 @@ def wavenumbers(grid: Grid) -> tuple[Numeric, ...]:
 class Spectrum(eqx.Module):
     """The c with f(x) = Σ c exp(ik·x), at the `wavenumbers` k. Σ|c|² is the mean of |f|².
 
-    f is u, or the given density. Across a wall it is continued as u is, to twice the length.
+    Across a wall f is continued to twice the length: u as the wall demands, and a density as its
+    mirror image.
+
+    Args:
+        density: A function of `(problem, state)` that gives f. The default f is u.
     """
 
-    density: Density
+    density: Density | None
 
-    def __init__(self, density: Density = field) -> None:
-        self.density = checked_density(density)
+    def __init__(self, density: Density | None = None) -> None:
+        self.density = None if density is None else checked_density(density)
 
     def __call__(self, problem: Problem, state: State) -> Array:
         grid, values = problem.grid, values_of(self.density, problem, state)
         # The densities are quadratic in u, so they are even about a Dirichlet wall.
-        walls = grid.walls if self.density is field else grid.with_even_walls().walls
+        walls = grid.walls if self.density is None else grid.with_even_walls().walls
         axes = range(values.ndim - grid.ndim, values.ndim)
         for axis, wall in zip(axes, walls, strict=True):
             values = wall.unfold(values, axis)
@@ -49,17 +53,19 @@ class Spectrum(eqx.Module):
 
 
 class Mode(eqx.Module):
-    """The mean of f exp(−ik·x) over the box, where f is u or the given density.
+    """The mean of f exp(−ik·x) over the box.
 
-    `k` has one number per axis, or a single one along the first axis.
+    Args:
+        k: The wave vector: one number per axis, or a single one along the first axis.
+        density: A function of `(problem, state)` that gives f. The default f is u.
     """
 
     k: Numeric
-    density: Density
+    density: Density | None
 
-    def __init__(self, k: Any, density: Density = field) -> None:
+    def __init__(self, k: Any, density: Density | None = None) -> None:
         self.k = numbers("k", k, real=True)
-        self.density = checked_density(density)
+        self.density = None if density is None else checked_density(density)
 
     def __call__(self, problem: Problem, state: State) -> Array:
         grid, values = problem.grid, values_of(self.density, problem, state)

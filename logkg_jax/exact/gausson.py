@@ -9,7 +9,12 @@ from logkg_jax.exact.lump import Lump
 
 
 class Gausson(Lump):
-    """u_s = exp((d − m²/λ)/2 + λ|x|²/2), for λ < 0. It is unstable, at the rate (−2λ)^½."""
+    """u_s = exp((d − m²/λ)/2 + λ|x|²/2), for λ < 0. It is unstable, at the rate (−2λ)^½.
+
+    Args:
+        center: Where it is at t = 0: one number per axis, or a single one along the first axis.
+        velocity: Its Lorentz boost, given in the same way. The speed must be below 1.
+    """
 
     center: Numeric
     velocity: Numeric | None
@@ -18,8 +23,8 @@ class Gausson(Lump):
         self.center = numbers("center", center, real=True)
         self.velocity = checked_velocity(velocity)
 
-    def oscillation(self, depth: Numeric, t: Numeric) -> tuple[float, float]:
+    def _oscillation(self, depth: Numeric, t: Numeric) -> tuple[float, float]:
         return 1.0, 0.0
 
-    def oscillation_energy(self, depth: Numeric) -> Numeric:
+    def _oscillation_energy(self, depth: Numeric) -> Numeric:
         return depth

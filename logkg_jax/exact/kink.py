@@ -23,9 +23,13 @@ _NEWTON_STEPS = 5
 class Kink(ExactState):
     """u = sign · u* K(√λ x), with u*² = exp(−m²/λ) and K′² = 1 − K² + K² ln K², for λ > 0.
 
-    It lies across the first axis, along which `center` and `velocity` are given. Alone it needs
-    Neumann walls there; a periodic axis holds pairs, `Kink(1, ...) + Kink(-1, ...)`. In `at`, a
-    moving kink does not wrap round.
+    It lies across the first axis. Alone it needs Neumann walls there; a periodic axis holds pairs,
+    `Kink(1, ...) + Kink(-1, ...)`. In `at`, a moving kink does not wrap round.
+
+    Args:
+        sign: 1 for a field that rises along the first axis, or −1 for one that falls.
+        center: Where on that axis it passes through zero at t = 0.
+        velocity: Its Lorentz boost along that axis. The speed must be below 1.
     """
 
     sign: Numeric
@@ -39,7 +43,7 @@ class Kink(ExactState):
         self.center = real_number("center", center)
         self.velocity = checked_velocity(real_number("velocity", velocity))
 
-    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+    def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         vacuum, speed = self._vacuum(equation), 0.0 if self.velocity is None else self.velocity
         steepness = lorentz_factor(self.velocity) * equation.lam**0.5
         x = steepness * (grid.coords[0] - self.center - speed * t)
@@ -62,7 +66,7 @@ class Kink(ExactState):
         a, b = grid.bounds[0]
         if not a <= self.center <= b:
             raise ValueError(must_be("a Kink's center", f"between {a:g} and {b:g}", self.center))
-        ends, _ = self.evaluate(equation, Grid((a, b), 3, boundary="neumann"), np.zeros(()))
+        ends, _ = self._evaluate(equation, Grid((a, b), 3, boundary="neumann"), np.zeros(()))
         gap = 1 - np.abs(ends[:: len(ends) - 1] / self._vacuum(equation)).min()
         if gap > WALL_TAIL:
             caution(
@@ -75,8 +79,8 @@ class Kink(ExactState):
         return [Front(self.center, self._vacuum(equation))]
 
     def _vacuum(self, equation: LogKG) -> Numeric:
-        lam = equation.lam * self.exists(equation.lam > 0, "lam > 0", lam=equation.lam)
-        sign = self.sign * self.exists(abs(self.sign) == 1, "sign = ±1", sign=self.sign)
+        lam = equation.lam * self._exists(equation.lam > 0, "lam > 0", lam=equation.lam)
+        sign = self.sign * self._exists(abs(self.sign) == 1, "sign = ±1", sign=self.sign)
         return sign * namespace(equation).exp(-equation.m2 / (2 * lam))
 
 

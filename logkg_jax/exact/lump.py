@@ -19,27 +19,26 @@ from logkg_jax.space.grid import Grid
 class Lump(ExactState):
     """In its rest frame, b(t) times the Gausson u_s = exp((d − m²/λ)/2 + λ|x|²/2).
 
-    `center` and `velocity` have one number per axis, or a single one along the first axis. On a
-    periodic axis a lump wraps round.
+    On a periodic axis a lump wraps round.
     """
 
     center: eqx.AbstractVar[Numeric]
     velocity: eqx.AbstractVar[Numeric | None]
 
     @abc.abstractmethod
-    def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
-        """b and its derivative, in units of `log_unit`'s size, where `depth` is ℓ = −λ."""
+    def _oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
+        """b and its derivative, in units of `_log_unit`'s size, where `depth` is ℓ = −λ."""
 
-    def log_unit(self, depth: Numeric) -> Scalar:
+    def _log_unit(self, depth: Numeric) -> Scalar:
         """ln|b|², if that is constant. For a small ℓ, b alone would underflow and u_s overflow."""
         return 0.0
 
     @abc.abstractmethod
-    def oscillation_energy(self, depth: Numeric) -> Numeric:
+    def _oscillation_energy(self, depth: Numeric) -> Numeric:
         """|b′|² + ℓ|b|² (1 − ln|b|²), in those units."""
 
-    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
-        depth, gamma = self.depth(equation), lorentz_factor(self.velocity)
+    def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+        depth, gamma = self._depth(equation), lorentz_factor(self.velocity)
         offsets = self._offsets(grid, t)
         square: Any = sum(x**2 for x in offsets)
         ahead: Any = 0.0
@@ -51,32 +50,33 @@ class Lump(ExactState):
         xp = namespace(self, exponent, t)
         gausson = xp.exp(exponent)
         # Far ahead of a moving runaway, b overflows where the Gausson has long vanished.
-        b, b_dot = (xp.where(gausson == 0, 0, x) for x in self.oscillation(depth, own_time))
+        b, b_dot = (xp.where(gausson == 0, 0, x) for x in self._oscillation(depth, own_time))
         return b * gausson, gamma * (b_dot + depth * ahead * b) * gausson
 
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
-        at_rest = self.oscillation_energy(self.depth(equation)) * self.gausson_norm(equation, grid)
+        """E in all of space, in the grid's dimension. A boost multiplies it by γ."""
+        per_norm = self._oscillation_energy(self._depth(equation))
+        at_rest = per_norm * self._gausson_norm(equation, grid)
         return lorentz_factor(self.velocity) * at_rest
 
-    def depth(self, equation: LogKG) -> Numeric:
+    def _depth(self, equation: LogKG) -> Numeric:
         """ℓ = −λ."""
-        return -equation.lam * self.exists(equation.lam < 0, "lam < 0", lam=equation.lam)
+        return -equation.lam * self._exists(equation.lam < 0, "lam < 0", lam=equation.lam)
 
-    def gausson_norm(self, equation: LogKG, grid: Grid) -> Numeric:
+    def _gausson_norm(self, equation: LogKG, grid: Grid) -> Numeric:
         """∫u_s², times the square of b's unit."""
         exponent = self._log_height(equation, grid)
-        return namespace(exponent).exp(exponent) * (math.pi / self.depth(equation)) ** (
-            grid.ndim / 2
-        )
+        volume = (math.pi / self._depth(equation)) ** (grid.ndim / 2)
+        return namespace(exponent).exp(exponent) * volume
 
     def prepared(self, equation: LogKG, grid: Grid) -> "Lump":
         if not is_traced(self, equation.lam, grid):
-            self._caution_if_cramped(self.depth(equation), grid)
+            self._caution_if_cramped(self._depth(equation), grid)
         return self
 
     def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
-        depth = self.depth(equation)
-        return grid.ndim + equation.m2 / depth + self.log_unit(depth)
+        depth = self._depth(equation)
+        return grid.ndim + equation.m2 / depth + self._log_unit(depth)
 
     def _offsets(self, grid: Grid, t: Numeric) -> list[Numeric]:
         """The nodes' places from the lump's centre at the time `t`, or from its nearest image."""

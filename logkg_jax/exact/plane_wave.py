@@ -31,7 +31,7 @@ class PlaneWave(ExactState):
         self.k = numbers("k", k, real=True)
         self.phase = real_number("phase", phase)
 
-    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+    def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         k, omega = per_axis("k", self.k, grid.ndim), self.frequency(equation)
         angle = sum(k_i * x for k_i, x in zip(k, grid.coords, strict=True)) - omega * t + self.phase
         fits = math.prod(_fits(k_i, grid, axis) for axis, k_i in enumerate(k))
@@ -39,12 +39,10 @@ class PlaneWave(ExactState):
         return u, -1j * omega * u
 
     def frequency(self, equation: LogKG) -> Numeric:
-        """ω."""
+        """ω, which is zero or positive."""
         square = (self.k**2).sum() + self._mass(equation)
-        found = {"that": square}
-        return (
-            square * self.exists(square >= 0, "|k|² + m2 + lam ln(eps² + A²) ≥ 0", **found)
-        ) ** 0.5
+        exists = self._exists(square >= 0, "|k|² + m2 + lam ln(eps² + A²) ≥ 0", that=square)
+        return (square * exists) ** 0.5
 
     def period(self, equation: LogKG) -> Scalar:
         """2π/ω."""

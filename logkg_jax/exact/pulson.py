@@ -20,6 +20,8 @@ class Pulson(Lump):
 
     Args:
         amplitude: b₀, from which b starts at rest. Below 1 it oscillates; above, it runs away.
+        center: Where it is at t = 0: one number per axis, or a single one along the first axis.
+        velocity: Its Lorentz boost, given in the same way. The speed must be below 1.
     """
 
     amplitude: Numeric
@@ -31,9 +33,9 @@ class Pulson(Lump):
         self.center = numbers("center", center, real=True)
         self.velocity = checked_velocity(velocity)
 
-    def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
+    def _oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
         b0 = self.amplitude
-        b0 = b0 * self.exists(b0 > 0, "amplitude > 0", amplitude=b0)
+        b0 = b0 * self._exists(b0 > 0, "amplitude > 0", amplitude=b0)
         if not is_traced(t) and not t.any():
             return b0, 0.0
         xp, rate = namespace(b0, depth, t), depth**0.5
@@ -48,18 +50,15 @@ class Pulson(Lump):
         )
         return b, rate * slope
 
-    def oscillation_energy(self, depth: Numeric) -> Numeric:
+    def _oscillation_energy(self, depth: Numeric) -> Numeric:
         return depth * self.amplitude**2 * (1 - 2 * namespace(self).log(self.amplitude))
 
     def period(self, equation: LogKG) -> Scalar:
         """The period of b, in the pulson's rest frame."""
         b0, complaint = self.amplitude, "A Pulson has a period only for an amplitude below 1"
         b0 = b0 * one_or_nan(b0 < 1, lambda: f"{complaint}, but that was {b0:g}.")
-        return (
-            4
-            * integral(lambda x: 1 / _swing_rate(b0, x), math.pi / 2)
-            / self.depth(equation) ** 0.5
-        )
+        quarter = integral(lambda x: 1 / _swing_rate(b0, x), math.pi / 2)
+        return 4 * quarter / self._depth(equation) ** 0.5
 
 
 def _swing_rate(b0: Numeric, angle: Numeric) -> Numeric:

@@ -14,7 +14,11 @@ from logkg_jax.space.grid import Grid
 class QBall(Lump):
     """u = A exp(i(ωt + phase) + λ|x|²/2) with A² = exp(d + (ω² − m²)/λ), for λ < 0.
 
-    It is stable for ω² > −λ/2. A negative ω gives the anti-Q-ball.
+    Args:
+        omega: ω. The Q-ball is stable for ω² > −λ/2, and a negative ω gives the anti-Q-ball.
+        center: Where it is at t = 0: one number per axis, or a single one along the first axis.
+        velocity: Its Lorentz boost, given in the same way. The speed must be below 1.
+        phase: The phase at its centre at t = 0.
     """
 
     omega: Numeric
@@ -30,18 +34,19 @@ class QBall(Lump):
         self.velocity = checked_velocity(velocity)
         self.phase = real_number("phase", phase)
 
-    def oscillation(self, depth: Numeric, t: Numeric) -> tuple[Numeric, Numeric]:
+    def _oscillation(self, depth: Numeric, t: Numeric) -> tuple[Numeric, Numeric]:
         b = namespace(self, t).exp(1j * (self.omega * t + self.phase))
         return b, 1j * self.omega * b
 
-    def log_unit(self, depth: Numeric) -> Numeric:
+    def _log_unit(self, depth: Numeric) -> Numeric:
         return -(self.omega**2) / depth
 
-    def oscillation_energy(self, depth: Numeric) -> Numeric:
+    def _oscillation_energy(self, depth: Numeric) -> Numeric:
         return 2 * self.omega**2 + depth
 
     def charge(self, equation: LogKG, grid: Grid) -> Scalar:
-        return 2 * self.omega * self.gausson_norm(equation, grid)
+        """Q = 2ω∫|u|² in its rest frame, which a boost leaves alone."""
+        return 2 * self.omega * self._gausson_norm(equation, grid)
 
     def period(self, equation: LogKG) -> Scalar:
         """The time of one turn of the phase, in the Q-ball's rest frame."""

@@ -11,13 +11,14 @@ from logkg_jax.space.grid import Grid
 
 
 class ExactState(InitialState):
-    """A solution for ε = 0. It takes λ and m² from the equation at hand.
+    """The base of the closed-form solutions for ε = 0. Each follows the λ and m² at hand.
 
-    Where a state does not exist, concrete values raise an error and traced ones give NaN.
+    States can be added to each other and to `InitialData`, and multiplied by numbers. Where a
+    state does not exist, concrete values raise an error and traced ones give NaN.
     """
 
     @abc.abstractmethod
-    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+    def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         """u and u_t, as arrays that broadcast to the grid's shape."""
 
     @abc.abstractmethod
@@ -32,11 +33,11 @@ class ExactState(InitialState):
         """u and u_t on `grid` at the time `t`. Nothing is reflected from a wall."""
         instance("equation", equation, LogKG, "a LogKG")
         instance("grid", grid, Grid, "a Grid")
-        u, v = self.evaluate(equation, grid, real_number("t", t))
+        u, v = self._evaluate(equation, grid, real_number("t", t))
         xp = namespace(u, v)
         return xp.broadcast_to(u, grid.shape), xp.broadcast_to(v, grid.shape)
 
-    def exists(self, holds: Any, condition: str, **found: Any) -> Scalar:
+    def _exists(self, holds: Any, condition: str, **found: Any) -> Scalar:
         """1 if the `condition` for this state `holds`. Its error shows the numbers `found`."""
 
         def complaint() -> str:

@@ -30,7 +30,7 @@ class TravellingGausson(ExactState):
         self.k = numbers("k", k, real=True)
         self.center = numbers("center", center, real=True)
 
-    def evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+    def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         k, center = per_axis("k", self.k, grid.ndim), per_axis("center", self.center, grid.ndim)
         sharpness = self._sharpness(equation)
         phase = sum(k_i * (x - x0) for k_i, x, x0 in zip(k, grid.coords, center, strict=True))
@@ -40,6 +40,7 @@ class TravellingGausson(ExactState):
         return u, self.c * sharpness * phase * u
 
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
+        """E on the whole line. In more dimensions it is infinite, which is an error."""
         if grid.ndim > 1:
             raise ValueError(
                 "A TravellingGausson is a plane front: its energy is finite only in 1D."
@@ -50,4 +51,4 @@ class TravellingGausson(ExactState):
     def _sharpness(self, equation: LogKG) -> Numeric:
         lam, interval = equation.lam, self.c**2 - (self.k**2).sum()
         found = {"lam": lam, "c² − |k|²": interval}
-        return self.exists(lam * interval > 0, "lam * (c² − |k|²) > 0", **found) * lam / interval
+        return self._exists(lam * interval > 0, "lam * (c² − |k|²) > 0", **found) * lam / interval

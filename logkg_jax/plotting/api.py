@@ -28,8 +28,10 @@ def plot(
         figsize: The width and height of a new figure, in inches.
         **options: For fields: `t`, the times to show; `part`, any of "real", "imag", "modulus"
             and "phase"; `field`, "u" or "v"; `x`, `y` and `z`, where to cut; `cmap` and `limits`.
-            For records and sweeps: `name`. For observations and fits: `probes`. For convergence:
-            `norm` and `slopes`.
+            For records: `name` and `part`. For sweeps: those two; `x`, the name that runs across;
+            `log`, `cmap` and `limits`. For observations and fits: `probes` and `part`, and in a map
+            `cmap` and `limits`. For a fitted field: `name`, `x`, `y` and `z`. For convergence:
+            `norm`, any of "l2", "linf" and "h1"; and `slopes`, the orders to draw beside them.
 
     Returns:
         A `Picture`, with the `figure`, its `axes`, and `save(path)`.

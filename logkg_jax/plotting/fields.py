@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.colours import Colours, ordered_colours
@@ -53,6 +54,11 @@ class Cut:
     def aspect(self) -> float:
         """A plane's height over its width."""
         return float(np.ptp(self.nodes[1]) / np.ptp(self.nodes[0]))
+
+    def draw(self, ax: Axes, frame: int, colours: Colours) -> QuadMesh:
+        """Colour the cells of a plane by one frame."""
+        horizontal, vertical = map(edges, self.nodes)
+        return draw_map(ax, horizontal, vertical, self.values[frame], colours)
 
     def label(self, ax: Axes, time: str = "") -> None:
         """Name the axes, and say where and when the cut lies."""
@@ -189,8 +195,7 @@ def sheet_of_planes(groups: Sequence[Sequence[Panel]], cuts: Sequence[Cut], alar
 
 def draw_plane(cut: Cut, frame: int, colours: Colours, ax: Axes) -> Colours:
     """One frame of a plane."""
-    horizontal, vertical = map(edges, cut.nodes)
-    draw_map(ax, horizontal, vertical, cut.values[frame], colours)
+    cut.draw(ax, frame, colours)
     cut.label(ax, cut.frames.titles[frame])
     return colours
 

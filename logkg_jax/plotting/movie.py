@@ -9,6 +9,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import animation
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from logkg_jax.base.arguments import choice
 from logkg_jax.plotting.picture import Picture, is_inline
@@ -18,10 +20,19 @@ _NO_EMBED_LIMIT = 1e6
 
 
 class Movie:
-    """The frames at the times `t`, drawn in the `axes` of a matplotlib `figure`.
+    """A run's frames, in turn. Changes to the figure, such as new labels, appear in every one.
 
-    Changes to the figure, such as new limits or labels, appear in every frame.
+    Attributes:
+        figure: The matplotlib figure.
+        axes: Those of its panels, row by row.
+        t: The time of each frame.
+        fps: Frames per second.
     """
+
+    figure: Figure
+    axes: tuple[Axes, ...]
+    t: np.ndarray
+    fps: float
 
     def __init__(
         self, picture: Picture, t: np.ndarray, draw_frame: Callable[[int], None], fps: float
@@ -35,7 +46,6 @@ class Movie:
         timer = self.figure.canvas.new_timer(interval=max(round(1000 / fps), 1))
         timer.add_callback(self._advance)
         self.figure.canvas.mpl_connect("close_event", lambda _: timer.stop())
-        self._timer = timer
         timer.start()
 
     def __len__(self) -> int:
@@ -66,7 +76,7 @@ class Movie:
         with tempfile.TemporaryDirectory() as folder:
             page = Path(folder, "movie.html")
             self.save(page)
-            return page.read_text()
+            return page.read_text("utf-8")
 
     def _writer(self, suffix: str) -> animation.AbstractMovieWriter:
         fps: Any = self.fps

@@ -28,8 +28,6 @@ class Picture:
         """
         self.figure.savefig(path, dpi=dpi, **options)
 
-    savefig = save
-
     def __repr__(self) -> str:
         return f"Picture({len(self.axes)} panel{'s' * (len(self.axes) > 1)})"
 

@@ -21,7 +21,7 @@ from logkg_jax.plotting.fields import (
 )
 from logkg_jax.plotting.frames import failure, frames_of
 from logkg_jax.plotting.labels import joined
-from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, paint
+from logkg_jax.plotting.marks import curve, label_values, paint
 from logkg_jax.plotting.movie import Movie
 from logkg_jax.plotting.options import check_keywords, checked_limits
 from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
@@ -44,10 +44,8 @@ def movie_of(
     instance("solution", solution, Solution, "a Solution")
     require_one_concrete(solution)
     check_keywords("animate", options, _scene, "fps", "max_frames", "ax", "figsize")
-    fps, max_frames = (
-        float(positive_number("fps", fps)),
-        integer("max_frames", max_frames, at_least=2),
-    )
+    fps = float(positive_number("fps", fps))
+    max_frames = integer("max_frames", max_frames, at_least=2)
     updates: Updates = []
     sheet, t = _scene(solution, max_frames, updates, **options)
     picture = sheet.draw(ax, figsize)
@@ -133,8 +131,7 @@ def _draw_curves(
 
 
 def _draw_plane(updates: Updates, cut: Cut, colours: Colours, ax: Axes) -> Colours:
-    horizontal, vertical = map(edges, cut.nodes)
-    mesh = draw_map(ax, horizontal, vertical, cut.values[0], colours)
+    mesh = cut.draw(ax, 0, colours)
     updates += [lambda frame: paint(mesh, cut.values[frame], colours), _clock(cut, ax)]
     return colours
 

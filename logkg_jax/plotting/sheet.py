@@ -91,12 +91,10 @@ class Sheet:
         columns = max(map(len, self.rows))
         width, height = _PANEL_SIZES.get(columns, _SMALL_PANEL)
         if self.aspect is not None:
-            height = 0.85 + (width - (1.0 if columns > 2 else 1.7)) * float(
-                np.clip(self.aspect, 0.3, 1.4)
-            )
-        heights = self.heights or [1 if self.aspect or len(self.rows) == 1 else 0.8] * len(
-            self.rows
-        )
+            margins = 1.0 if columns > 2 else 1.7
+            height = 0.85 + (width - margins) * float(np.clip(self.aspect, 0.3, 1.4))
+        share = 1 if self.aspect or len(self.rows) == 1 else 0.8
+        heights = self.heights or [share] * len(self.rows)
         figure = plt.figure(
             figsize=figsize or (width * columns, height * sum(heights)),
             layout=ConstrainedLayoutEngine(
@@ -142,8 +140,8 @@ def add_legend(ax: Axes, **options: Any) -> None:
 def _gather_legends(figure: Figure, axes: list[Axes], *, may_widen: bool) -> None:
     keys: dict[str, Any] = {}
     for each in axes:
-        if (legend := each.get_legend()) and each.get_legend_handles_labels()[0]:
-            handles, labels = each.get_legend_handles_labels()
+        handles, labels = each.get_legend_handles_labels()
+        if handles and (legend := each.get_legend()):
             keys |= dict(zip(labels, handles, strict=True))
             legend.remove()
     if not keys:

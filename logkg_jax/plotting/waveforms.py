@@ -48,9 +48,8 @@ class Waveforms:
         assert self.residuals is not None
         if self.sigma is None:
             return self.residuals, "residual"
-        return self.residuals * (
-            1 / np.where(self.sigma > 0, self.sigma, np.nan)
-        ), r"residual / $\sigma$"
+        weights = 1 / np.where(self.sigma > 0, self.sigma, np.nan)
+        return self.residuals * weights, r"residual / $\sigma$"
 
     @property
     def position_name(self) -> str:
@@ -66,9 +65,8 @@ class Waveforms:
 
 def alarm(result: Observations | FitResult) -> str:
     """A warning for a fit that is not at a minimum."""
-    return (
-        "The fit did not converge" if isinstance(result, FitResult) and not result.converged else ""
-    )
+    failed = isinstance(result, FitResult) and not result.converged
+    return "The fit did not converge" if failed else ""
 
 
 def _checked_probes(probes: Any, count: int) -> np.ndarray:
@@ -82,7 +80,7 @@ def _checked_probes(probes: Any, count: int) -> np.ndarray:
 
 
 def misfit_parts(waves: Waveforms, parts: list[Quantity]) -> list[Quantity]:
-    # The phase of a residual says nothing about the misfit of a phase.
+    """What to draw of the residuals. Their phase would say nothing of the misfit of a phase."""
     names = [each.part if each.part in CARTESIAN else "modulus" for each in parts]
     misfit, name = waves.misfit
     return quantities(name, misfit, names, ())
