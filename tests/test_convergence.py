@@ -8,8 +8,9 @@ from cases import lump
 import logkg_jax as lk
 
 
-def study(**options):
-    return lk.convergence(lump(), lk.SIEFD(), t_final=1, devices=jax.devices()[:1], **options)
+def study(problem=None, **options):
+    settings = {"t_final": 1, "devices": jax.devices()[:1]}
+    return lk.convergence(problem or lump(), lk.Leapfrog(), **{**settings, **options})
 
 
 def test_order_in_time_against_a_fine_run_for_each_other_value():
@@ -17,7 +18,7 @@ def test_order_in_time_against_a_fine_run_for_each_other_value():
     assert table["l2_order"].isna().tolist() == [True, False, False] * 2
     np.testing.assert_allclose(table.table.filter(like="order").dropna(), 2, atol=0.1)
     coarse, fine = (
-        lk.solve(lump(lam=-1), lk.SIEFD(), t_final=1, dt=dt).u[-1] for dt in (0.05, 1e-4)
+        lk.solve(lump(lam=-1), lk.Leapfrog(), t_final=1, dt=dt).u[-1] for dt in (0.05, 1e-4)
     )
     assert table["linf"][3] == pytest.approx(np.abs(np.asarray(coarse - fine)).max(), rel=1e-9)
     assert repr(table).split("\n")[0].split()[:4] == ["lam", "dt", "l2", "l2_order"]
@@ -33,7 +34,25 @@ def test_order_in_space_on_meshes_that_do_not_nest():
 def test_a_reference_on_another_box_is_refused():
     wider = lk.Problem(lump().equation, lk.Grid((-9, 9), 64), lump().initial)
     with pytest.raises(ValueError, match="on the runs' box"):
-        study(over={"dt": [0.1]}, reference=lk.solve(wider, lk.SIEFD(), t_final=1, dt=0.1))
+        study(over={"dt": [0.1]}, reference=lk.solve(wider, lk.Leapfrog(), t_final=1, dt=0.1))
+
+
+def test_a_batch_is_no_reference():
+    run = lk.solve(lump(), lk.Leapfrog(), t_final=1, dt=0.1)
+    with pytest.raises(ValueError, match="must be one run"):
+        study(over={"dt": [0.1]}, reference=jax.tree.map(lambda x: np.stack([x, x]), run))
+
+
+def test_a_fine_run_takes_whatever_can_be_swept():
+    table = study(over={"v0": [0.0, 0.1], "dt": [0.05, 0.025]}, reference={"dt": 1e-4})
+    np.testing.assert_allclose(table["l2_order"][1::2], 2, atol=0.1)
+
+
+def test_there_is_no_order_where_the_step_does_not_change():
+    pulson = lk.Problem(lk.LogKG(-0.5, 0), lump().grid, lk.exact.Pulson(0.5))
+    table = study(pulson, over={"steps": [4, 8]}, dt=0.1, t_final=None)
+    assert table["l2"][1] > table["l2"][0] > 0
+    assert table["l2_order"].isna().all()
 
 
 def test_a_failed_run_is_shown():
@@ -46,6 +65,8 @@ def test_a_failed_run_is_shown():
         ({"over": {"dt": [0.1]}}, "reference must be given"),
         ({"over": {"dt": [0.1]}, "reference": {"cells": 512}}, "fine value of dt"),
         ({"over": {"lam": [1]}, "dt": 0.1}, "last key of over"),
+        ({"over": {"dt": [0.1]}, "reference": {"dt": 1e-9}, "tfinal": 1}, "Did you mean 't_final'"),
+        ({"problem": lambda h: lump(), "over": {"h": [1], "cells": [8]}}, "'h' needs another name"),
     ],
 )
 def test_refused(options, message):

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ import pytest
 from cases import assert_close, compilations, lump, press_ctrl_c, rough
 
 import logkg_jax as lk
+from logkg_jax.studies.sweeping import cohort, packing
+from logkg_jax.studies.sweeping.axes import Axes
+from logkg_jax.studies.sweeping.members import Members
 
-OVER = {"eps": [0.1, 1e-6], "dt": [0.5, 0.1, 0.05], "cells": [8, 24, 48]}
+OVER = {"eps": [0.1, 1e-3, 1e-6], "dt": [0.5, 0.05], "cells": [8, 24]}
 OPTIONS = {
     "t_final": 1,
     "saveat": lk.SaveAt(every=3),
@@ -20,7 +24,7 @@ OPTIONS = {
         "norm": lk.Record(lambda problem, state: problem.grid.integrate(abs(state.u) ** 2)),
     },
 }
-IMPLICIT = lk.CNFD(start="implicit")
+IMPLICIT, EXPLICIT = lk.CNFD(start="implicit"), lk.Leapfrog()
 
 
 def spinning():
@@ -38,6 +42,9 @@ def everything(sol):
     }
 
 
+compiled_everything = jax.jit(everything)
+
+
 def one_device():
     return jax.devices()[:1]
 
@@ -46,9 +53,9 @@ def peak(sol):
     return {"peak": abs(sol.u[-1]).max()}
 
 
-def small_sweep(problem=None, **options):
+def small_sweep(problem=None, scheme=EXPLICIT, **options):
     settings = {"t_final": 1, "dt": 0.1, "measure": peak, "devices": one_device(), **options}
-    return lk.sweep(lump() if problem is None else problem, lk.SIEFD(), **settings)
+    return lk.sweep(lump() if problem is None else problem, scheme, **settings)
 
 
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
@@ -66,15 +73,15 @@ def test_each_member_equals_its_own_solve(strategy, devices, batch_size):
             batch_size=batch_size,
             **OPTIONS,
         )
-    assert compiled.count("jit(march_cohort)") == {"tiled": 1, "grouped": 3}[strategy]
+    assert compiled.count("jit(march_cohort)") == {"tiled": 1, "grouped": 2}[strategy]
     assert runs["ok"].dims == ("eps", "dt", "cells")
     assert runs["ok"].all()
     assert runs["energy_drift"].max() < 1e-14
-    for eps, dt, cells in np.ndindex(2, 3, 3):
+    for eps, dt, cells in np.ndindex(3, 2, 2):
         member = runs.isel(eps=eps, dt=dt, cells=cells)
         problem = spinning().replace(eps=member.eps.item(), cells=member.cells.item())
         alone = lk.solve(problem, IMPLICIT, dt=member.dt.item(), **OPTIONS)
-        for name, value in jax.jit(everything)(alone).items():
+        for name, value in compiled_everything(alone).items():
             assert_close(member[name], value, 1e-12)
 
 
@@ -101,26 +108,68 @@ def test_a_function_with_any_python_in_it_and_tuple_keys():
     runs = small_sweep(problem, over=over, t_final=None)
     assert runs["peak"].dims == ("wall", "height_lam_t_final")
     assert runs.to_dataframe()["height"].tolist() == [1, 2, 1, 2]
-    alone = lk.solve(problem(2, "dirichlet").replace(lam=0), lk.SIEFD(), t_final=0.5, dt=0.1)
+    alone = lk.solve(problem(2, "dirichlet").replace(lam=0), EXPLICIT, t_final=0.5, dt=0.1)
     assert_close(runs["peak"].sel(wall="dirichlet", height=2), peak(alone)["peak"], 1e-13)
 
 
 def test_failed_members_leave_the_others_untouched():
-    over = {("lam", "dt"): [(-0.5, 0.1), (np.nan, 0.1), (-1e3, 0.1), (-0.5, 0.5), (-1, 0.05)]}
-    runs = small_sweep(over=over, dt=None, devices=jax.devices()[:2])
-    assert runs["status"].values.tolist() == ["ok", "invalid_input", "not_unique", "unstable", "ok"]
-    assert np.isnan(runs[["peak", "energy_drift"]].to_dataarray()[:, 1:4]).all()
+    members = [
+        ((-0.5, 1, 0.1), "ok"),
+        ((np.nan, 1, 0.1), "invalid_input"),
+        ((-1e3, 1, 0.1), "not_unique"),
+        ((-0.5, 1, 0.5), "unstable"),
+        ((-0.5, -4e5, 0.001), "runaway"),
+        ((-1, 1, 0.1), "ok"),
+    ]
+    over = {("lam", "m2", "dt"): [values for values, _ in members]}
+    options = {"scheme": lk.SIEFD(), "over": over, "dt": None, "devices": jax.devices()[:2]}
+    runs = small_sweep(**options)
+    assert runs["status"].values.tolist() == [status for _, status in members]
+    assert np.isnan(runs[["peak", "energy_drift"]].to_dataarray()[:, 1:5]).all()
     assert runs["failed_step"][[0, 1, 3]].values.tolist() == [-1, 0, 0]
-    alone = lk.solve(lump(lam=-1), lk.SIEFD(), t_final=1, dt=0.05)
+    alone = lk.solve(lump(lam=-1), lk.SIEFD(), t_final=1, dt=0.1)
     assert_close(runs["peak"][-1], peak(alone)["peak"], 1e-13)
-    with pytest.raises(lk.SolverError, match=r"3 of 5 members failed.*'lam': nan"):
-        small_sweep(over=over, dt=None, devices=jax.devices()[:2], throw=True)
 
 
 def test_no_measure_of_a_failed_member_is_plausible():
     over = {("dt", "cells"): np.array([(0.1, 64), (0.5, 64)])}
-    runs = small_sweep(over=over, dt=None, measure=lambda sol: jnp.argmax(sol.u[-1]))
-    assert np.isnan(runs["measure"]).values.tolist() == [False, True]
+    with pytest.raises(lk.SolverError, match=r"1 of 2 members failed.*'dt': 0.5") as caught:
+        small_sweep(over=over, dt=None, measure=lambda sol: jnp.argmax(sol.u[-1]), throw=True)
+    assert np.isnan(caught.value.solution["measure"]).values.tolist() == [False, True]
+
+
+def test_arrays_and_lambdas_are_labelled_by_their_place():
+    fields = [np.ones(64), np.ones(64) + 1e-12, lambda x: 1 + 0 * x]
+    runs = small_sweep(over={"u0": iter(fields)})
+    assert runs["u0"].values.tolist() == ["array 0", "array 1", "lambda 2"]
+
+
+def test_a_sweep_larger_than_memory_runs_in_batches(monkeypatch):
+    over, sizes, run = {"lam": np.linspace(-1, 0, 7)}, [], cohort.Runner.run
+
+    def counted(runner, batch, keep):
+        sizes.append(len(batch))
+        return run(runner, batch, keep)
+
+    monkeypatch.setattr(cohort.Runner, "run", counted)
+    monkeypatch.setattr(packing, "available_memory", lambda: 200_000)
+    runs = small_sweep(over=over)
+    assert sizes == [2, 2, 2, 1]
+    for lam, found in zip(over["lam"], runs["peak"], strict=True):
+        alone = lk.solve(lump(lam=lam), EXPLICIT, t_final=1, dt=0.1)
+        assert_close(found, peak(alone)["peak"], 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("platform", "steps", "tiled"),
+    [("gpu", 10**6, [True]), ("cpu", 10**6, [False, False]), ("cpu", 10, [True])],
+)
+def test_the_default_strategy_suits_the_device(platform, steps, tiled):
+    timing = {"t_final": 1, "dt": None, "steps": steps}
+    members = Members(lump(), Axes.parse({"cells": [64, 4096]}), timing)
+    mesh = types.SimpleNamespace(devices=[types.SimpleNamespace(platform=platform)], size=1)
+    groups = packing.pack(members, np.arange(2), np.zeros(2, int), mesh, "auto", None, False)
+    assert [group.is_tiled for group in groups] == tiled
 
 
 def test_a_member_that_cannot_be_built_is_reported():
@@ -162,6 +211,8 @@ def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
             "'end' must have one",
         ),
         ({"over": {"lam": [1]}, "measure": lambda s: {"lam": 1}}, "'lam' needs another name"),
+        ({"problem": lambda ok: lump(), "over": {"ok": [1]}}, "'ok' needs another name"),
+        ({"over": {("lam", "m2"): [(1, 2)], "lam_m2": [1]}}, "'lam_m2' is repeated"),
         ({"over": {"cells": [8, 12]}, "strategy": "tiled"}, "must each divide the largest"),
         ({"over": {"lam": [1]}, "devices": []}, "devices must be"),
     ],
@@ -172,20 +223,26 @@ def test_refused_before_any_work(options, message):
     assert not any("cohort" in name for name in compiled)
 
 
-@pytest.mark.parametrize("devices", [1, 2])
-def test_an_ensemble_can_be_differentiated(devices):
+def test_traced_values_are_sent_to_solve_batch():
+    for listed in (lambda lams: lams, list):
+        with pytest.raises(TypeError, match="use solve_batch"):
+            jax.eval_shape(lambda x, f=listed: small_sweep(over={"lam": f(x)}), np.zeros(2))
+
+
+@pytest.mark.parametrize(
+    ("devices", "scheme"), [(1, EXPLICIT), (2, lk.CNFD(lk.Newton(preconditioner="fft")))], ids=repr
+)
+def test_an_ensemble_can_be_differentiated(devices, scheme):
     def total(lams, height):
         problem = lump().replace(u0=height * lump().initial.u0)
         over = {"lam": lams, "dt": np.linspace(0.05, 0.1, 5)}
-        batch = lk.solve_batch(
-            problem, lk.CNFD(), over=over, steps=6, devices=jax.devices()[:devices]
-        )
+        batch = lk.solve_batch(problem, scheme, over=over, steps=6, devices=jax.devices()[:devices])
         return jnp.sum(batch.u[:, -1] ** 2)
 
     def plain(lams, height):
         problems = [lump().replace(lam=lam, u0=height * lump().initial.u0) for lam in lams]
         runs = [
-            lk.solve(p, lk.CNFD(), dt=dt, steps=6)
+            lk.solve(p, scheme, dt=dt, steps=6)
             for p, dt in zip(problems, np.linspace(0.05, 0.1, 5), strict=True)
         ]
         return sum(np.sum(np.asarray(run.u)[-1] ** 2) for run in runs)

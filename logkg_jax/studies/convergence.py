@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import must_be
+from logkg_jax.base.arguments import choice, must_be
 from logkg_jax.base.cautions import ResolutionWarning
 from logkg_jax.base.result import Result
 from logkg_jax.exact import ExactState
@@ -20,7 +20,7 @@ from logkg_jax.space.interpolation import resample
 from logkg_jax.space.norms import Norms, norms
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import solve
-from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
+from logkg_jax.studies.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.studies.sweeping.axes import Axes, labels
 from logkg_jax.studies.sweeping.sweep import sweep
 
@@ -29,14 +29,17 @@ if TYPE_CHECKING:
 
 # For each name that can be refined, what the order is measured against.
 _VARIABLES = {"dt": "dt", "steps": "dt", "cells": "h", "eps": "eps"}
+_OPTIONS = (*CLOCK_NAMES, "dtype", "throw", "progress", "strategy", "batch_size", "devices")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Convergence(Result):
-    """A table of errors at the final time, and their orders in `variable`.
+    """Errors at the final time, and their observed orders. Indexing gives the table's columns.
 
-    `table` has a row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
-    `linf_order`, `h1`, `h1_order` and `status`. Indexing gives its columns.
+    Attributes:
+        table: A row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
+            `linf_order`, `h1`, `h1_order` and `status`. An order is from the row before.
+        variable: What the orders are in: `"dt"`, `"h"` (the largest spacing) or `"eps"`.
     """
 
     table: "pd.DataFrame"
@@ -78,7 +81,10 @@ def convergence(
         reference: An exact state; a `Solution` with a frame at the final time; or the values for
             a fine run, such as `{"dt": 1e-4}`, made once for each combination of the other keys.
             The default is the exact state that the problem starts from.
-        **options: As for `sweep`, such as `t_final`.
+        **options: As for `sweep`, such as `t_final`, but none that choose what is kept or where.
+
+    Returns:
+        The table, which prints well and has `plot` and `save`.
     """
     import pandas as pd
 
@@ -89,10 +95,11 @@ def convergence(
         raise ValueError(
             f"The last key of over must hold dt, steps, cells or eps, not {[*refined]}."
         )
-    for unwanted in options.keys() & {"saveat", "record", "measure", "stop_when"}:
-        raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
-    if "output" in options:
-        raise TypeError("convergence takes no output. Save its result with save(path).")
+    variable = _VARIABLES[name]
+    _check_options(options)
+    columns = {norm + suffix for norm in Norms._fields for suffix in ("", "_order")}
+    for taken in {*axes.names} & (columns | ({variable} - refined.keys())):
+        raise ValueError(f"over's {taken!r} needs another name: the table uses that one.")
 
     if isinstance(reference, Mapping):
         for missing in refined.keys() - reference.keys():
@@ -114,11 +121,20 @@ def convergence(
     swept = {n: labels(values)[index] for n in axes.names for values, index in [axes.column(n)]}
     found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
-    variable = _VARIABLES[name]
     table = swept if variable in swept else {**swept, variable: found[f"_{variable}"]}
     for norm in Norms._fields:
         table |= {norm: found[norm], f"{norm}_order": _orders(found[norm], table[variable], axes)}
     return Convergence(pd.DataFrame({**table, "status": found["status"]}), variable)
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """Before the fine run, which may be long."""
+    for unwanted in options.keys() & {"saveat", "record", "measure", "stop_when"}:
+        raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
+    for unwanted in options.keys() & {"output", "overwrite", "notes"}:
+        raise TypeError(f"convergence takes no {unwanted}. Save its result with save(path).")
+    for keyword in options:
+        choice("each keyword", keyword, _OPTIONS)
 
 
 def _errors(
@@ -132,10 +148,8 @@ def _errors(
         kinds = 'an exact state, a Solution, or values such as {"dt": 1e-4}'
         raise TypeError(must_be("reference", kinds, reference))
     if isinstance(reference, Solution):
-        ends = [t for each in dimensions for t in each.get("t_final", [])] or [
-            options.get("t_final")
-        ]
-        _check_has_frames(reference, ends)
+        ends = [t for each in dimensions for t in each.get("t_final", [])]
+        _check_has_frames(reference, ends or [options.get("t_final")])
     over = {tuple(each): list(zip(*each.values(), strict=True)) for each in dimensions}
     with warnings.catch_warnings():
         # The coarse runs are the point, and the table shows their errors.
@@ -184,6 +198,8 @@ def _frame_on_grid(reference: Solution, run: Solution) -> tuple[Array, Array]:
 
 
 def _check_has_frames(reference: Solution, times: list[Any]) -> None:
+    if np.ndim(reference.ok):
+        raise ValueError("reference must be one run, but was a batch.")
     for t in times:
         if t is not None and not np.isclose(reference.t, t, 1e-12, 0).any():
             raise ValueError(f"reference must have a frame at t_final = {t}, but has none.")
@@ -194,7 +210,7 @@ def _check_has_frames(reference: Solution, times: list[Any]) -> None:
 def _fine_run(
     problem: Problem | Family, scheme: Scheme, values: dict[str, Any], options: dict[str, Any]
 ) -> Solution:
-    family = family_of(problem, "reference", values, ["lam", "eps", "m2", "cells", *CLOCK_NAMES])
+    family = family_of(problem, "reference", values, SWEEPABLE)
     merged = {**options, **values}
     if all(merged.get(name) is not None for name in CLOCK_NAMES):
         del merged["dt" if "steps" in values else "steps"]
@@ -207,4 +223,5 @@ def _orders(errors: np.ndarray, sizes: np.ndarray, axes: Axes) -> np.ndarray:
         rise, run = (
             np.diff(np.log(x.reshape(axes.shape)), prepend=np.nan) for x in (errors, sizes)
         )
-        return np.where(np.isfinite(run) & np.isfinite(rise), rise / run, np.nan).reshape(-1)
+        orders = rise / run
+    return np.where(np.isfinite(run) & np.isfinite(orders), orders, np.nan).reshape(-1)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from logkg_jax.base.arguments import choice, instance, must_be
-from logkg_jax.model.problem import Problem
+from logkg_jax.model.problem import TRACEABLE, Problem
 
 Family = Callable[..., Problem]
 CLOCK_NAMES = ("t_final", "dt", "steps")
+# What a sweep can vary, beside the keywords of a user's function.
+SWEEPABLE = (*TRACEABLE, "cells", "source", *CLOCK_NAMES)
 
 
 def family_of(

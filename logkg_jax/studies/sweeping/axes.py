@@ -5,10 +5,14 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced, plain
+
+# An array of up to one number per axis is its own label.
+_MAX_PRINTED = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Axes:
             raise ValueError("over must name at least one value to sweep, but was empty.")
         columns = [_columns(key, values) for key, values in over.items()]
         names = [name for key in over for name in ([key] if isinstance(key, str) else key)]
+        # A tuple's dimension is named by joining its names.
+        names += ["_".join(each) for each in columns if len(each) > 1]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"Each name may appear once in over, but {name!r} is repeated.")
@@ -69,8 +75,15 @@ def labels(values: list[Any]) -> np.ndarray:
     """Values as coordinates: numbers and text as they are, and anything else as text."""
     if all(isinstance(value, int | float | complex) for value in values):
         return np.array(values)
-    texts = [getattr(value, "__name__", str(value)) for value in values]
-    return np.array([f"lambda {i}" if text == "<lambda>" else text for i, text in enumerate(texts)])
+    return np.array([_text(value, place) for place, value in enumerate(values)])
+
+
+def _text(value: Any, place: int) -> str:
+    """What has no name and would not print in a line is known by its place in the list."""
+    if getattr(value, "size", 0) > _MAX_PRINTED:
+        return f"array {place}"
+    text = getattr(value, "__name__", str(value))
+    return f"lambda {place}" if text == "<lambda>" else text
 
 
 def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
@@ -78,9 +91,9 @@ def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
     if not isinstance(names, tuple) or not names or not all(isinstance(n, str) for n in names):
         raise TypeError(must_be("each key of over", "a name, or a tuple of names", key))
     label = f"over[{key!r}]"
-    if is_traced(given if isinstance(given, list | tuple) else [given]):
+    rows = [given] if isinstance(given, jax.core.Tracer) else _listed(given)
+    if is_traced(rows):
         raise TypeError(f"{label} is traced. Inside JAX transformations, use solve_batch.")
-    rows = _listed(given)
     if rows is None:
         raise TypeError(must_be(label, "a list of values", given))
     if not rows:

@@ -22,6 +22,8 @@ class Ledger:
     """Room for every member's outcome. Those that are `invalid` never run."""
 
     def __init__(self, axes: Axes, shapes: Outcome, invalid: np.ndarray) -> None:
+        for name in {*axes.names, *axes.dimensions} & {*_OWN_NAMES}:
+            raise ValueError(f"over's {name!r} needs another name: the sweep uses that one.")
         for name in shapes[0].keys() & {*_OWN_NAMES, *axes.names, *axes.dimensions}:
             raise ValueError(f"The measure {name!r} needs another name: the sweep uses that one.")
         require_memory(

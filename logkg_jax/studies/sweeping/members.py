@@ -11,12 +11,12 @@ import numpy as np
 from logkg_jax.base.arguments import numbers
 from logkg_jax.base.arrays import Tree, size_in_bytes
 from logkg_jax.base.cautions import caution
-from logkg_jax.model.problem import CONSTANTS, TRACEABLE, Problem
+from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.growth import caution_if_round_off_grows
 from logkg_jax.stepping.resolution import caution_if_unresolved
-from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
+from logkg_jax.studies.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.studies.sweeping.axes import Axes
 
 UNBUILT = -1
@@ -36,8 +36,7 @@ class Members:
     """
 
     def __init__(self, problem: Problem | Family, axes: Axes, timing: dict[str, Any]) -> None:
-        names = [*TRACEABLE, "cells", "source", *CLOCK_NAMES]
-        self.axes, self._family = axes, family_of(problem, "over", axes.names, names)
+        self.axes, self._family = axes, family_of(problem, "over", axes.names, SWEEPABLE)
         for name in CLOCK_NAMES:
             if name in axes.names and timing[name] is not None:
                 raise ValueError(f"{name} must be given once, but is both in over and a keyword.")

@@ -59,9 +59,6 @@ def sweep(
 ) -> "xr.Dataset":
     """Solve for every combination of the values in `over`, and keep a measure of each run.
 
-    The keywords from `t_final` to `progress` are `solve`'s, but by default a failed member raises
-    no error.
-
     Args:
         problem: A problem, or a function `**values -> Problem`, which gets plain Python values.
         scheme: How to step it.
@@ -69,7 +66,17 @@ def sweep(
             `source`, `dt`, `t_final`, `steps` and the function's keywords. A tuple of names takes
             a list of tuples, and moves its values together.
         measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
-            numbers or arrays, whose shapes are the same for all members.
+            numbers or arrays, whose shapes are the same for all members. A lone array is named
+            `"measure"`.
+        t_final: As for `solve`. Give two of `t_final`, `dt` and `steps`, here or in `over`.
+        dt: As for `solve`.
+        steps: As for `solve`.
+        saveat: As for `solve`. Only `measure` sees the frames.
+        record: As for `solve`. Only `measure` sees the records.
+        stop_when: As for `solve`. A member that meets it is `ok`, with the status `"stopped"`.
+        dtype: As for `solve`.
+        throw: Whether to raise an error at the end if any member failed.
+        progress: As for `solve`.
         strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
             nested periodic meshes all under one. `"auto"` picks for the device.
         batch_size: The most members to run at once. The default suits the device and its memory.
@@ -80,9 +87,10 @@ def sweep(
 
     Returns:
         A dataset with one dimension per key of `over`. Besides the measures it has each member's
-        `ok`, `status`, `failed_step` and `energy_drift`.
+        `ok`, `status`, `failed_step` and `energy_drift`. A failed member's measures are NaN.
 
     Raises:
+        SolverError: With `throw`, a member failed. Its `solution` is the dataset.
         Interrupted: Ctrl-C was pressed. Its `solution` is the dataset, with the status `"pending"`
             for the members that had not finished.
     """
@@ -92,11 +100,8 @@ def sweep(
     if is_traced(problem, t_final, dt):
         raise TypeError("sweep cannot run inside a JAX transformation. Use solve_batch there.")
     check_progress(progress)
-    precision, outputs, everywhere = (
-        run_dtype(dtype),
-        Outputs.checked(saveat, record, stop_when),
-        row_of(devices),
-    )
+    precision, everywhere = run_dtype(dtype), row_of(devices)
+    outputs = Outputs.checked(saveat, record, stop_when)
     keeping = _keeper(output, overwrite, notes, everywhere)
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
     layouts = Layouts(members, scheme, outputs, measure, precision)
