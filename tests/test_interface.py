@@ -1,0 +1,129 @@
+"""The public names and signatures are those in interface.txt.
+
+Programs rely on every line of that file, so none may go or change, except to gain an optional
+keyword. A new name goes in the file if the manual documents it, and otherwise in `INTERNAL`.
+"""
+
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import logkg_jax as lk
+from logkg_jax.diagnostics.series import Frequencies
+from logkg_jax.model.initial import InitialState, Superposition
+from logkg_jax.plotting.movie import Movie
+from logkg_jax.plotting.picture import Picture
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.norms import Norms
+
+# What public functions return, but users never import.
+RETURNED = [Frequencies, Movie, Norms, Picture, Superposition]
+
+# Only the package makes these, so their constructors may change.
+RESULTS = [
+    *(lk.Convergence, lk.FitResult, lk.Solution, lk.State, lk.Status, lk.exact.ExactState),
+    *RETURNED,
+]
+
+# Members that serve the package's other modules. The manual leaves them out, and they may change.
+INTERNAL = {
+    InitialState: "arrays fronts prepared terms",
+    Scheme: """advance check coupling energy_with_scale first_acceleration flow gradient_energy
+        interpolate is_plain_arithmetic is_stable levels order_in_time residual solve_step
+        steps_to_interpolate substeps suited_to""",
+    lk.AbsorbingLayer: "sample",
+    lk.Grid: """as_field free is_small_and_local is_valid offsets place slabs stencil walls weigh
+        with_even_walls""",
+    lk.LogKG: "curvature is_valid mean_slope potential_terms slope",
+    lk.Newton: "needs_fft solve suited_to",
+    lk.Probes: "inside",
+    lk.Problem: "bound_to_grid is_valid summary_rows",
+    lk.Record: "fn when",
+    lk.SaveAt: "count events slack",
+    lk.Solution: "clock energy_range summary_rows",
+    lk.State: "replace spoiled ticked",
+    lk.Status: "good require spoil",
+    # These hold their arguments in a form of their own.
+    lk.exact.ExactState: "velocity",
+    lk.diagnostics.Inside: "bounds center",
+}
+
+ARITHMETIC = {"__add__", "__sub__", "__mul__", "__rmul__", "__truediv__", "__neg__"}
+OPERATORS = {*ARITHMETIC, "__call__", "__getitem__", "__len__"}
+
+
+def signature(function):
+    """Without annotations, which may be reworded."""
+    parameters = []
+    for each in inspect.signature(function).parameters.values():
+        default = (
+            Unquoted(each.default.__name__) if inspect.isfunction(each.default) else each.default
+        )
+        if each.name != "self":
+            parameters.append(each.replace(annotation=each.empty, default=default))
+    return str(inspect.Signature(parameters))
+
+
+class Unquoted(str):
+    __repr__ = str.__str__
+
+
+def members(cls):
+    """The names that the package, and not a library, has given to a class and its instances."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("logkg_jax")]
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)}
+    hidden = " ".join(text for base, text in INTERNAL.items() if issubclass(cls, base)).split()
+    return sorted(n for n in names - {*hidden} if not n.startswith("_") or n in OPERATORS)
+
+
+def is_method(member):
+    return inspect.isfunction(member) or inspect.ismethod(member)
+
+
+def described(name, value):
+    if not inspect.isclass(value):
+        return [name + signature(value)]
+    if issubclass(value, enum.Enum):
+        return [name, *(f"    .{each.name} = {each.value}" for each in value)]
+    if issubclass(value, tuple):
+        return [f"{name}: the named tuple ({', '.join(value._fields)})"]
+    if issubclass(value, BaseException):
+        carries = value in (lk.Interrupted, lk.SolverError) and hasattr(value(""), "solution")
+        return [f"{name}: a kind of {value.__base__.__name__}", *["    .solution"] * carries]
+    head = name if value in RESULTS else name + signature(value.__init__)
+    lines = [head]
+    if operators := [each for each in members(value) if each in ARITHMETIC]:
+        lines.append(f"    {' '.join(operators)}")
+    for each in sorted({*members(value)} - ARITHMETIC):
+        member = getattr(value, each, None)
+        lines.append(f"    .{each}{signature(member) if is_method(member) else ''}")
+    return lines
+
+
+def interface():
+    lines = []
+    for module in (lk, lk.exact, lk.diagnostics):
+        lines.append(f"# {module.__name__}")
+        for name in sorted(module.__all__):
+            value = getattr(module, name)
+            lines += [name] if inspect.ismodule(value) else described(name, value)
+        lines.append("")
+    lines.append("# Returned, but not exported")
+    return lines + [line for cls in RETURNED for line in described(cls.__name__, cls)]
+
+
+def test_the_interface_is_the_pinned_one():
+    pinned = Path(__file__).with_name("interface.txt").read_text("utf-8")
+    assert "\n".join(interface()) + "\n" == pinned
+
+
+def test_every_public_function_class_and_method_is_documented():
+    public = [getattr(m, name) for m in (lk, lk.exact, lk.diagnostics) for name in m.__all__]
+    parts = [*public, *RETURNED]
+    for cls in filter(inspect.isclass, [*public, *RETURNED]):
+        found = [getattr(cls, name, None) for name in members(cls) if name not in OPERATORS]
+        parts += [each for each in found if is_method(each) or isinstance(each, property)]
+    assert [each for each in parts if not inspect.getdoc(each)] == []
