@@ -47,20 +47,19 @@ def test_a_split_grid_gives_the_one_device_answer(case):
 
     def loss(problem):
         sol = run(problem)
-        return (
-            jnp.sum(abs(sol.u[-1]) ** 2) + sol.energy[-1] + abs(sol.records["probes"].values).sum()
-        )
+        probed = abs(sol.records["probes"].values).sum()
+        return jnp.sum(abs(sol.u[-1]) ** 2) + sol.energy[-1] + probed, (sol.u, sol.energy)
 
-    expected, found = run(whole), run(split)
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    (expected, (u, energy)), found = gradient(whole), run(split)
     for field in (found.u, found.state.u):
         assert field.addressable_shards[0].data.size * 4 == field.size
-    assert_close(found.u, expected.u, 1e-12)
-    assert_close(found.energy, expected.energy, 1e-12)
+    assert_close(found.u, u, 1e-12)
+    assert_close(found.energy, energy, 1e-12)
 
-    gradient = jax.jit(jax.grad(loss))
     compiled = gradient.lower(jax.tree.map(split.grid.place, split)).compile()
-    slopes = compiled(jax.tree.map(split.grid.place, split))
-    for ours, theirs in zip(*map(jax.tree.leaves, (slopes, gradient(whole))), strict=True):
+    slopes, _ = compiled(jax.tree.map(split.grid.place, split))
+    for ours, theirs in zip(*map(jax.tree.leaves, (slopes, expected)), strict=True):
         assert_close(ours, theirs, 1e-12)
     program = compiled.as_text()
     assert ("all-to-all" if scheme is FFT else "collective-permute") in program

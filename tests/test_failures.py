@@ -62,6 +62,7 @@ def test_invalid_traced_arguments_fail_only_their_own_member():
         ((0.05, 0.1, 1, 8, 0.6), lk.Cause.INVALID_INPUT),
         ((0.05, 0.26, 1, 8, 0.5), lk.Cause.UNSTABLE),
         ((0.05, 0.1, 1e-200, 8, 0.5), lk.Cause.UNDERFLOW),
+        ((0.05, 0.1, 1e200, 8, 0.5), lk.Cause.OVERFLOW),
     ]
     batch = jax.vmap(run)(*np.array([arguments for arguments, _ in members]).T)
     assert batch.status.code.tolist() == [cause for _, cause in members]

@@ -71,7 +71,7 @@ def fit_small(method="auto", **options):
     observations = noisy(t, x, traces(small(256), t, x))
     bounds = {"u0": options.pop("limits", (None, None))}
     settings = {"guess": {"u0": 0.1}, "dt": 0.05, "smoothness": 30, "bounds": bounds, **options}
-    return lk.fit(small(32), lk.SIEFD(), observations, method=method, **settings)
+    return lk.fit(small(32), lk.Leapfrog(), observations, method=method, **settings)
 
 
 @pytest.mark.parametrize(
@@ -93,8 +93,8 @@ def test_an_optimiser_that_crawls_has_not_converged():
 
 def test_exact_data_without_sigma_converge():
     t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
-    observations = lk.Observations(t, x, traces(small(32), t, x, dt=0.05))
-    result = lk.fit(small(32), lk.SIEFD(), observations, guess={"u0": 0.1}, dt=0.05)
+    observations = lk.Observations(t, x, traces(small(32), t, x, 0.05, lk.Leapfrog()))
+    result = lk.fit(small(32), lk.Leapfrog(), observations, guess={"u0": 0.1}, dt=0.05)
     assert result.converged
     assert distance(result.values["u0"], small(32).initial.u0) < 1e-3
 
@@ -110,6 +110,6 @@ def test_a_field_that_the_probes_cannot_see_is_named():
     observations = lk.Observations([0.0, 0.05], [0], [[1], [1]], 0.01)
     with pytest.warns(lk.FitWarning, match="cannot determine u0"):
         result = lk.fit(
-            small(32), lk.SIEFD(), observations, guess={"u0": 0.9}, dt=0.05, smoothness=0
+            small(32), lk.Leapfrog(), observations, guess={"u0": 0.9}, dt=0.05, smoothness=0
         )
     assert np.isinf(result.stderr["u0"][0])

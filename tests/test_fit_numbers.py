@@ -11,7 +11,7 @@ from cases import compilations, press_ctrl_c
 from waveforms import gaussian, noisy, traces
 
 import logkg_jax as lk
-from logkg_jax.studies.fitting import preparation
+from logkg_jax.studies.fitting import fit as fit_module
 
 T, X = np.arange(101) * 0.1, [0, 1, 2]
 
@@ -88,6 +88,14 @@ def test_bias_of_a_coarse_grid_is_estimated():
     assert result.discretisation_bias()["lam"] == pytest.approx(result.values["lam"] + 0.5, rel=0.1)
 
 
+def test_an_integer_guess_acts_as_a_float_and_progress_changes_nothing(capsys):
+    observations = noisy(T, X, clean())
+    quiet = fit_lambda(observations, -1.0)
+    assert capsys.readouterr() == ("", "")
+    assert fit_lambda(observations, -1, progress=True).values == quiet.values
+    assert "to t = 10, misfit" in capsys.readouterr().err
+
+
 def test_bounds_hold():
     with pytest.warns(lk.FitWarning) as caught:
         result = fit_lambda(noisy(T, X, clean()), -0.3, bounds={"lam": (-0.45, -0.3)})
@@ -111,7 +119,7 @@ def test_ctrl_c_keeps_the_best_point(monkeypatch):
     def pressing_ctrl_c(*_):
         yield lambda runs, note: runs == 12 and press_ctrl_c()
 
-    monkeypatch.setattr(preparation, "progress_bar", pressing_ctrl_c)
+    monkeypatch.setattr(fit_module, "progress_bar", pressing_ctrl_c)
     with pytest.raises(lk.Interrupted) as caught:
         fit_lambda(noisy(T, X, clean()))
     result = caught.value.solution
@@ -138,10 +146,21 @@ def test_all_three_constants_from_complex_data_in_two_dimensions():
         assert abs(result.values[name] - bias[name] - truth) < 3 * result.stderr[name] < 0.15
 
 
-def shaped(height=1.0, width=1.0, extra=0.0, unused=0.0):
+def test_lambda_from_a_q_ball_in_three_dimensions():
+    # An octant, mirrored at its walls. The data are the exact solution's, between the nodes.
+    grid = lk.Grid((0, 8), (8, 8, 8), boundary="neumann", laplacian="spectral")
+    problem = lk.Problem(lk.LogKG(-0.5, 1e-8), grid, lk.exact.QBall(0.8))
+    t, x = np.arange(1, 11) * 0.2, np.array([[0.3, 0.2, 0.6], [1.5, 0.1, 1.2]])
+    u = np.outer(np.exp(0.8j * t), np.exp((3 + 0.36 / 0.5 - 0.5 * (x**2).sum(axis=1)) / 2))
+    data = lk.Observations(t, x, u, 0.05)
+    result = lk.fit(problem, lk.Leapfrog(), data, guess={"lam": -0.6}, dt=0.02)
+    assert result.values["lam"] == pytest.approx(-0.5, abs=1e-3)
+
+
+def shaped(height=1.0, width=1.0, extra=0.0, unused=0.0, unit=1.0):
     # No real width is below 0.9, and a run there fails.
     spread = width * jnp.where(width < 0.9, jnp.nan, 1)
-    return gaussian(128, lambda x: (height + extra) * jnp.exp(-((x / spread) ** 2) / 2), 8)
+    return gaussian(128, lambda x: (unit * height + extra) * jnp.exp(-((x / spread) ** 2) / 2), 8)
 
 
 @functools.cache
@@ -149,10 +168,29 @@ def early():
     return noisy(T[:31], X, clean()[:31])
 
 
+# Irregular, unsorted, repeated, and between the steps.
+RAGGED_TIMES = np.random.default_rng(1).uniform(0, 3, 30)[[*range(30), 4]]
+
+
+@functools.cache
+def ragged_truth():
+    return traces(gaussian(2048), [*RAGGED_TIMES, 3], X)[:-1]
+
+
+@functools.cache
+def ragged():
+    gap = np.arange(93).reshape(31, 3) % 7 == 0
+    return noisy(RAGGED_TIMES, X, np.where(gap, np.nan, ragged_truth()))
+
+
 @pytest.mark.parametrize("method", ["lm", "lbfgs"])
-def test_keywords_of_a_function_with_trial_steps_that_fail(method):
+def test_keywords_of_a_function_with_gaps_and_trial_steps_that_fail(method):
     guess = {"height": 0.8, "width": 1.7}
-    result = lk.fit(shaped, lk.CNFD(), early(), guess=guess, dt=0.05, method=method)
+    result = lk.fit(shaped, lk.CNFD(), ragged(), guess=guess, dt=0.05, method=method)
+    present = ragged().present
+    np.testing.assert_allclose(
+        (ragged().u - result.residuals)[present], ragged_truth()[present], atol=0.02
+    )
     assert result.stats["failed_runs"] > 0
     assert result.converged
     assert result.values == pytest.approx({"height": 1, "width": 1}, abs=0.01)
@@ -161,10 +199,8 @@ def test_keywords_of_a_function_with_trial_steps_that_fail(method):
 
 
 def test_a_guess_of_zero_works_in_any_units():
-    def tiny(height, width):
-        return shaped(height * 1e15, width)
-
-    result = lk.fit(tiny, lk.CNFD(), early(), guess={"height": 0, "width": 3}, dt=0.05)
+    tiny = functools.partial(shaped, unit=1e15)
+    result = lk.fit(tiny, lk.CNFD(), ragged(), guess={"height": 0, "width": 3}, dt=0.05)
     assert result.values["height"] * 1e15 == pytest.approx(1, abs=0.01)
 
 
@@ -220,6 +256,8 @@ def fit_with(**changes):
         (lambda: fit_with(bounds={"lam": (0, -1)}), "room between"),
         (lambda: fit_with(method="newton"), "method must be"),
         (lambda: fit_with(smoothness=1), "guess has none"),
+        (lambda: fit_with(smoothness=np.ones(2)), "guess has none"),
+        (lambda: fit_with(max_iterations=0), "max_iterations must be at least 1"),
         (lambda: fit_with(problem=shaped().replace(v0=1j)), "u must be complex"),
     ],
 )

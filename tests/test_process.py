@@ -2,10 +2,13 @@
 
 import ast
 import contextlib
+import gc
 import importlib
 import subprocess
 import sys
 import time
+import types
+import weakref
 from pathlib import Path
 
 import jax
@@ -14,7 +17,7 @@ import pytest
 from cases import compilations, lump, press_ctrl_c, rough, run_python
 
 import logkg_jax as lk
-from logkg_jax.stepping import run
+from logkg_jax.stepping import progress, run
 
 
 def test_import_changes_no_setting_and_starts_no_backend():
@@ -52,34 +55,46 @@ def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():
 
         grid = lk.Grid((-8, 8), 60)
         problem = lk.Problem(lk.LogKG(-0.1, 0.1), grid, lk.InitialData(lambda x: jnp.exp(-x**2)))
-        try:
-            lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
-        except ValueError as error:
-            print(error)
-        assert lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1, dtype=jnp.float32).ok
+        data, clock = lk.Observations([1], [0], [[1]]), {"dt": 0.1, "steps": 1}
+        for call in (
+            lambda: lk.solve(problem, lk.Leapfrog(), **clock),
+            lambda: lk.sweep(problem, lk.Leapfrog(), over={"lam": [0]}, **clock),
+            lambda: lk.solve_batch(problem, lk.Leapfrog(), over={"lam": [0]}, **clock),
+            lambda: lk.fit(problem, lk.Leapfrog(), data, guess={"lam": 0}, dt=0.1),
+        ):
+            try:
+                call()
+            except ValueError as error:
+                print(error)
+        assert lk.solve(problem, lk.Leapfrog(), dt=0.1, steps=1, dtype=jnp.float32).ok
         jax.config.update("jax_enable_x64", True)
-        sol = lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
+        sol = lk.solve(problem, lk.Leapfrog(), dt=0.1, steps=1)
         assert abs(sol.u[0] - np.exp(-grid.coords[0] ** 2)).max() < 1e-15
     """)
-    assert 'jax.config.update("jax_enable_x64", True)' in printed
+    assert printed.count('jax.config.update("jax_enable_x64", True)') == 4
 
 
 @rough
-def test_new_numbers_grids_and_lambdas_compile_nothing():
+def test_new_numbers_grids_and_lambdas_compile_and_keep_nothing():
     def call(i):
         initial = lk.InitialData(lambda x: np.exp(-i * x**2))
         problem = lk.Problem(lk.LogKG(-0.1 * i, 0.01 * i), lk.Grid((-8, 8 + i), 31), initial)
         record = {"middle": lk.Record(lambda problem, state: state.u[15])}
         saveat = lk.SaveAt(every=i)
         lk.solve(problem, lk.CNFD(), dt=0.1 / i, steps=10 + i, saveat=saveat, record=record)
+        return weakref.ref(initial.u0), weakref.ref(record["middle"].fn)
 
     with compilations() as first:
         call(1)
+    gc.collect()
+    arrays = len(jax.live_arrays())
     with compilations() as later:
-        for i in range(2, 21):
-            call(i)
+        functions = [each for i in range(2, 21) for each in call(i)]
+    gc.collect()
     assert first
     assert later == []
+    assert len(jax.live_arrays()) <= arrays
+    assert [each() for each in functions if each()] == []
 
 
 def test_progress_goes_to_standard_error_on_request(capsys):
@@ -87,7 +102,23 @@ def test_progress_goes_to_standard_error_on_request(capsys):
     assert capsys.readouterr() == ("", "")
     lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7, progress=True)
     assert "7/7" in capsys.readouterr().err
-    assert jax.jit(lambda: lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7, progress=True).ok)()
+
+
+def test_a_long_run_shows_progress_unasked_only_in_a_terminal_or_a_notebook(monkeypatch, capsys):
+    def shows_a_bar():
+        lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7)
+        return "/7" in capsys.readouterr().err
+
+    # The first use picks the kind of bar, which must be the one for text.
+    importlib.import_module("tqdm.auto")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    assert not shows_a_bar()
+    with monkeypatch.context() as terminal:
+        terminal.setattr(sys.stderr, "isatty", lambda: True)
+        assert shows_a_bar()
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    assert shows_a_bar()
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,12 @@ def test_every_includes_both_ends_and_times_come_from_step_numbers():
     assert sol.t.tolist() == [*(np.arange(0, 30001, 100) * 0.001), 30050 * 0.001]
 
 
+def test_listed_times_stay_on_their_steps_through_a_long_run():
+    record = {"step": lk.Record(lambda _, state: state.step, ts=np.arange(3001) * 0.1)}
+    sol = lk.solve(lump(), lk.Leapfrog(), t_final=300, dt=0.001, record=record)
+    assert sol.records["step"].values.tolist() == list(range(0, 300001, 100))
+
+
 def test_given_times_keep_their_order_and_are_interpolated():
     ts = [0.7, 0.123, 0.0, 0.7, 1.0, 0.9999]
     sol = solve(t_final=1, dt=0.01, saveat=lk.SaveAt(ts=ts))

@@ -162,6 +162,18 @@ def test_awkward_fields_conserve_their_energy(scheme, eps, u0):
     assert sol.energy_drift < 1e-13
 
 
+@pytest.mark.parametrize(
+    ("scheme", "drift"), [(lk.DiscreteGradient(), 1e-6), (lk.Leapfrog(), 1e-3)], ids=repr
+)
+@rough
+def test_one_step_schemes_survive_tails_that_underflow(scheme, drift):
+    for eps in (0, 1e-30):
+        problem = lump(lam=-1, eps=eps, m2=0).replace(u0=lambda x: np.exp(-9 * x**2), v0=0)
+        sol = lk.solve(problem, scheme, t_final=1, dt=0.02, dtype=jnp.float32)
+        assert np.isfinite(sol.u).all()
+        assert sol.energy_drift < drift
+
+
 @both_schemes
 def test_single_precision(scheme):
     for eps in (0.05, 1e-30):

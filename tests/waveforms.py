@@ -10,9 +10,9 @@ def gaussian(cells, u0=lambda x: np.exp(-(x**2) / 2), half_width=16):
     return lk.Problem(lk.LogKG(lam=-0.5, eps=1e-3), grid, lk.InitialData(u0))
 
 
-def traces(problem, t, x, dt=0.005):
+def traces(problem, t, x, dt=0.005, scheme=None):
     record = {"probes": lk.Record(lk.Probes(x), ts=t)}
-    sol = lk.solve(problem, lk.SIEFD(), t_final=max(t), dt=dt, record=record)
+    sol = lk.solve(problem, scheme or lk.SIEFD(), t_final=max(t), dt=dt, record=record)
     return np.asarray(sol.records["probes"].values)
 
 

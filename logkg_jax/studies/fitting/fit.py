@@ -1,14 +1,18 @@
 """`fit`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from logkg_jax.base.arrays import Scalar
+from logkg_jax.base.cautions import caution
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.progress import check_progress, progress_bar
+from logkg_jax.stepping.solution import Interrupted
 from logkg_jax.studies.family import Family
 from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult
+from logkg_jax.studies.fitting.result import FitResult, FitWarning
 
 
 def fit(
@@ -44,15 +48,41 @@ def fit(
             under which the data are most likely, given their noise.
         windows: The times at which the stages end, before a last one with all the data. By
             default each is twice the one before. `[]` fits all the data at once.
-        max_iterations: The most iterations in one stage.
+        max_iterations: The most iterations in one stage. The default is 100 for `"lm"`, and
+            otherwise 1000.
         progress: As for `solve`.
+
+    Returns:
+        The best values and how far to trust them. Each doubt is also given as a `FitWarning`.
 
     Raises:
         SolverError: The run fails for the guess itself, within the first window.
         Interrupted: Ctrl-C was pressed. Its `solution` is a result with the best values so far.
     """
     # SciPy's optimisers and pandas are slow to import.
+    from logkg_jax.studies.fitting.minimisers import choose_minimiser
     from logkg_jax.studies.fitting.preparation import Setup
+    from logkg_jax.studies.fitting.reporting import result_of
+    from logkg_jax.studies.fitting.verdict import Verdict
 
+    check_progress(progress)
     setup = Setup(problem, scheme, observations, guess, dt)
-    return setup.fit(bounds, method, smoothness, windows, max_iterations, progress)
+    name, minimise = choose_minimiser(method, setup.unknowns, max_iterations)
+    course, search = setup.plan(minimise, bounds, smoothness, windows)
+    try:
+        with progress_bar(progress, None, " runs") as search.show:
+            trouble = course.follow(search)
+            if math.isfinite(search.cost):
+                verdict = Verdict.of(search, trouble, noise_is_known=course.noise_is_known)
+            else:
+                verdict = Verdict.unfinished(search, str(trouble))
+    except KeyboardInterrupt:
+        if not search.history:
+            raise Interrupted("Interrupted before the first run was done.") from None
+        result = result_of(setup, search, Verdict.unfinished(search, "it was interrupted"), name)
+        message = "Interrupted. The best values so far are in this exception's `solution`."
+        raise Interrupted(message, result) from None
+    result = result_of(setup, search, verdict, name)
+    for text in result.warnings:
+        caution(text, FitWarning)
+    return result

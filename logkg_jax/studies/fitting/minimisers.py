@@ -1,6 +1,7 @@
 """The optimisers. Each improves a search's best point, and says whether it came to rest.
 
-`tolerance` is a change of χ² that no longer matters.
+`tolerance` is a change of χ² that no longer matters. They are SciPy's, which honour bounds and run
+on the host, where a fit can show its progress and be interrupted.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from logkg_jax.base.arguments import choice, must_be
+from logkg_jax.base.arguments import choice, integer, must_be
 from logkg_jax.studies.fitting.linearised import FEW_UNKNOWNS
 from logkg_jax.studies.fitting.misfit import Misfit
 from logkg_jax.studies.fitting.search import Search
@@ -25,10 +26,16 @@ Minimiser = Callable[[Search, float], bool]
 _MAX_HALVINGS = 30
 
 
+class _AtRest(Exception):
+    """Ends SciPy's search, which has no callback before release 1.16."""
+
+
 def choose_minimiser(
     method: Any, unknowns: Unknowns, max_iterations: int | None
 ) -> tuple[str, Minimiser]:
     """The name of the method and its function, for `fit`'s arguments."""
+    if max_iterations is not None:
+        integer("max_iterations", max_iterations, at_least=1)
     if not isinstance(method, str):
         if not (hasattr(method, "init") and hasattr(method, "update")):
             raise TypeError(
@@ -75,10 +82,10 @@ def _trust_region(search: Search, tolerance: float, limit: int) -> bool:
         slopes = np.nan_to_num(search.linearised(vector).jacobian()) * search.sizes
         # A small gain may only mean a short step. What a full step would gain does not.
         if remaining_gain(slopes, search.residuals) <= 0.01 * tolerance * _variance(search):
-            raise StopIteration
+            raise _AtRest
         return slopes
 
-    with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
+    with np.errstate(all="ignore"), contextlib.suppress(_AtRest):
         found = optimize.least_squares(
             residuals,
             np.ones_like(origin).clip(*_scaled_limits(search, origin, search.sizes)),

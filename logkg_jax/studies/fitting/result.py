@@ -40,12 +40,17 @@ class FitResult(Result):
         reduced_chi2: χ² per degree of freedom. Without `sigma`, σ is taken as 1, so that this is
             the variance of the noise.
         residuals: The data less the model, in the shape and units of the data, with its gaps.
-        converged: Whether the values are at a minimum for all the data. `message` says why not.
+        converged: Whether the values are at a minimum for all the data.
+        message: "converged", or why the fit did not.
         warnings: The texts of the `FitWarning`s that were given.
         history: A table with a row for each better point: `run`, `window`, `chi2` and the values.
         smoothness: The weight of each field's penalty.
         stats: The optimiser's `runs`, and how many of them were rejected as `failed_runs`.
+        method: What found the values: `"lm"`, `"lbfgs"` or `"optax"`.
         problem: The problem with the best values.
+        scheme: The scheme that `fit` was given.
+        observations: The data that it was given.
+        dt: The time step that it was given.
     """
 
     values: dict[str, Any]
@@ -75,7 +80,7 @@ class FitResult(Result):
         """How much the grid and the step have added to each value, to set beside `stderr`.
 
         It takes one run with half the spacing and half the step, and assumes the lower of the
-        orders in space and in time.
+        orders in space and in time. A result that was loaded or pickled cannot give it.
         """
         if self._response is None:
             raise ValueError(
