@@ -27,16 +27,16 @@ def main(path: str = "charge_swapping.png", cells: int = 1024, dt: float = 0.05)
     sol = lk.solve(problem, lk.Leapfrog(order=4), t_final=400, dt=dt, record=record)
     left, density = sol.records["left"], sol.records["density"]
 
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    upper, lower = figure.subplots(2, sharex=True)
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     top = float(abs(density.values).max())
     image = upper.pcolormesh(
         density.t, grid.coords[0], density.values.T, cmap="RdBu_r", vmin=-top, vmax=top
     )
-    figure.colorbar(image, label="charge density")
-    upper.set(ylabel="x", ylim=(-15, 15))
+    figure.colorbar(image, label="charge density", aspect=10, pad=0.01)
+    upper.set(ylabel="x", ylim=(-12, 12), title="A Q-ball and an anti-Q-ball swap their charges")
     lower.plot(*left)
-    lower.set(xlabel="t", ylabel="charge in x < 0")
+    lower.set(xlabel="t", ylabel="Q in x < 0")
     figure.savefig(path, dpi=110)
     return {
         "first charge": float(left.values[0]),

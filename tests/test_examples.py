@@ -45,3 +45,9 @@ def test_charge_swapping(run):
 
 def test_fragmentation(run):
     assert run("fragmentation", t_final=200, dt=0.25)["rate"] == approx(0.05, abs=0.0003)
+
+
+def test_demo_draws_its_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["example_2.py", str(tmp_path / "demo.png")])
+    runpy.run_path(str(EXAMPLES / "example_2.py"))
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
