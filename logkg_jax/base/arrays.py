@@ -60,6 +60,11 @@ def maxima(*arrays: Array) -> tuple[Array, ...]:
     return over(range(ndim), arrays)
 
 
+def peak(z: Array) -> Array:
+    """The largest `magnitude`. A second operand keeps XLA from handing it to a slower library."""
+    return jnp.maximum(*maxima(magnitude(z), -magnitude(z)))
+
+
 def plain(value: Any) -> Any:
     """A concrete scalar as a Python number, for printing. Anything else is unchanged."""
     return value.item() if not is_traced(value) and getattr(value, "shape", None) == () else value

@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer
-from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, maxima
+from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, peak
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
 from logkg_jax.base.summary import call_of
@@ -170,7 +170,7 @@ class Newton(eqx.Module):
         correction = self._solve_linear(jacobian, residual, tolerance)
         x = root.x - correction.x
 
-        update = unit * jnp.maximum(*maxima(magnitude(correction.x), -magnitude(correction.x)))
+        update = unit * peak(correction.x)
         field, increment = field + update, increment + update
         error = update * (rate(update) + correction.error)
         at_noise = (update <= _NOISE * round_off * field) & ~is_rough
