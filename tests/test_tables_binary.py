@@ -34,7 +34,9 @@ def workbook(path, **sheets):
     return path
 
 
-@pytest.mark.parametrize("frame", [LONG, WIDE, LONG.pivot(index="t", columns="x")])
+@pytest.mark.parametrize(
+    "frame", [LONG, WIDE, LONG.pivot(index="t", columns="x"), LONG.set_index(["t", "x"])]
+)
 def test_workbooks_from_pandas(tmp_path, frame):
     frame.to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1)
     assert_holds(read(tmp_path / "a.xlsx"))
@@ -44,6 +46,33 @@ def test_merged_headings_of_a_pivot_in_two_dimensions(tmp_path):
     probes = pd.MultiIndex.from_tuples(PLANE, names=["x", "y"])
     pd.DataFrame(FIELD.reshape(3, 4), pd.Index(T, name="t"), probes).to_excel(tmp_path / "a.xlsx")
     assert_holds(read(tmp_path / "a.xlsx"), x=PLANE, u=FIELD.reshape(3, 4))
+
+
+def test_a_merged_number_serves_its_own_rows_and_sheet_only(tmp_path, monkeypatch):
+    rows = [["t", "x", "u"], [0.5, 1, 5], [None, 2, 6], [], [None, 3, 7]]
+    path = workbook(tmp_path / "a.xlsx", whole=rows, short=rows, unmerged=rows)
+    book = openpyxl.load_workbook(path)
+    book["whole"].merge_cells("A2:A5")
+    book["short"].merge_cells("A2:A4")
+    book.save(path)
+    assert_holds(read(path, sheet="whole"), [0.5], [1, 2, 3], [[5, 6, 7]])
+    for sheet, row in [("short", 5), ("unmerged", 3)]:
+        with pytest.raises(ValueError, match=f"row {row}: t is missing"):
+            read(path, sheet=sheet)
+    monkeypatch.setattr(refusals, "MAX_MERGED_CELLS", 0)
+    with pytest.raises(ValueError, match="more than 0 merged cells"):
+        read(path, sheet="whole")
+
+
+def test_a_number_as_a_heading_is_named_as_the_sheet_shows_it(tmp_path):
+    WIDE.to_excel(tmp_path / "a.xlsx")
+    assert_holds(read(tmp_path / "a.xlsx", columns={"1.375": None}), x=X[:1], u=U[:, :1])
+
+
+def test_a_misspelt_array_in_columns_is_not_passed_over(tmp_path):
+    np.savez(tmp_path / "a.npz", t=T, x=X, u=U, noise=0.5)
+    with pytest.raises(ValueError, match="Did you mean 'noise'"):
+        read(tmp_path / "a.npz", columns={"nosie": "sigma"})
 
 
 def test_a_workbook_made_by_hand(tmp_path):

@@ -174,6 +174,17 @@ def test_keywords(read):
         read(text, columns="txu")
 
 
+def test_a_misspelt_heading_in_columns_is_not_passed_over(read):
+    noisy = LONG.assign(noise=0.5).to_csv()
+    assert_holds(read(noisy, columns={"Noise": "sigma"}), sigma=np.full(U.shape, 0.5))
+    with pytest.raises(ValueError, match=r"columns names 'nosie'.* Did you mean 'noise'"):
+        read(noisy, columns={"nosie": "sigma"})
+    with pytest.raises(ValueError, match=r"columns names '7'.* It has \['t', '-0\.5', '1\.375'\]"):
+        read(CLEAN["wide"], columns={"7": None})
+    levels = LONG.rename(columns={"x": "Ort", "u": "Feld"}).pivot(index="t", columns="Ort")
+    assert_holds(read(levels.to_csv(), columns={"Ort": "x", "Feld": "u"}))
+
+
 @pytest.mark.parametrize(
     ("text", "line", "cause"),
     [
@@ -203,6 +214,8 @@ def test_keywords(read):
         ("t,x,u,\n0,0,1,5", 2, "column 4, which has no heading"),
         (" t x u\n0 0 1 2\n0 1 1 2", 3, "not a row number"),
         ("t,1,2\n,1,2\n1,1,2", 2, "t is missing"),
+        ("t\t1\t2\n\t1\t2\n1\t1\t2", 2, "t is missing"),
+        ("note\tt\tx\tu\nrun 2\t\t0.5\t1", 2, "t is missing"),
         ("t,1,2\n0,1,2\n#N/A,1,2", 3, "t is missing"),
         ("t,x,u\n-1,0,1", 2, "t is negative"),
         ("t,x,u\n0,1j,1", 2, "x must be real"),

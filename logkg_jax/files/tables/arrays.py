@@ -9,7 +9,7 @@ import numpy as np
 
 from logkg_jax.files.hdf5_trial import is_damaged
 from logkg_jax.files.tables import layouts, refusals
-from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret
+from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret, require_headings
 from logkg_jax.files.tables.layouts import Traces, coordinate
 from logkg_jax.files.tables.refusals import Refusal, at_most, parsing
 
@@ -109,6 +109,7 @@ def _keys(names: Iterable[str], renamed: Mapping[str, str | None]) -> dict[str, 
     columns = [column._replace(position=()) for column in interpret(keys, renamed)]
     if cause := fault(columns):
         raise Refusal(cause)
+    require_headings(renamed, keys)
     roles = ("t", *AXES, *MEASURED)
     return {c.role: key for c, key in zip(columns, keys, strict=True) if c.role in roles}
 

@@ -5,8 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from logkg_jax.files.spelling import nearest
 from logkg_jax.files.tables.numerals import plain_minus
-from logkg_jax.files.tables.refusals import shown
+from logkg_jax.files.tables.refusals import Refusal, shown
 
 AXES = ("x", "y", "z")
 MEASURED = ("u", "real", "imag", "sigma")
@@ -63,6 +64,17 @@ def interpret(headings: Sequence[str], renamed: Mapping[str, str | None]) -> lis
         column = Column(heading, SKIPPED) if meaning is None else _column(meaning)
         columns.append(column._replace(heading=heading))
     return columns
+
+
+def require_headings(renamed: Mapping[str, str | None], headings: Sequence[str]) -> None:
+    """Refuse to rename what is not there: the column that was meant would be lost, or kept."""
+    present = {heading.strip().casefold() for heading in headings}
+    for old, new in renamed.items():
+        # The argument sigma drops every spelling of that column, whether or not it is there.
+        if old.strip().casefold() not in present and (new or old not in SPELLINGS["sigma"]):
+            match = nearest(old, [heading.strip() for heading in headings[:1000]])
+            advice = f"Did you mean {shown(match)}?" if match else f"It has {shown(headings)}."
+            raise Refusal(f"columns names {shown(old)}, but it has no such heading. {advice}")
 
 
 def is_wide(columns: Sequence[Column]) -> bool:

@@ -15,6 +15,7 @@ from logkg_jax.files.tables.columns import (
     fault,
     interpret,
     is_wide,
+    require_headings,
     unit_fault,
 )
 from logkg_jax.files.tables.headings import headings_of, stacked_headings
@@ -25,6 +26,9 @@ from logkg_jax.files.tables.text import SEPARATORS, SPACES, Line, is_comment, sp
 Names: TypeAlias = Mapping[str, str | None] | Sequence[str | None]
 
 _NO_HEADER = "Add one, such as t,x,u, or pass columns=['t', 'x', 'u']."
+
+# A pivoted frame's header has a line for the quantity, for each axis and for t.
+_MAX_LEVELS = 5
 
 
 class Header(NamedTuple):
@@ -50,6 +54,7 @@ def find_header(
     attempts: list[Header] = []
     for line in _opening(lines):
         if header and (found := _fitted_to(line, header, separators)):
+            require_headings(renamed, _headings_up_to(header, seen))
             found, body = _after_units(found, [old for old in seen if old > header.line])
             return found, itertools.chain(body, [line], lines)
         seen.append(line)
@@ -96,12 +101,20 @@ def _reading(
     """The last line seen, read as a header."""
     headings = headings_of(seen[-1], separator)
     at_most(refusals.MAX_COLUMNS, len(headings), "columns", seen[-1][0])
-    columns = interpret(stacked_headings(headings, seen[-5:-1], separator, renamed), renamed)
+    above = seen[-_MAX_LEVELS:-1]
+    columns = interpret(stacked_headings(headings, above, separator, renamed), renamed)
     # pandas leaves the corner blank if the index has no name. Below a header it would be a gap.
     blanks = len(list(itertools.takewhile(lambda column: not column.heading, columns)))
     if first and blanks and all(c.position or not c.heading for c in columns) and is_wide(columns):
         columns[blanks - 1] = Column("", "t")
     return Header(columns, seen[-1], separator)
+
+
+def _headings_up_to(header: Header, seen: Sequence[Line]) -> list[str]:
+    """The header's own headings, and those on the lines that may be its upper levels."""
+    above = [line for line in seen if line < header.line][1 - _MAX_LEVELS :]
+    upper = [heading for line in above for heading in headings_of(line, header.separator)]
+    return [column.heading for column in header.columns] + upper
 
 
 def _may_be_header(reading: Header) -> bool:
@@ -138,6 +151,9 @@ def _fitted_to(line: Line, header: Header, separators: Sequence[str]) -> Header 
     own = rows[header.separator]
     if header.separator in timed and len(own) >= width and not "".join(own[width:]).strip():
         return header
+    # This row lacks its time. If it were split at spaces, another cell would fill the gap.
+    if header.separator != SPACES and len(own) == width and not own[time].strip():
+        return None
     # pandas leaves blank the heading of its row numbers.
     is_indented = header.separator == SPACES and header.line[1].startswith(" ")
     if is_indented and len(own) == width + 1 and own[0] == "0":

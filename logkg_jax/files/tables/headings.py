@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from logkg_jax.files.tables.columns import AXES, MEASURED, interpret
+from logkg_jax.files.tables.numerals import plain_fraction
 from logkg_jax.files.tables.refusals import Refusal
 from logkg_jax.files.tables.text import COMMENT_MARKS, SPACES, Line, split
 
@@ -21,7 +22,7 @@ def headings_of(line: Line, separator: str) -> list[str]:
     if separator == SPACES:
         return _phrases(text.partition(" # ")[0])
     try:
-        return split((number, text), separator)
+        return [plain_fraction(cell) for cell in split((number, text), separator)]
     except Refusal:
         return []
 

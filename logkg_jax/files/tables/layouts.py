@@ -60,11 +60,8 @@ def long(quantities: Mapping[str, np.ndarray], lines: np.ndarray | None) -> Trac
 
 def coordinate(name: str, values: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
     """Times or positions, which can have no gaps."""
-    refuse_any(
-        ~np.isfinite(values),
-        f"{name} is missing or infinite. Each row needs its own, so unmerge any cells.",
-        lines,
-    )
+    cause = f"{name} is missing or infinite. Each row needs its own."
+    refuse_any(~np.isfinite(values), cause, lines)
     return _real(name, values, lines)
 
 

@@ -13,6 +13,7 @@ _GAPS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "#nv", "<na>", "null", "n
 _UNSIGNED = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED}) ?(?=[+-]))?(\+-|[+-]?) ?({_UNSIGNED}) ?\*?[ij]m?")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*d[+-]?\d+")
+_SURE_FRACTION = re.compile(r"-?\d+\.\d{3}e0")
 
 # These search many cells at once, each between two line breaks.
 _LEADING = r"\n[+-]?[1-9]\d{0,2}"
@@ -29,6 +30,17 @@ _DECIMAL = {
 def plain_minus(text: str) -> str:
     """Typeset minus signs and dashes as hyphens."""
     return text.replace("−", "-").replace("–", "-").replace("—", "-")
+
+
+def sure_fraction(value: float) -> str:
+    """The number as text. With an exponent, the point of 1.234 cannot separate thousands."""
+    text = repr(value)
+    return text + "e0" if text[-4:-3] == "." and "e" not in text else text
+
+
+def plain_fraction(text: str) -> str:
+    """Without the exponent that `sure_fraction` adds, as a user sees it."""
+    return text.removesuffix("e0") if _SURE_FRACTION.fullmatch(text) else text
 
 
 def is_number(cell: str) -> bool:

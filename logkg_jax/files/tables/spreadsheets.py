@@ -12,6 +12,8 @@ from logkg_jax.base.arguments import choice
 from logkg_jax.files.tables import refusals
 from logkg_jax.files.tables.header import Names, find_header
 from logkg_jax.files.tables.layouts import Traces
+from logkg_jax.files.tables.merged_cells import MergedCells
+from logkg_jax.files.tables.numerals import sure_fraction
 from logkg_jax.files.tables.refusals import Refusal, at_most, parsing, shown
 from logkg_jax.files.tables.table import read_table
 from logkg_jax.files.tables.text import Line
@@ -31,7 +33,8 @@ def read_workbook(
         for title in _titles(workbook(True).worksheets, sheet):
             try:
                 with _on_sheet(title):
-                    tables[title] = find_header(_lines(workbook, title), names, ["\t"])
+                    lines = _lines(workbook, title, MergedCells(data, title))
+                    tables[title] = find_header(lines, names, ["\t"])
             except Refusal as failure:
                 failures.append(failure)
         if len(tables) > 1:
@@ -66,7 +69,7 @@ def _on_sheet(title: str) -> Iterator[None]:
         raise
 
 
-def _lines(workbook: Callable[[bool], Any], title: str) -> Iterator[Line]:
+def _lines(workbook: Callable[[bool], Any], title: str, merged: MergedCells) -> Iterator[Line]:
     """The rows as text with tabs, so that a sheet follows the same rules as any other table."""
     formulas = enumerate(_rows(workbook, title, results=False), start=1)
     cells = 0
@@ -76,9 +79,11 @@ def _lines(workbook: Callable[[bool], Any], title: str) -> Iterator[Line]:
             continue
         cells += len(row)
         at_most(refusals.MAX_CELLS, cells, "cells")
-        values = [cell.value for cell in row]
+        values = merged.filled(number, [cell.value for cell in row])
         # A formula that was never calculated looks like a gap until the sheet is read again.
-        if blanks := [i for i, cell in enumerate(row) if _may_be_formula(cell)]:
+        if blanks := [
+            i for i, cell in enumerate(row) if values[i] is None and _may_be_formula(cell)
+        ]:
             sources = next(twin for n, twin in formulas if n == number)
             for index in blanks:
                 values[index] = sources[index].value
@@ -97,16 +102,14 @@ def _rows(workbook: Callable[[bool], Any], title: str, *, results: bool) -> Iter
 
 def _may_be_formula(cell: Any) -> bool:
     is_stored = hasattr(cell, "row")
-    return cell.value is None and cell.data_type == "n" and is_stored
+    return cell.data_type == "n" and is_stored
 
 
 def _text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, float):
-        # With an exponent, the point of 1.234 cannot be taken for a separator of thousands.
-        text = repr(value)
-        return text + "e0" if text[-4:-3] == "." and "e" not in text else text
+        return sure_fraction(value)
     text = " ".join(str(value).replace('"', "'").split())
     # Unquoted, a # would turn the cells after it into a remark.
     return f'"{text}"' if "#" in text else text
