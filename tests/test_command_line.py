@@ -214,6 +214,8 @@ def test_a_fit_finds_lambda_with_its_error(logkg):
         ("run .", "Is a directory"),
         ("fit a.toml --guess lam=-1 --data a.toml", "a.toml, line"),
         ("resume a.toml", "such as a.nc"),
+        ("resume A.TOML", "such as A.nc"),
+        ("info /", "it is a folder"),
         ("info a.toml", "not written by logkg_jax"),
         ("plot a.toml -o a.pgn", "Did you mean '.png'?"),
         ("plot a.toml -o a.gif", "Only a run can be animated"),
@@ -225,6 +227,19 @@ def test_a_mistake_takes_one_line_and_leaves_nothing(logkg, command, message):
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
     assert [path.name for path in Path().iterdir()] == ["a.toml"]
+
+
+@pytest.mark.parametrize("command", ["info", "resume", "plot", "run a.toml --initial-file"])
+def test_a_truncated_result_is_refused_by_name(logkg, command):
+    Path("cut.nc").write_bytes((FIXTURES / "run.nc").read_bytes()[:-100])
+    assert "cut.nc: it is truncated" in logkg(f"{command} cut.nc", 2)[1]
+
+
+def test_a_bar_stays_off_standard_output(logkg, capsys):
+    assert main(["run", "a.toml", "--no-output", "--progress", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["steps"] == 20
+    assert "100%" in err
 
 
 @pytest.mark.parametrize("error", [MemoryError(), OSError(errno.ENOSPC, "No space left")])

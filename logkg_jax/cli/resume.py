@@ -24,7 +24,7 @@ from logkg_jax.studies.sweeping.sweep import sweep
 def execute(arguments: argparse.Namespace) -> Exit:
     """Go on with the run or sweep in a file, under the settings that it keeps."""
     path = arguments.file
-    if path.suffix == ".toml":
+    if path.suffix.lower() == ".toml":
         raise ValueError(f"Give the result to resume, such as {path.stem}.nc, not its run file.")
     if path.suffix == ".unfinished":
         raise ValueError(f"Give the run's own name, {path.with_suffix('')}, not its folder.")

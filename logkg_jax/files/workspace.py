@@ -12,7 +12,7 @@ from logkg_jax.files.paths import naming_failure
 
 def folder_of(path: Path) -> Path:
     """Where the work on `path` lies until it is done."""
-    return path.with_name(f"{path.name}.unfinished")
+    return path.parent / f"{path.name}.unfinished"
 
 
 def checkpoint_of(path: Path) -> Path:
