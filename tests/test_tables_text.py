@@ -84,6 +84,7 @@ WRITTEN = {
     "pivot in German": WIDE.to_csv(sep=";", decimal=","),
     "pivot printed": WIDE.to_string(float_format="{:.17g}".format),
     "unnamed frame": pd.DataFrame(U, T, X).to_csv(),
+    "unnamed frame with a title": "Run 7, Monday\n" + pd.DataFrame(U, T, X).to_csv(),
     "savetxt": savetxt(LONG, header="A title\nt x u"),
     "savetxt with commas": savetxt(LONG, header="t x u", delimiter=", "),
     "savetxt with commas in the header": savetxt(LONG, header="t, x, u"),
@@ -172,6 +173,8 @@ def test_keywords(read):
         read("O.5 1 2\n1 1 2\n", columns=["t", "x", "u"])
     with pytest.raises(TypeError, match="columns must be"):
         read(text, columns="txu")
+    with pytest.raises(TypeError, match=r"such as 'x=0\.5', but was 0"):
+        read(text, columns={"u": 0})
 
 
 def test_a_misspelt_heading_in_columns_is_not_passed_over(read):
@@ -202,6 +205,10 @@ def test_a_misspelt_heading_in_columns_is_not_passed_over(read):
         ("t,x=1,x=2,sigma x=1\n0,1,1,1", 1, "sigma if any has it"),
         ("t,0.5,0.7x\n0,1,2", 2, "'0.7x' holds numbers"),
         ("x,0,0.1\n0.5,1,2", 1, "no 't'"),
+        ("Time,A,B\n,1.0,0.6\n0.2,0.9,0.5", 1, "columns={'A': 'x=0.5'}"),
+        (",Time,A,B\n,0,1.0,0.6\n,0.2,0.9,0.5", 1, "columns={'A': 'x=0.5'}"),
+        ("Zeit,A,B\n,1.0,0.6\n0.2,0.9,0.5", 1, "no 't'"),
+        ("t,A\n,1.5\n0.2,0.9", 1, "no 'x'"),
         (",0,1\n0.5,1,2", 1, "could be column numbers"),
         (",0.5,1\n0,1,2\n1,1,2", 1, "could be row numbers"),
         ("0 0.5 1\n1 0.5 2", 1, "no header"),

@@ -149,10 +149,16 @@ def _lacking(roles: Sequence[str], wide: bool) -> str | None:
 def _absent(role: str, columns: Sequence[Column]) -> str:
     heading = _nearest(SPELLINGS[role], columns, cutoff=0.6)
     guess = f" Did you mean {role!r} by {shown(heading)}?" if heading else ""
+    roles = {column.role for column in columns}
+    unknown = [column.heading for column in columns if column.role == UNKNOWN and column.heading]
+    old, new = heading or "its name", role
+    # With neither x nor u, the other columns are likely to be probes.
+    if role == "x" and not heading and unknown and roles.isdisjoint(("u", "real", "imag")):
+        old, new = unknown[0], "x=0.5"
     return (
         f"there is no {role!r} among {shown([column.heading for column in columns])}.{guess} "
         "A table needs t, x and u, or t and one column for each probe, headed like x=0.5. "
-        f"To rename, pass columns={{{shown(heading or 'its name')}: {role!r}}}."
+        f"To rename, pass columns={{{shown(old)}: {new!r}}}."
     )
 
 

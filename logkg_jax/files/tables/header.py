@@ -105,9 +105,18 @@ def _reading(
     columns = interpret(stacked_headings(headings, above, separator, renamed), renamed)
     # pandas leaves the corner blank if the index has no name. Below a header it would be a gap.
     blanks = len(list(itertools.takewhile(lambda column: not column.heading, columns)))
-    if first and blanks and all(c.position or not c.heading for c in columns) and is_wide(columns):
+    only_probes = all(c.position or not c.heading for c in columns) and is_wide(columns)
+    if first and blanks and only_probes and not (above and _heads(above[-1], columns, separator)):
         columns[blanks - 1] = Column("", "t")
     return Header(columns, seen[-1], separator)
+
+
+def _heads(line: Line, probes: Sequence[Column], separator: str) -> bool:
+    """Whether `line` is a faulty header, which makes readings of what seemed to be `probes`."""
+    upper = interpret(_cells(line, separator)[: len(probes)], {})
+    headed = [bool(a.heading) for a, b in zip(upper, probes, strict=False) if b.position]
+    is_title = len(headed) < 2 and not any(column.role == "t" for column in upper)
+    return sum(headed) == sum(bool(probe.position) for probe in probes) and not is_title
 
 
 def _headings_up_to(header: Header, seen: Sequence[Line]) -> list[str]:
@@ -192,9 +201,9 @@ def _are_units(cells: Sequence[str]) -> bool:
 def _diagnosis(attempts: Sequence[Header]) -> Refusal | None:
     """What is wrong with the line that came nearest to being a header."""
 
-    def merit(attempt: Header) -> tuple[int, bool, int]:
+    def merit(attempt: Header) -> tuple[int, bool, bool, int]:
         known = {column.role for column in attempt.columns} - {UNKNOWN}
-        return len(known), not is_comment(attempt.line[1]), attempt.line[0]
+        return len(known), not is_comment(attempt.line[1]), "t" in known, attempt.line[0]
 
     several = [attempt for attempt in attempts if len(attempt.columns) > 1]
     best = max(several, key=merit, default=None)

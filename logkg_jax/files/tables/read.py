@@ -68,9 +68,11 @@ def _names(columns: Names | None) -> Names:
     requirement = "a dict from headings to names, or a list of names"
     if not isinstance(columns, Mapping | list | tuple):
         raise TypeError(must_be("columns", requirement, columns))
-    meanings = columns.values() if isinstance(columns, Mapping) else ()
-    for name in (*columns, *meanings):
-        instance("every name in columns", name or "", str, "a string or None")
+    if isinstance(columns, Mapping):
+        for heading in columns:
+            instance("every heading in columns", heading, str, "text")
+    for name in columns.values() if isinstance(columns, Mapping) else columns:
+        instance("every name in columns", name, str | None, "None, or text such as 'x=0.5'")
     return columns
 
 
