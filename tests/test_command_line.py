@@ -107,9 +107,12 @@ def test_an_interrupted_run_resumes_from_its_file_alone(logkg, monkeypatch):
     facts, _ = logkg("info a.nc --json")
     assert (facts["finished"], facts["settings"]["parameters"]) == (False, {"height": 0.9})
     assert 0 < facts["t"] < 500
+    for command in ("info", "plot", "resume"):
+        assert "Give the run's own name, a.nc." in logkg(f"{command} a.nc.unfinished/", 2)[1]
 
     assert logkg("resume a.nc --json")[0] == whole | {"output": "a.nc"}
     assert np.array_equal(lk.load("a.nc").u, lk.load("whole.nc").u)
+    assert "Nothing was left to do in a.nc." in logkg("resume a.nc")[1]
     assert (
         logkg("resume a.nc --t-final 500.1+height --every 10 --json")[0]["frames"]
         == whole["frames"] + 2
@@ -174,6 +177,7 @@ def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monke
         patch.setattr(Ledger, "enter", lambda *_: press_ctrl_c())
         _, err = logkg("sweep a.toml --over height=0.5,1 --over eps=0.05,-1", 130)
     assert "`logkg resume a-sweep.nc`" in err
+    assert logkg("info a-sweep.nc --json")[0]["finished"] is False
     facts, err = logkg("resume a-sweep.nc --json", 3)
     assert "2 of the 4 members failed" in err
     members = {(each["height"], each["eps"]): each for each in facts["members"]}
@@ -209,6 +213,7 @@ def test_a_fit_finds_lambda_with_its_error(logkg):
         ("run a.toml --cells 10^12", "would need 100.0 TB"),
         ("run a.toml -o nowhere/a.nc", "there is no folder"),
         ("run a.toml --no-output --t-final 1e8", "with --every N"),
+        ("run a.toml -o a.png", "end the name in .nc"),
         ("run", "logkg init"),
         ("run b.toml", "b.toml: No such file"),
         ("run .", "Is a directory"),

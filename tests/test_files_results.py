@@ -171,6 +171,19 @@ def test_summaries_of_single_traced_and_batched_runs():
     assert "batched: 2 runs, 2 ok" in repr(jax.tree.map(lambda x: np.stack([x, x]), run))
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.PNG", "a.npz"])
+def test_netcdf_is_not_written_under_another_formats_name(tmp_path, name):
+    arguments = {"dt": 0.1, "steps": 1, "output": tmp_path / name}
+    for write in (
+        lambda: save(lump(), tmp_path / name),
+        lambda: lk.solve(lump(), lk.Leapfrog(), **arguments),
+        lambda: lk.sweep(lump(), lk.Leapfrog(), over={"lam": [-1]}, **arguments),
+    ):
+        with pytest.raises(ValueError, match=f"{name}: results are NetCDF"):
+            write()
+    assert not os.listdir(tmp_path)
+
+
 def test_what_cannot_be_saved_leaves_the_old_file(path):
     class Mine(lk.Leapfrog):
         pass

@@ -39,6 +39,5 @@ def execute(arguments: argparse.Namespace) -> Exit:
         facts |= reports.of_fit(result).facts
     elif document.kind == "sweep" and {"ok", "status", "energy_drift"} <= result.keys():
         facts |= reports.of_sweep(result).facts
-        facts["finished"] = (result["status"].values != "pending").all()
     print_json({**facts, "version": document.written_by, "settings": settings})
     return Exit.OK

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from logkg_jax.cli.console import tell
-from logkg_jax.files.paths import as_path, writable
+from logkg_jax.files.paths import as_path, writable, writable_result
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.workspace import checkpoint_of
 
@@ -30,6 +30,7 @@ def result_path(arguments: argparse.Namespace, run_file: RunFile) -> Path | None
         raise ValueError(f"{path} has an unfinished run. {resume_advice(path)} Or {restart}.")
     advice = f" If it is unfinished, {_resume_command(path)} continues it." * (command == "sweep")
     check_output(path, inputs, overwrite=arguments.overwrite, advice=advice)
+    writable_result(path)
     return path
 
 

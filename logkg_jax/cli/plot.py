@@ -30,11 +30,9 @@ _LARGEST = {"dpi": 1200, "figsize": 40}
 def execute(arguments: argparse.Namespace) -> Exit:
     """Write a picture or a movie, as the output's suffix says. It needs no display."""
     source, options = arguments.file, _options(arguments)
-    if source.is_dir():
-        raise ValueError(f"{source} is a folder. Give a file's name.")
+    result = _read(source)
     output = arguments.output or source.with_suffix(".png")
     suffix = choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
-    result = _read(source)
     check_output(output, [source], overwrite=arguments.overwrite)
     saving = {"dpi": options.pop("dpi")} if "dpi" in options else {}
 

@@ -27,7 +27,7 @@ class Report(NamedTuple):
     code: Exit = Exit.OK
     trouble: str = ""
 
-    def show(self, arguments: argparse.Namespace, output: Path | None) -> Exit:
+    def show(self, arguments: argparse.Namespace, output: Path | None, verb: str = "Saved") -> Exit:
         """Print it, and return the exit code."""
         if self.trouble:
             tell(self.trouble, "error")
@@ -36,7 +36,7 @@ class Report(NamedTuple):
         else:
             print(self.text)
             if output is not None and not arguments.quiet:
-                tell(f"Saved {output}.")
+                tell(f"{verb} {output}.")
         return self.code
 
 

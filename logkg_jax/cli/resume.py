@@ -14,7 +14,7 @@ from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.scope import Scope
 from logkg_jax.files.runfile.section import Section
-from logkg_jax.files.unfinished import latest
+from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.workspace import checkpoint_of, folder_of
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solve import resume
@@ -26,8 +26,6 @@ def execute(arguments: argparse.Namespace) -> Exit:
     path = arguments.file
     if path.suffix.lower() == ".toml":
         raise ValueError(f"Give the result to resume, such as {path.stem}.nc, not its run file.")
-    if path.suffix == ".unfinished":
-        raise ValueError(f"Give the run's own name, {path.with_suffix('')}, not its folder.")
     if not path.exists() and folder_of(path).exists() and not checkpoint_of(path).exists():
         raise ValueError(f"{path} was cut off before its first checkpoint. Run it again.")
     if arguments.every is not None and arguments.t_final is None:
@@ -40,7 +38,8 @@ def execute(arguments: argparse.Namespace) -> Exit:
             report = _sweep(arguments, settings)
         else:
             raise ValueError(f"Only a run or a sweep can be resumed, but {path} holds neither.")
-    return report.show(arguments, path)
+    is_idle = arguments.t_final is None and not is_unfinished(document)
+    return report.show(arguments, path, verb="Nothing was left to do in" if is_idle else "Saved")
 
 
 def _run(arguments: argparse.Namespace, settings: dict | None, dt: float) -> reports.Report:

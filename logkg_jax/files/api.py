@@ -9,7 +9,7 @@ from logkg_jax.files import workspace
 from logkg_jax.files.description import description
 from logkg_jax.files.document import checked_notes
 from logkg_jax.files.kinds.catalogue import document_of, result_of
-from logkg_jax.files.paths import PathLike, as_path, naming_failure, writable
+from logkg_jax.files.paths import PathLike, as_path, naming_failure, writable_result
 from logkg_jax.files.reading import UnreadableFile
 from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.writing import write
@@ -30,7 +30,7 @@ def save(result: Any, path: PathLike, *, notes: Mapping[str, str] | None = None)
         path: The file's name, usually ending in `.nc`.
         notes: Any texts to keep with it, by name.
     """
-    target, texts = writable(path), checked_notes(notes)
+    target, texts = writable_result(path), checked_notes(notes)
     document = document_of(result)
     document.notes = texts
     with workspace.claimed(target) as folder:
@@ -56,7 +56,7 @@ def load(path: PathLike, *, lazy: bool | None = None) -> Any:
     instance("lazy", lazy, bool | None, "True, False or None")
     document = latest(source := as_path(path))
     result = result_of(document, source, lazy)
-    if is_unfinished(document):
+    if document.kind == "solution" and is_unfinished(document):
         caution(
             f"The run in {source} is unfinished: it has reached t = {result.clock.t_final:g} of "
             f"{document.settings['plan']['t_final']:g}.",

@@ -60,6 +60,6 @@ def _sweep_rows(document: Document) -> Rows:
         status = document["status"]
         tally = ", ".join(f"{n} {name}" for name, n in zip(*np.unique_counts(status), strict=True))
         done = int((status != "pending").sum())
-        state = "finished" if done == status.size else "unfinished"
+        state = "unfinished" if is_unfinished(document) else "finished"
         rows.append(("progress", f"{state}: {done} of {status.size} members ({tally})"))
     return rows

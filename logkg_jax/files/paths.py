@@ -15,6 +15,11 @@ from logkg_jax.base.arguments import must_be
 PathLike = str | os.PathLike[str]
 # File systems allow 255, and the folder of an unfinished run has a suffix.
 _LONGEST_NAME = 240
+_OTHER_FORMATS = {
+    (".csv", ".tsv", ".txt", ".xlsx", ".json", ".toml"): "For a table, use pandas.",
+    (".npy", ".npz", ".mat", ".pkl"): "xarray reads its arrays.",
+    (".png", ".jpg", ".pdf", ".svg", ".gif", ".mp4", ".html"): "For a picture, plot the result.",
+}
 
 
 def as_path(path: PathLike, name: str = "path") -> Path:
@@ -39,6 +44,17 @@ def writable(given: PathLike, name: str = "path") -> Path:
         raise PermissionError(f"Cannot write {path}: it is read-only.")
     with naming_failure(path), tempfile.TemporaryFile(dir=path.parent):
         return path
+
+
+def writable_result(given: PathLike, name: str = "path") -> Path:
+    """`writable`, unless the suffix promises another format than NetCDF."""
+    path, suffix = writable(given, name), Path(given).suffix.lower()
+    for suffixes, advice in _OTHER_FORMATS.items():
+        if suffix in suffixes:
+            raise ValueError(
+                f"Cannot write {path}: results are NetCDF, so end the name in .nc. {advice}"
+            )
+    return path
 
 
 @contextlib.contextmanager

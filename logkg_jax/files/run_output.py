@@ -14,7 +14,7 @@ from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.journal import Journal, Past
 from logkg_jax.files.kinds.catalogue import result_of
 from logkg_jax.files.kinds.solutions import time_axes
-from logkg_jax.files.paths import PathLike, naming_failure, writable
+from logkg_jax.files.paths import PathLike, naming_failure, writable, writable_result
 from logkg_jax.files.unfinished import is_unfinished, latest, series_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -128,8 +128,9 @@ def created(
 ) -> Iterator[RunOutput]:
     """The output of a new run."""
     instance("overwrite", overwrite, bool, "True or False")
-    opened = RunOutput(writable(output, "output"), _interval(seconds), checked_notes(notes), None)
-    with workspace.claimed(path := opened.path):
+    path = writable_result(output, "output")
+    opened = RunOutput(path, _interval(seconds), checked_notes(notes), None)
+    with workspace.claimed(path):
         if not overwrite:
             workspace.refuse_unfinished(path, "start again with overwrite=True")
             if path.exists():

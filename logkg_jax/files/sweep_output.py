@@ -16,7 +16,7 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.files import workspace
 from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.kinds.datasets import get_sweep, sweep_document
-from logkg_jax.files.paths import PathLike, naming_failure, writable
+from logkg_jax.files.paths import PathLike, naming_failure, writable_result
 from logkg_jax.files.reading import read
 from logkg_jax.files.sweep_call import call_settings, sure_difference, traced_difference
 from logkg_jax.files.writing import release, write
@@ -34,7 +34,7 @@ class SweepOutput:
 
     def __init__(self, output: PathLike, overwrite: bool, notes: Mapping[str, str] | None) -> None:
         instance("overwrite", overwrite, bool, "True or False")
-        self._path, self._overwrite = writable(output, "output"), overwrite
+        self._path, self._overwrite = writable_result(output, "output"), overwrite
         self._notes = checked_notes(notes)
         self._count, self._due = -1, 0.0
 

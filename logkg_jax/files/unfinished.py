@@ -17,6 +17,8 @@ from logkg_jax.files.stored import joined
 
 def latest(path: Path, *, trusted: bool = False) -> Document:
     """The document of `path`: up to its checkpoint if it has one, and otherwise the file's."""
+    if path.suffix == workspace.SUFFIX and path.is_dir():
+        raise UnreadableFile(path, f"it is a run's folder. Give the run's own name, {path.stem}")
     checkpoint = workspace.checkpoint_of(path)
     if checkpoint.exists():
         try:
@@ -32,7 +34,9 @@ def latest(path: Path, *, trusted: bool = False) -> Document:
 
 
 def is_unfinished(document: Document) -> bool:
-    """Whether it came from a checkpoint."""
+    """Whether it came from a checkpoint, or is a sweep with members still to run."""
+    if document.kind == "sweep" and "status" in document.variables:
+        return "pending" in document["status"].ravel().tolist()
     return "progress" in document.settings
 
 

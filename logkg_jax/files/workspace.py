@@ -9,10 +9,12 @@ from pathlib import Path
 from logkg_jax.base.cautions import caution
 from logkg_jax.files.paths import naming_failure
 
+SUFFIX = ".unfinished"
+
 
 def folder_of(path: Path) -> Path:
     """Where the work on `path` lies until it is done."""
-    return path.parent / f"{path.name}.unfinished"
+    return path.parent / (path.name + SUFFIX)
 
 
 def checkpoint_of(path: Path) -> Path:
