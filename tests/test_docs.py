@@ -181,7 +181,7 @@ def test_the_targets_and_extras_that_are_named_exist():
     targets = set(re.findall(r"^(\w+):", read("Makefile"), re.MULTILINE))
     assert {"demo", "test"} <= set(re.findall(r"(?:^|`)make (\w+)", text, re.MULTILINE)) <= targets
     extras = set(tomllib.loads(read("pyproject.toml"))["project"]["optional-dependencies"])
-    assert {"notebooks"} <= set(re.findall(r"\"\.\[(\w+)\]\"", text)) <= extras
+    assert {"cuda", "notebooks"} <= set(re.findall(r"\"\.\[(\w+)\]\"", text)) <= extras
 
 
 def test_the_api_page_has_exactly_the_public_names():
