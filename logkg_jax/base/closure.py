@@ -72,12 +72,15 @@ def must_trace(name: str) -> Iterator[None]:
 def _with_literals_as_arguments(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """Functions that differ only in a number then share one program, and can be batched."""
 
+    def is_number(operand: Any) -> bool:
+        return isinstance(operand, Literal) and np.asarray(operand.val).dtype.kind in "fc"
+
     def is_lifted(step: Any, operand: Any) -> bool:
         # A traced exponent has a NaN derivative at a negative base.
-        is_number = isinstance(operand, Literal) and np.asarray(operand.val).dtype.kind in "fc"
-        return is_number and step.primitive.name != "pow"
+        return is_number(operand) and step.primitive.name != "pow"
 
     lifted: list[Any] = [x for step in jaxpr.eqns for x in step.invars if is_lifted(step, x)]
+    lifted += filter(is_number, jaxpr.outvars)
     values = [np.array(x.val, x.aval.dtype) for x in lifted]
     names = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
     unused = iter(names)
@@ -85,4 +88,5 @@ def _with_literals_as_arguments(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         step.replace(invars=[next(unused) if is_lifted(step, x) else x for x in step.invars])
         for step in jaxpr.eqns
     ]
-    return jaxpr.replace(invars=[*jaxpr.invars, *names], eqns=steps), values
+    results = [next(unused) if is_number(x) else x for x in jaxpr.outvars]
+    return jaxpr.replace(invars=[*jaxpr.invars, *names], eqns=steps, outvars=results), values
