@@ -60,7 +60,7 @@ plugins:
             # Equinox makes the constructors at run time, so the source alone does not show them.
             force_inspection: true
             extensions: [docs/constructors.py]
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             heading_level: 3
             line_length: 88
