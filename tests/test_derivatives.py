@@ -41,14 +41,14 @@ def loss_for(scheme, grid_name, is_complex):
     return loss
 
 
-def differences(function, point):
+def differences(function, point, spacing=2e-4):
     """The gradient and the Hessian by sixth-order central differences."""
     weights = np.array([-1, 9, -45, 45, -9, 1]) / 60
 
     def derivative(function, x):
-        steps = 2e-4 * np.eye(len(x))
+        steps = spacing * np.eye(len(x))
         samples = [[function(x + k * step) for k in (-3, -2, -1, 1, 2, 3)] for step in steps]
-        return np.einsum("k,ik...->i...", weights, np.array(samples)) / 2e-4
+        return np.einsum("k,ik...->i...", weights, np.array(samples)) / spacing
 
     return derivative(function, point), derivative(lambda x: derivative(function, x), point)
 
@@ -89,7 +89,8 @@ def test_every_composition_of_modes_where_the_levels_are_equal_or_opposite(outer
     assert VALUE_AT_END(static) == pytest.approx(1, abs=1e-15)
     both = jax.jit(outer(lambda x: (inner(end_of_lump)(x),) * 2, has_aux=True))
     for point in (static, crossing):
-        (hessian, gradient), (first, second) = both(point), differences(VALUE_AT_END, point)
+        # At the usual spacing, round-off in the second differences alone is 1e-7.
+        (hessian, gradient), (first, second) = both(point), differences(VALUE_AT_END, point, 1e-3)
         assert_close(gradient, first, 1e-9)
         assert_close(hessian, second, 1e-7)
 
