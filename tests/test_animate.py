@@ -1,8 +1,11 @@
 """Movies of solutions."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from cases import press_ctrl_c
 from drawn import cells, lump, made_up, mesh, overflowed
 from drawn import headless as headless
 from matplotlib.backend_bases import FigureCanvasBase, TimerBase
@@ -75,6 +78,18 @@ def test_a_window_plays_it_in_a_loop(monkeypatch):
     for title in ("$t$ = 1.0", "$t$ = 0.0"):
         tick()
         assert ax.get_title() == title
+
+
+@pytest.mark.parametrize(("draw", "name"), [(animate, "run.gif"), (lk.plot, "run.pdf")])
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, draw, name):
+    path, drawing = tmp_path / name, draw(made_up(lump, [0, 1]), ax=plt.axes())
+    path.write_text("old")
+    # A movie gets as far as its second frame.
+    draws = itertools.count(0 if draw is animate else 1)
+    drawing.figure.canvas.mpl_connect("draw_event", lambda _: next(draws) and press_ctrl_c())
+    with pytest.raises(KeyboardInterrupt):
+        drawing.save(path, dpi=20)
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]
 
 
 def test_mistakes_are_named(tmp_path):

@@ -173,14 +173,24 @@ def planes(
     limits: Any = None,
 ) -> Sheet:
     """Maps of a 2D field at a few times, or slices of a 3D field at one."""
-    groups: list[list[Panel]] = []
-    for frames in frames_of(result, field):
-        cuts = plane_cuts(frames.at(t, most=3 if frames.grid.ndim == 2 else 1), (x, y, z))
-        for quantity in quantities(frames.symbol, frames.stack, part, POLAR):
-            colours = colours_for(cuts, quantity, cmap, limits)
-            shown = range(len(cuts[0].frames))
-            groups.append([partial(draw_plane, c, i, colours) for i in shown for c in cuts])
-    return sheet_of_planes(groups, cuts, failure(result))
+    shown = [each.at(t, most=3 if each.grid.ndim == 2 else 1) for each in frames_of(result, field)]
+    maps = coloured_planes(shown, (x, y, z), part, cmap, limits)
+    groups = [
+        [partial(draw_plane, cut, i, colours) for i in range(len(cuts[0].frames)) for cut in cuts]
+        for cuts, colours in maps
+    ]
+    return sheet_of_planes(groups, maps[0][0], failure(result))
+
+
+def coloured_planes(
+    fields: Sequence[Frames], positions: Sequence[Any], part: Any, cmap: Any, limits: Any
+) -> list[tuple[list[Cut], Colours]]:
+    """For each part of each field, its `plane_cuts` and their common scale."""
+    return [
+        (cuts, colours_for(cuts, quantity, cmap, limits))
+        for cuts in (plane_cuts(frames, positions) for frames in fields)
+        for quantity in quantities(cuts[0].frames.symbol, cuts[0].values, part, POLAR)
+    ]
 
 
 def sheet_of_planes(groups: Sequence[Sequence[Panel]], cuts: Sequence[Cut], alarm: str) -> Sheet:

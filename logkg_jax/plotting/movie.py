@@ -12,8 +12,7 @@ from matplotlib import animation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from logkg_jax.base.arguments import choice
-from logkg_jax.plotting.picture import Picture, is_inline
+from logkg_jax.plotting.picture import Picture, draft_of, is_inline
 
 # Matplotlib drops the frames of a page beyond this many megabytes. `max_frames` is our limit.
 _NO_EMBED_LIMIT = 1e6
@@ -58,15 +57,12 @@ class Movie:
 
     def save(self, path: str | os.PathLike[str], *, dpi: float = 100) -> None:
         """Write a `.gif`, an `.html` page with a player, or, if ffmpeg is installed, an `.mp4`."""
-        path = Path(path)
-        suffix = choice("the suffix of path", path.suffix.lower(), [".gif", ".html", ".mp4"])
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist.")
-        writer = self._writer(suffix)
-        with writer.saving(self.figure, path, dpi):
-            for frame in range(len(self)):
-                self._draw_frame(frame)
-                writer.grab_frame()
+        with draft_of(path, [".gif", ".html", ".mp4"]) as draft:
+            writer = self._writer(draft.suffix)
+            with writer.saving(self.figure, draft, dpi):
+                for frame in range(len(self)):
+                    self._draw_frame(frame)
+                    writer.grab_frame()
         self.seek(self._current)
 
     def __repr__(self) -> str:

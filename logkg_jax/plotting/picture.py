@@ -1,12 +1,19 @@
 """What `plot` returns."""
 
+import contextlib
 import dataclasses
 import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from logkg_jax.base.arguments import choice
+from logkg_jax.files.paths import naming_failure, writable
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -26,7 +33,9 @@ class Picture:
 
         In a PDF or an SVG file, `dpi` is that of the maps; lines and text stay vectors.
         """
-        self.figure.savefig(path, dpi=dpi, **options)
+        suffixes = [f".{name}" for name in self.figure.canvas.get_supported_filetypes()]
+        with draft_of(path, suffixes) as draft:
+            self.figure.savefig(draft, dpi=dpi, **options)
 
     def __repr__(self) -> str:
         return f"Picture({len(self.axes)} panel{'s' * (len(self.axes) > 1)})"
@@ -40,6 +49,17 @@ class Picture:
             plt.close(self.figure)
         elif not plt.isinteractive():
             display(self.figure)
+
+
+@contextlib.contextmanager
+def draft_of(path: str | os.PathLike[str], suffixes: list[str]) -> Iterator[Path]:
+    """Check `path`, and give another to draw into. An old file stays until the new one is whole."""
+    target = writable(path)
+    suffix = choice("the suffix of path", Path(path).suffix.lower(), suffixes)
+    with naming_failure(target), tempfile.TemporaryDirectory("", ".", target.parent) as folder:
+        draft = Path(folder, f"draft{suffix}")
+        yield draft
+        draft.replace(target)
 
 
 def is_inline() -> bool:

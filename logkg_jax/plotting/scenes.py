@@ -13,10 +13,9 @@ from logkg_jax.plotting.catalogue import require_one_concrete
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.fields import (
     Cut,
-    colours_for,
+    coloured_planes,
     line_cut,
     make_room_for_runaway,
-    plane_cuts,
     sheet_of_planes,
 )
 from logkg_jax.plotting.frames import failure, frames_of
@@ -24,7 +23,7 @@ from logkg_jax.plotting.labels import joined
 from logkg_jax.plotting.marks import curve, label_values, paint
 from logkg_jax.plotting.movie import Movie
 from logkg_jax.plotting.options import check_keywords, checked_limits
-from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
+from logkg_jax.plotting.quantity import Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Sheet, add_legend, wrapped
 from logkg_jax.stepping.solution import Solution
 
@@ -99,13 +98,9 @@ def _scene(
                 panels += [partial(draw, together)] if together else []
         return Sheet(wrapped(panels), alarm=alarm), t
 
-    groups: list[list[Panel]] = []
-    for frames in chosen:
-        cuts = plane_cuts(frames, (x, y, z))
-        for quantity in quantities(frames.symbol, frames.stack, part, POLAR):
-            colours = colours_for(cuts, quantity, cmap, limits)
-            groups.append([partial(_draw_plane, updates, cut, colours) for cut in cuts])
-    return sheet_of_planes(groups, cuts, alarm), t
+    maps = coloured_planes(chosen, (x, y, z), part, cmap, limits)
+    groups = [[partial(_draw_plane, updates, cut, scale) for cut in cuts] for cuts, scale in maps]
+    return sheet_of_planes(groups, maps[0][0], alarm), t
 
 
 def _draw_curves(
