@@ -2,13 +2,16 @@
 
 import functools
 
+import jax
 import numpy as np
 import optax
 import pytest
+from cases import assert_close
 from waveforms import gaussian, noisy, traces
 
 import logkg_jax as lk
 from logkg_jax.studies.fitting import uncertainty
+from logkg_jax.studies.fitting.preparation import Setup
 
 
 def distance(found, truth):
@@ -23,6 +26,7 @@ def test_two_lumps_from_a_zero_guess():
     observations = noisy(t, x, traces(gaussian(2048, u0), t, x))
     result = lk.fit(gaussian(256, 0), lk.CNFD(), observations, guess={"u0": 0}, dt=0.02)
     truth = gaussian(256, u0).initial.u0
+    assert result.method == "lbfgs"
     assert result.converged
     assert distance(result.values["u0"], truth) < 0.05
     assert np.mean(abs(result.values["u0"] - truth) < 2 * result.stderr["u0"]) > 0.9
@@ -97,6 +101,30 @@ def test_exact_data_without_sigma_converge():
     result = lk.fit(small(32), lk.Leapfrog(), observations, guess={"u0": 0.1}, dt=0.05)
     assert result.converged
     assert distance(result.values["u0"], small(32).initial.u0) < 1e-3
+
+
+def test_gaps_leave_the_gradient_of_the_other_data_under_vmap():
+    t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
+    rng, u0 = np.random.default_rng(0), 0.9 * small(32).initial.u0
+    data = [np.where(rng.random((21, 12)) < 0.3, np.nan, rng.random((21, 12))) for _ in range(2)]
+    # The second set ends early, so that its run does too.
+    data[1][15:] = np.nan
+
+    def misfit_of(u):
+        setup = Setup(small(32), lk.Leapfrog(), lk.Observations(t, x, u, 1.0), {"u0": u0}, 0.05)
+        return setup.plan(None, None, 0, [])[1].misfit
+
+    def half_chi2(u, u0):
+        model = traces(small(32).replace(u0=u0), t, x, 0.05, lk.Leapfrog())
+        return np.nansum((u - model) ** 2) / 2
+
+    def gradient(misfit):
+        return jax.grad(lambda u0: (misfit(u0)[0] ** 2).sum() / 2)(u0)
+
+    misfits = jax.tree.map(lambda *leaves: np.stack(leaves), *map(misfit_of, data))
+    shift = 1e-5 * rng.random(32)
+    for u, found in zip(data, jax.jit(jax.vmap(gradient))(misfits), strict=True):
+        assert_close(2 * found @ shift, half_chi2(u, u0 + shift) - half_chi2(u, u0 - shift), 1e-7)
 
 
 def test_bounds_on_a_field():

@@ -58,7 +58,7 @@ def test_the_result_is_consistent_with_a_plain_run():
     assert result.reduced_chi2 == pytest.approx(np.sum(result.residuals**2) / 0.01**2 / 302)
     assert result.covariance.loc["lam", "lam"] == pytest.approx(result.stderr["lam"] ** 2)
     assert result.history.lam.iloc[[0, -1]].tolist() == [-0.3, result.values["lam"]]
-    assert "converged" in repr(result)
+    assert "Levenberg–Marquardt: converged" in repr(result)
     assert "lam = -0." in repr(result)
 
     estimated = fit_lambda(lk.Observations(T, X, observations.u))
@@ -94,6 +94,16 @@ def test_an_integer_guess_acts_as_a_float_and_progress_changes_nothing(capsys):
     assert capsys.readouterr() == ("", "")
     assert fit_lambda(observations, -1, progress=True).values == quiet.values
     assert "to t = 10, misfit" in capsys.readouterr().err
+
+
+def test_a_fit_with_other_fixed_numbers_compiles_nothing():
+    observations = noisy(T, X, clean())
+    first = fit_lambda(observations)
+    problem = gaussian(512, half_width=15).replace(eps=2e-3, m2=1.001)
+    with compilations() as compiled:
+        second = lk.fit(problem, lk.CNFD(), observations, guess={"lam": -0.4}, dt=0.01)
+    assert compiled == []
+    assert 1e-5 < abs(second.values["lam"] - first.values["lam"]) < 0.01
 
 
 def test_bounds_hold():

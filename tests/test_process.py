@@ -145,6 +145,32 @@ def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
     assert np.array_equal(lk.resume(partial, steps=9).u, lk.resume(planned, steps=9).u)
 
 
+def test_a_signal_stops_a_fit_in_the_middle_of_a_run():
+    printed = run_python("""
+        import faulthandler, os, signal
+        import jax
+        jax.config.update("jax_enable_x64", True)
+        import logkg_jax as lk
+
+        def once_the_run_has_compiled(event, duration, fun_name="", **_):
+            if event.endswith("backend_compile_duration") and "residuals" in fun_name:
+                signal.setitimer(signal.ITIMER_REAL, 1)
+                faulthandler.dump_traceback_later(20, exit=True)
+
+        faulthandler.dump_traceback_later(300, exit=True)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        jax.monitoring.register_event_duration_secs_listener(once_the_run_has_compiled)
+        problem = lk.Problem(lk.LogKG(-0.5, 0.1), lk.Grid((-8, 8), 4096), lk.InitialData(0.5))
+        hours_ahead = lk.Observations([1e6], [0], [[1]])
+        try:
+            lk.fit(problem, lk.Leapfrog(), hours_ahead, guess={"lam": -0.4}, dt=1e-3)
+        except lk.Interrupted as error:
+            print(error, flush=True)
+            os._exit(0)
+    """)
+    assert "before the first run was done" in printed
+
+
 def test_sigterm_during_the_first_compilation_is_a_clean_interrupt(tmp_path):
     flags = "--lam -0.5 --eps 1e-6 --bounds -8,8 --cells 64 --u0 exp(-x^2) --dt 0.01 --t-final 1e6"
     command = [sys.executable, "-m", "logkg_jax", "run", *flags.split(), "--no-cache", "-o", "a.nc"]

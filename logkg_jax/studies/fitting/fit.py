@@ -58,6 +58,7 @@ def fit(
     Raises:
         SolverError: The run fails for the guess itself, within the first window.
         Interrupted: Ctrl-C was pressed. Its `solution` is a result with the best values so far.
+            A problem function that uses JAX must first wait for the run in progress.
     """
     # SciPy's optimisers and pandas are slow to import.
     from logkg_jax.studies.fitting.minimisers import choose_minimiser

@@ -34,12 +34,12 @@ class Linearised:
 
     def push(self, direction: np.ndarray) -> np.ndarray:
         """J times a direction."""
-        return np.asarray(pushed(self.misfit, self.vector, direction[None]))[0]
+        return pushed(self.misfit, self.vector, direction[None])[0]
 
     def pull(self, change: np.ndarray) -> np.ndarray:
         """Jᵀ times a change of the residuals, or of just the data's."""
         change = np.pad(change, (0, self.length - len(change)))
-        return np.asarray(pulled(self.misfit, self.vector, 0.0, change)[1])
+        return pulled(self.misfit, self.vector, 0.0, change)[1]
 
     def noise(self, seed: int) -> np.ndarray:
         """Unit noise on the data in use."""
@@ -71,7 +71,7 @@ class Linearised:
             for weight, (_, part) in fields
         ]
         if any(areas):
-            vector = np.asarray(smoothed(self.misfit, np.array(areas), vector))
+            vector = smoothed(self.misfit, np.array(areas), vector)
         return vector / np.sqrt(self.stiffness)
 
     def solve(

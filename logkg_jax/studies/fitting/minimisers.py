@@ -135,7 +135,7 @@ def descend(search: Search, tolerance: float, *, optimiser: Any, limit: int) -> 
     for _ in range(limit):
         step, state = _optax_step(optimiser, search.misfit, state, vector, cost, gradient)
         for halvings in range(_MAX_HALVINGS):
-            trial = np.clip(vector + np.asarray(step) / 2**halvings, search.lower, search.upper)
+            trial = np.clip(vector + jax.device_get(step) / 2**halvings, search.lower, search.upper)
             cost, gradient = search.cost_and_gradient(trial)
             if np.isfinite(cost):
                 break

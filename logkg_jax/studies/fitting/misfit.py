@@ -5,7 +5,9 @@ All that changes during a fit, or between fits to like data, is a leaf, so it co
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -121,32 +123,38 @@ def real_vector(values: Numeric) -> Numeric:
     return namespace(values).concatenate(parts).reshape(-1)
 
 
-@jax.jit
+def _fetched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled, with results in NumPy. `np.asarray` would ignore Ctrl-C until a run was done."""
+    compiled = jax.jit(function)
+    return functools.wraps(function)(lambda *arguments: jax.device_get(compiled(*arguments)))
+
+
+@_fetched
 def residuals(misfit: Misfit, vector: Numeric) -> tuple[Array, Status]:
     """The residuals r, and how the run went."""
     return misfit(jnp.asarray(vector))
 
 
-@jax.jit
+@_fetched
 def pushed(misfit: Misfit, vector: Numeric, directions: Numeric) -> Array:
     """J d for each row d of `directions`, where J is the Jacobian of the residuals."""
     return jax.vmap(lambda d: jax.jvp(lambda x: misfit(x)[0], (vector,), (d,))[1])(directions)
 
 
-@jax.jit
+@_fetched
 def pulled(misfit: Misfit, vector: Numeric, own: float, other: Numeric) -> tuple[Array, Array]:
     """r, and Jᵀ (own · r + other)."""
     r, pull_back, _ = jax.vjp(misfit, vector, has_aux=True)
     return r, pull_back(own * r + other)[0]
 
 
-@jax.jit
+@_fetched
 def roughness(misfit: Misfit, vector: Numeric) -> Array:
     """∫|Δf|² for each field."""
     return jnp.array([bend @ bend for bend in misfit.curvatures(vector)])
 
 
-@jax.jit
+@_fetched
 def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
     """`vector`, with (1 − area · Δ)⁻¹ applied to each field, in its symmetric form."""
     grid, result = misfit.grid, jnp.asarray(vector)

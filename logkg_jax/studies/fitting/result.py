@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -117,10 +118,10 @@ class FitResult(Result):
 
     def _readings(self, problem: Problem, dt: float) -> np.ndarray:
         instrument = Instrument(self.scheme, self.observations, np.asarray(dt))
-        readings, status = instrument(problem, instrument.row_steps.max())
+        readings, status = jax.device_get(instrument(problem, instrument.row_steps.max()))
         if not status.ok:
             raise SolverError(f"The run on {problem.grid.cells} cells with dt = {dt:g} {status}")
-        return np.asarray(readings)
+        return readings
 
     def _describe(self, name: str) -> str:
         value, error = self.values[name], self.stderr[name]

@@ -42,7 +42,7 @@ class Search:
 
     def begin(self, misfit: Misfit, window: float, *candidates: np.ndarray) -> None:
         """Turn to a new misfit, from the best of the candidates."""
-        first = np.asarray(residuals(misfit, candidates[0])[0])
+        first = residuals(misfit, candidates[0])[0]
         self.misfit, self.window = misfit, window
         self.best, self.residuals, self.cost = candidates[0], first, np.inf
         self._note(candidates[0], first)
@@ -53,16 +53,14 @@ class Search:
     def evaluate(self, vector: np.ndarray) -> np.ndarray:
         """The residuals. If the run fails, some are NaN."""
         vector = np.clip(vector, self.lower, self.upper)
-        found = np.asarray(residuals(self.misfit, vector)[0])
+        found = residuals(self.misfit, vector)[0]
         self._note(vector, found)
         return found
 
     def cost_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """The sum of the squared residuals and its gradient. If the run fails, infinity and 0."""
         vector = np.clip(vector, self.lower, self.upper)
-        found, half = map(
-            np.asarray, pulled(self.misfit, vector, 1.0, np.zeros(len(self.residuals)))
-        )
+        found, half = pulled(self.misfit, vector, 1.0, np.zeros(len(self.residuals)))
         cost = self._note(vector, found)
         if np.isfinite(cost) and np.isfinite(half).all():
             return cost, 2 * half

@@ -98,7 +98,7 @@ class Course:
         left = max(search.count - counts.sum(), 1)
         variance = 1 if self.noise_is_known else search.chi2 / left
         with np.errstate(divide="ignore", invalid="ignore"):
-            weights = variance * counts / np.asarray(roughness(misfit, search.best))
+            weights = variance * counts / roughness(misfit, search.best)
         weights = np.where(np.isfinite(weights), weights, misfit.smoothness)
         return np.clip(weights, misfit.smoothness / _MAX_FACTOR, misfit.smoothness * _MAX_FACTOR)
 

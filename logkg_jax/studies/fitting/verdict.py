@@ -115,7 +115,7 @@ def _not_parabolic(search: Search, curvature: Curvature, variance: float) -> np.
             # A model need not exist beyond its bounds.
             if any(((end < search.lower) | (end > search.upper)).any() for end in ends):
                 continue
-            costs = [sum_of_squares(np.asarray(residuals(search.misfit, end)[0])) for end in ends]
+            costs = [sum_of_squares(residuals(search.misfit, end)[0]) for end in ends]
             failed[entry] = not 0.1 < (np.mean(costs) - search.cost) / variance < 10
     return failed
 
