@@ -1,8 +1,10 @@
 """Sweeps and batches, on one device and on four."""
 
 import contextlib
+import gc
 import importlib
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -131,6 +133,34 @@ def test_failed_members_leave_the_others_untouched():
     assert_close(runs["peak"][-1], peak(alone)["peak"], 1e-13)
 
 
+def test_a_batch_ends_as_soon_as_all_its_members_have_failed():
+    runs = small_sweep(over={"lam": [np.nan, -1e3]}, t_final=None, steps=2 * 10**9)
+    assert runs["status"].values.tolist() == ["invalid_input", "unstable"]
+
+
+def test_members_of_no_steps_and_of_one():
+    options = {"t_final": None, "measure": lambda sol: sol.u[-1], "batch_size": 2}
+    runs = small_sweep(over={"steps": [0, 1]}, **options)
+    assert (runs["measure"][0] == lump().initial.u0).all()
+    assert_close(runs["measure"][1], lk.solve(lump(), EXPLICIT, dt=0.1, steps=1).u[-1], 1e-14)
+
+
+def test_a_new_sweep_compiles_only_its_measure_and_does_not_keep_that():
+    def call(i):
+        def measure(sol):
+            return i * sol.u.max()
+
+        small_sweep(lump(eps=0.1 * i), over={"lam": [0, -i]}, dt=0.1 / i, measure=measure)
+        return weakref.ref(measure)
+
+    call(1)
+    with compilations() as compiled:
+        measure = call(2)
+    gc.collect()
+    assert set(compiled) <= {"jit(_outcome)"}
+    assert measure() is None
+
+
 def test_no_measure_of_a_failed_member_is_plausible():
     over = {("dt", "cells"): np.array([(0.1, 64), (0.5, 64)])}
     with pytest.raises(lk.SolverError, match=r"1 of 2 members failed.*'dt': 0.5") as caught:
@@ -221,6 +251,22 @@ def test_refused_before_any_work(options, message):
     with compilations() as compiled, pytest.raises(ValueError, match=message):
         small_sweep(**options)
     assert not any("cohort" in name for name in compiled)
+
+
+def test_a_new_batch_on_several_devices_compiles_nothing():
+    def ends(eps):
+        record = {"scaled": lk.Record(lambda _, state: eps * state.u[30])}
+        options = {"dt": eps / 2, "steps": 3, "record": record}
+        over, devices = {"lam": [-0.5, -eps]}, jax.devices()[:2]
+        batch = lk.solve_batch(lump(eps=eps), EXPLICIT, over=over, devices=devices, **options)
+        return np.asarray(batch.records["scaled"].values)[1, -1]
+
+    ends(0.1)
+    with compilations() as compiled:
+        found = ends(0.2)
+    assert compiled == []
+    alone = lk.solve(lump(lam=-0.2, eps=0.2), EXPLICIT, dt=0.1, steps=3)
+    assert_close(found, 0.2 * alone.u[-1, 30], 1e-14)
 
 
 def test_traced_values_are_sent_to_solve_batch():

@@ -1,13 +1,17 @@
 """`solve_batch`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.closure import Closure
 from logkg_jax.base.devices import over_members, row_of
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.problem import TRACEABLE, Problem
@@ -61,7 +65,24 @@ def solve_batch(
     mesh = row_of(devices)
     # Copies of the last member fill the last device.
     rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
-    run = over_members(member, mesh)
     filled = {name: jnp.asarray(array[rows]) for name, array in arrays.items()}
-    batch = (jax.jit(run) if mesh.size > 1 else run)(filled, None)
+    batch = _each(member, filled, mesh)
     return batch if len(rows) == count else jax.tree.map(lambda x: x[:count], batch)
+
+
+def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -> Solution:
+    run = over_members(member, mesh)
+    if mesh.size == 1:
+        return run(values, None)
+    # `jit` of a fresh function compiles anew. A closure does not, but it knows a function by its
+    # values alone, so no derivative may pass through it.
+    if not is_traced(values):
+        one = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in values.items()}
+        if not is_traced(fixed := Closure(member, one, None)):
+            return _each_of_fixed(fixed, values, mesh)
+    return jax.jit(run)(values, None)
+
+
+@partial(jax.jit, static_argnames=["mesh"])
+def _each_of_fixed(member: Closure, values: dict[str, Any], mesh: Mesh) -> Solution:
+    return over_members(lambda own, shared: shared(own, None), mesh)(values, member)

@@ -82,7 +82,7 @@ class Layouts:
             arguments = (problem, clock, state, Track.starting(task, state), buffers)
             self.all[number] = Layout(kind, plan, entries, own, arguments)
             self.saved_bytes[own] = outputs.size(clock, entries) // math.prod(problem.grid.shape)
-            shapes[int(own[0])] = self.outcome.eval_shape(*arguments)
+            shapes[int(own[0])] = jax.eval_shape(self.outcome, *arguments)
         self.outcome_shapes = _common(shapes, members)
 
     def _outcome(
