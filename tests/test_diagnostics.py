@@ -98,12 +98,37 @@ def test_probes_are_as_accurate_as_the_laplacian(laplacian, tolerance):
     assert_close(measure(lk.Probes(points), of(field, grid)), field(*points.T), tolerance)
 
 
+def test_diagnostics_can_be_batched_and_differentiated():
+    grid = lk.Grid((-6, 6), (12, 12), boundary=("periodic", "neumann"))
+
+    def total(a):
+        ball = QBall(a, center=(a, 0.3), velocity=(0.2, 0.1))
+        u, v = ball.at(EQUATION, grid, 0.0)
+        # The ball's centre is a node, and the field is zero at some others.
+        state = types.SimpleNamespace(u=u * (grid.coords[0] < 4), v=v)
+        functions = [
+            dg.Inside(dg.energy_density, radius=2 * a),
+            dg.Inside(dg.charge_density, (a, None)),
+            dg.Center(),
+            dg.momentum,
+            dg.Mode(a),
+            dg.Spectrum(dg.intensity),
+        ]
+        return jax.numpy.stack([f(of(0, grid), state).real.sum() for f in functions])
+
+    values, slopes = jax.jit(jax.vmap(lambda a: (total(a), jax.jacrev(total)(a))))(
+        0.9 + np.array([-1e-5, 0, 1e-5])
+    )
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-5, rtol=1e-6)
+
+
 def test_growth_rate():
     values = np.stack([np.exp((0.3 + 2j) * T), np.exp(-0.1 * T)], axis=1)
     values[T > 30] = np.nan
     assert_close(dg.growth_rate((T[::-1], values[::-1]), (None, 30)), [0.3, -0.1], 1e-13)
-    slope = jax.grad(lambda a: dg.growth_rate((T, jax.numpy.exp(a**2 * T)), (5, 9)))
-    assert jax.jit(slope)(0.5) == pytest.approx(1)
+    gaps = np.where(T > 30, np.nan, 0)
+    slope = jax.grad(lambda a: dg.growth_rate((T, jax.numpy.exp(a**2 * T) + gaps), (5, 9)))
+    assert_close(jax.jit(jax.vmap(slope))(np.array([0.5, 0.2])), [1, 0.4], 1e-12)
 
 
 def test_period_ignores_an_offset_and_noise():

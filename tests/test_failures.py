@@ -89,6 +89,7 @@ def test_a_long_run_on_an_unstable_vacuum_is_warned_of():
     assert caught[0].filename == __file__
 
 
-def test_data_too_small_for_single_precision_are_refused():
+@pytest.mark.parametrize("amplitude", [1e-20, 1e20])
+def test_data_beyond_the_range_of_single_precision_are_refused(amplitude):
     with pytest.raises(ValueError, match=r"amplitude.*float32.*Rescale"):
-        lk.solve(lump(amplitude=1e-20), lk.CNFD(), dt=0.1, steps=1, dtype=jnp.float32)
+        lk.solve(lump(amplitude=amplitude), lk.CNFD(), dt=0.1, steps=1, dtype=jnp.float32)
