@@ -1,6 +1,6 @@
 """Run the benchmarks, all or some, on JAX's default device. Keep the machine otherwise idle.
 
-python benchmarks/run.py [beside_c] [beside_devito] [beside_diffrax] [gradient] [growth] [sweeps]
+python benchmarks/run.py [CASE ...], where each case is a file in this folder.
 """
 
 import importlib
@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-CASES = ["beside_c", "beside_devito", "beside_diffrax", "gradient", "growth", "sweeps"]
+CASES = ["beside_c", "beside_devito", "beside_diffrax", "gradient", "growth", "kernels", "sweeps"]
 
 jax.config.update("jax_enable_x64", True)
 
