@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
+INSTALL = -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --editable
 
 .PHONY: demo lab test lint docs bench
 
@@ -14,8 +15,9 @@ demo: $(VENV)/installed
 lab: $(VENV)/installed-notebooks
 	$(BIN)/jupyter-lab $(LAB_FLAGS) notebooks
 
+# TESTS go to pytest, as in `make test TESTS="-m 'not slow'"`.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -31,17 +33,17 @@ bench: $(BENCH_VENV)/installed
 
 $(BENCH_VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(BENCH_VENV)
-	$(BENCH_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --editable . diffrax devito
+	$(BENCH_VENV)/bin/python $(INSTALL) . diffrax devito
 	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python $(INSTALL) .
 	touch $@
 
 # The package with one of its extras.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@ $(VENV)/installed
