@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GRIDS, assert_close, lump, random_field
+from cases import GRIDS, all_but_two_slow, assert_close, lump, random_field
 
 import logkg_jax as lk
 
@@ -53,7 +53,7 @@ def differences(function, point, spacing=2e-4):
     return derivative(function, point), derivative(lambda x: derivative(function, x), point)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", all_but_two_slow(CASES))
 def test_first_and_second_derivatives(case):
     loss = loss_for(*CASES[case])
     value = jax.jit(loss)

@@ -22,6 +22,12 @@ def assert_good_then_nan(sol):
     assert np.array_equal(sol.state.u, sol.u[bad - 1])
 
 
+def test_an_overflow_that_is_no_runaway_is_named():
+    problem = lump(lam=0).replace(source=lambda t, x: 1e300 * t + 0 * x)
+    with pytest.raises(lk.SolverError, match=r"step 1: .*overflowed.*Check the source"):
+        lk.solve(problem, lk.CNFD(), dt=0.1, steps=3)
+
+
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_overflow(scheme):
     def run(**options):

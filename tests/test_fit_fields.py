@@ -18,6 +18,7 @@ def distance(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 def test_two_lumps_from_a_zero_guess():
     def u0(x):
         return 0.8 * np.exp(-((x - 1) ** 2) / 2) + 0.4 * np.exp(-((x + 2) ** 2))

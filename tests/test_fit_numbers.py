@@ -25,6 +25,7 @@ def fit_lambda(observations, guess=-0.3, cells=512, dt=0.01, **options):
     return lk.fit(gaussian(cells), lk.CNFD(), observations, guess={"lam": guess}, dt=dt, **options)
 
 
+@pytest.mark.slow
 def test_a_long_record_is_fitted_from_any_guess():
     t = np.arange(601) * 0.1
     observations = noisy(t, X, traces(gaussian(2048), t, X))
@@ -37,6 +38,7 @@ def test_a_long_record_is_fitted_from_any_guess():
     assert abs(at_once.values["lam"] + 0.5) > 0.05
 
 
+@pytest.mark.slow
 def test_the_95_percent_interval_holds_the_truth_that_often():
     fit_lambda(noisy(T, X, clean()))
     with compilations() as compiled:
@@ -65,6 +67,7 @@ def test_the_result_is_consistent_with_a_plain_run():
     assert estimated.stderr["lam"] == pytest.approx(result.stderr["lam"] * result.reduced_chi2**0.5)
 
 
+@pytest.mark.slow
 def test_gaps_repeats_and_any_order_just_work():
     u = noisy(T, X, clean()).u
     rows = np.random.default_rng(0).permutation(202) % 101
@@ -138,6 +141,7 @@ def test_ctrl_c_keeps_the_best_point(monkeypatch):
     assert np.isnan(result.stderr["lam"])
 
 
+@pytest.mark.slow
 def test_all_three_constants_from_complex_data_in_two_dimensions():
     def problem(cells):
         def u0(x, y):
@@ -156,6 +160,7 @@ def test_all_three_constants_from_complex_data_in_two_dimensions():
         assert abs(result.values[name] - bias[name] - truth) < 3 * result.stderr[name] < 0.15
 
 
+@pytest.mark.slow
 def test_lambda_from_a_q_ball_in_three_dimensions():
     # An octant, mirrored at its walls. The data are the exact solution's, between the nodes.
     grid = lk.Grid((0, 8), (8, 8, 8), boundary="neumann", laplacian="spectral")

@@ -58,6 +58,7 @@ def test_first_run(run):
     assert frames == 41
 
 
+@pytest.mark.slow
 def test_paper(run):
     question = """(
         list(regularisation["l2_order"][1:]),
@@ -72,6 +73,7 @@ def test_paper(run):
     assert gap < 0.02
 
 
+@pytest.mark.slow
 def test_sweeps(run):
     question = """(
         share.sel(lam=[-0.6, 0]).values.tolist(),
@@ -85,6 +87,7 @@ def test_sweeps(run):
     assert orders == approx([2, 2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_inverse_problems(run):
     question = "float(lam), float(stderr), float(coupling.reduced_chi2), float(error)"
     lam, stderr, chi2, error = run("4_inverse_problems", question, pictures=3)
@@ -93,6 +96,7 @@ def test_inverse_problems(run):
     assert error < 0.05
 
 
+@pytest.mark.slow
 def test_q_balls_and_pulsons(run):
     question = """(
         float(rate),

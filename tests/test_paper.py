@@ -16,6 +16,7 @@ def test_table_3():
     np.testing.assert_allclose(correct.error, correct.published, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [1, 2])
 def test_coarse_cells_of_tables_1_and_2(monkeypatch, table):
     # A reference 32 times cheaper than the paper's is enough for the two coarsest columns.
@@ -28,6 +29,7 @@ def test_coarse_cells_of_tables_1_and_2(monkeypatch, table):
     assert ("lacks its gradient term" in format_table(table, figures)) == (table == 1)
 
 
+@pytest.mark.slow
 def test_figure_1_is_first_order_in_eps():
     errors = results.regularisation_errors().table.set_index("eps")
     assert errors.l2[0.1 / 64] == pytest.approx(2.85e-4, rel=0.005)
