@@ -1,6 +1,5 @@
 """Checks that turn users' arguments into numbers, or say what is wrong with them."""
 
-import difflib
 import operator
 import reprlib
 from collections.abc import Callable, Collection
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.base.spelling import suggestion
 
 
 def must_be(name: str, requirement: str, value: Any) -> str:
@@ -92,10 +92,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if isinstance(value, str) and value in options:
         return value
     message = must_be(name, " or ".join(map(repr, options)), value)
-    by_lower_case = {option.lower(): option for option in options}
-    for nearest in difflib.get_close_matches(str(value).lower(), by_lower_case, n=1):
-        message += f" Did you mean {by_lower_case[nearest]!r}?"
-    raise ValueError(message)
+    raise ValueError(message + suggestion(str(value), options))
 
 
 def per_axis(name: str, value: Any, ndim: int) -> list[Any]:

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.grammar import PICTURE_OPTIONS
 from logkg_jax.cli.outputs import check_output
 from logkg_jax.files.api import load
-from logkg_jax.files.paths import as_path, naming_failure
 from logkg_jax.files.reading import ForeignFile
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.section import blaming
@@ -49,15 +47,8 @@ def execute(arguments: argparse.Namespace) -> Exit:
         raise ValueError("A movie has no --kind. Choose what it shows with --part and --field.")
     else:
         drawing = animate(result, **options)
-    target = as_path(output)
     try:
-        # An old picture stays whole until the new one is.
-        with (
-            naming_failure(output),
-            tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as scratch,
-        ):
-            drawing.save(draft := Path(scratch, f"draft{suffix}"), **saving)
-            draft.replace(target)
+        drawing.save(output, **saving)
     finally:
         plt.close(drawing.figure)
     print(output)

@@ -13,8 +13,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from logkg_jax.base.spelling import nearest
 from logkg_jax.files.formula_functions import CONSTANTS, FUNCTIONS, NEGATIVE, OPERATORS, Operation
-from logkg_jax.files.spelling import nearest
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50

@@ -1,7 +1,6 @@
 """Colour scales that suit what they show."""
 
 import dataclasses
-import difflib
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, Normalize
 
 from logkg_jax.base.arguments import must_be
+from logkg_jax.base.spelling import suggestion
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity, extent
 
@@ -108,6 +108,5 @@ def _colour_map(cmap: Any) -> Colormap:
         return cmap
     if isinstance(cmap, str) and cmap in mpl.colormaps:
         return mpl.colormaps[cmap]
-    nearest = difflib.get_close_matches(str(cmap), list(mpl.colormaps), n=1)
-    hint = "".join(f" Did you mean {name!r}?" for name in nearest)
+    hint = suggestion(str(cmap), list(mpl.colormaps))
     raise ValueError(must_be("cmap", "a matplotlib colour map or its name", cmap) + hint)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from logkg_jax.base.arguments import instance, must_be
-from logkg_jax.files.spelling import nearest
+from logkg_jax.base.spelling import nearest
 
 # Turns the value under a label, such as "grid.cells", into what the library takes.
 Reader: TypeAlias = Callable[[str, Any], Any]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from logkg_jax.files.spelling import nearest
+from logkg_jax.base.spelling import nearest
 from logkg_jax.files.tables.numerals import plain_minus
 from logkg_jax.files.tables.refusals import Refusal, shown
 

@@ -13,3 +13,9 @@ def nearest(word: str, known: Collection[str]) -> str | None:
     # Of two that differ only in case, the first is meant.
     options = {bare(option): option for option in reversed(list(known))}
     return next((options[match] for match in difflib.get_close_matches(bare(word), options)), None)
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """A sentence to add to a refusal, or nothing if no match is near."""
+    match = nearest(word, known)
+    return "" if match is None else f" Did you mean {match!r}?"
