@@ -7,6 +7,7 @@ from cases import assert_close, lump, random_field, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.base import compiling
+from logkg_jax.base.arrays import maxima
 from logkg_jax.space.operators import derivative, laplacian
 
 WEIGHTS = {"fd2": [1, -2, 1], "fd4": [-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12]}
@@ -60,6 +61,16 @@ def test_sweeps_find_the_root_that_the_fft_finds_for_a_stiff_complex_step():
         for kind in ("sweeps", "fft")
     )
     assert_close(swept.u, transformed.u, 1e-13)
+
+
+def test_stored_fields_are_unchanged_and_computed_once():
+    def used_twice(x):
+        y = compiling.stored(x * (x + 0.125))
+        return y, maxima(y, -y)
+
+    x = np.array([0.0, -3.0, 1e-300, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(used_twice)(x)[0], x * (x + 0.125))
+    assert jax.jit(used_twice).lower(x).compile().as_text().count(" add(") == 1
 
 
 def test_one_kernel_gives_the_numbers_of_single_steps():

@@ -6,13 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from logkg_jax.base.arrays import Tree
 
-# Up to this many points, threads cost more in handing work over than they save.
-SMALL = 2**17
+_IS_0_10 = jax.__version_info__[:2] == (0, 10)
+_VECTORS = np.show_config("dicts").get("SIMD Extensions", {}).get("found", [])
+
+# Up to this many points, threads cost more in handing work over than they save. With AVX-512 the
+# work is done sooner, so that holds for longer.
+SMALL = 2**17 if {"AVX512F", "X86_V4"} & set(_VECTORS) else 30_000
 
 _OPTIONS: dict[str, Any] = {
     # XLA keeps to 256-bit vectors unless told. Where the CPU has no wider ones, this does nothing.
@@ -25,7 +30,6 @@ _LARGE_OPTIONS = {**_OPTIONS, "xla_disable_hlo_passes": "small-while-loop-hoisti
 # The mark that XLA gives to the loops that it finds small. JAX 0.12 gives it to ours unasked, and
 # 0.10 only below 1 kB. It is undocumented, so no other release is given it by hand.
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_NEEDS_THE_MARK = jax.__version_info__[:2] == (0, 10)
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], Callable[..., Any]]:
@@ -45,16 +49,14 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
 def stored(fields: Tree) -> Tree:
     """`fields`, computed once and not again in each of their users.
 
-    JAX 0.10 fuses across a barrier, but never repeats a division, so real ones are divided by a
-    hidden 1. Complex division would cost more than it saves.
+    JAX 0.10 fuses across a barrier, but never repeats a division. So real ones are divided by an
+    array that XLA cannot know to be 1. Complex division would cost more than it saves.
     """
 
     def divided(x: jax.Array) -> jax.Array:
-        if jnp.iscomplexobj(x):
-            return x
-        return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+        return x if jnp.iscomplexobj(x) else x / jnp.where(jnp.isnan(x), x, 1)
 
-    return lax.optimization_barrier(jax.tree.map(divided, fields))
+    return lax.optimization_barrier(jax.tree.map(divided, fields) if _IS_0_10 else fields)
 
 
 def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
@@ -64,7 +66,7 @@ def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
     no FFT, sum, matrix product or user's function, since XLA hands those to libraries. Under `vmap`
     or a derivative the mark can crash the compiler, so it is for concrete runs only.
     """
-    if not wanted or jax.default_backend() != "cpu" or not _NEEDS_THE_MARK:
+    if not wanted or jax.default_backend() != "cpu" or not _IS_0_10:
         return loop()
     # Marking the results marks just this call, and not those inside it.
     return jax.tree.map(lambda x: set_xla_metadata(x, **_ONE_KERNEL), jax.jit(lambda: loop())())

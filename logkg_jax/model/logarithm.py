@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +56,12 @@ def _argument(z: Array, eps: Array) -> Array:
 def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     """∂L/∂a = (1 − b ln(a/b)/(a − b))/(a − b) = (1 − (1 − s) g)/(a + b).
 
-    Each quotient is used once, so XLA need not store it.
+    Each quotient is used once, so XLA need not store it. A level that is held fixed costs nothing.
     """
-    da, db = push(lambda a, b: (a, b))
     (near, s, g, denominator), logarithm = _spread(a, b), _log_ratio(a, b)
     by_a = jnp.where(near, 1 - (1 - s) * g, 1 - _quotient(b * logarithm, denominator))
     by_b = jnp.where(near, 1 + (1 + s) * g, _quotient(a * logarithm, denominator) - 1)
-    return (by_a * da + by_b * db) * _reciprocal(denominator)
+    return push(lambda a, b: by_a * a + by_b * b) * _reciprocal(denominator)
 
 
 def _spread(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
@@ -105,21 +105,27 @@ def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
 @jax.jit
 def _atanh_tail(square: Array) -> Array:
     """(atanh s − s)/s³ = 1/3 + s²/5 + s⁴/7 + …, as a function of s²."""
-    highest, *rest = _tail_coefficients(ulp(square.dtype))
-    total = jnp.full_like(square, highest)
-    for coefficient in rest:
-        total = total * square + coefficient
-    return total
+    return 1 / 3 + square * _polynomial(_tail_coefficients(ulp(square.dtype)), square)
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """Lowest first. In Estrin's scheme, unlike Horner's, few products wait for one another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
 
 
 @functools.cache
 def _tail_coefficients(tolerance: float) -> list[float]:
-    """Highest first. Cut off as a Chebyshev series, it needs a third fewer terms."""
+    """From 1/5 on. Cut off as a Chebyshev series, it needs a third fewer terms."""
     taylor = Polynomial(1 / np.arange(5, 45, 2))
     series = taylor.convert([0, _SERIES_RADIUS**2], Chebyshev).trim(
         tolerance / _SERIES_RADIUS**2 / 4
     )
-    return [*series.convert(kind=Polynomial).coef[::-1].tolist(), 1 / 3]
+    return series.convert(kind=Polynomial).coef.tolist()
 
 
 def _quotient(x: Array, y: Array) -> Array:
