@@ -64,6 +64,8 @@ def test_a_failed_run_is_shown():
     [
         ({"over": {"dt": [0.1]}}, "reference must be given"),
         ({"over": {"dt": [0.1]}, "reference": {"cells": 512}}, "fine value of dt"),
+        ({"over": {"dt": [0.1, 0.02]}, "reference": {"dt": 0.05}}, "finer than over's 0.02"),
+        ({"over": {"cells": [8, 16]}, "reference": {"cells": 16}}, "finer than over's 16"),
         ({"over": {"lam": [1]}, "dt": 0.1}, "last key of over"),
         ({"over": {"dt": [0.1]}, "reference": {"dt": 1e-9}, "tfinal": 1}, "Did you mean 't_final'"),
         ({"problem": lambda h: lump(), "over": {"h": [1], "cells": [8]}}, "'h' needs another name"),

@@ -1,6 +1,7 @@
 """Fitting a few numbers."""
 
 import contextlib
+import dataclasses
 import functools
 import pickle
 
@@ -61,7 +62,9 @@ def test_the_result_is_consistent_with_a_plain_run():
     assert result.covariance.loc["lam", "lam"] == pytest.approx(result.stderr["lam"] ** 2)
     assert result.history.lam.iloc[[0, -1]].tolist() == [-0.3, result.values["lam"]]
     assert "Levenberg–Marquardt: converged" in repr(result)
-    assert "lam = -0." in repr(result)
+    for value, error, shown in [(-0.37286, 0.0011, "-0.3729 ± 0.0011"), (120.2, 9.97, "120 ± 10")]:
+        other = dataclasses.replace(result, values={"lam": value}, stderr={"lam": error})
+        assert f"lam = {shown}\n" in repr(other)
 
     estimated = fit_lambda(lk.Observations(T, X, observations.u))
     assert estimated.stderr["lam"] == pytest.approx(result.stderr["lam"] * result.reduced_chi2**0.5)

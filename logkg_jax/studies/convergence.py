@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import choice, must_be
+from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.cautions import ResolutionWarning
 from logkg_jax.base.result import Result
 from logkg_jax.exact import ExactState
@@ -102,8 +102,7 @@ def convergence(
         raise ValueError(f"over's {taken!r} needs another name: the table uses that one.")
 
     if isinstance(reference, Mapping):
-        for missing in refined.keys() - reference.keys():
-            raise ValueError(f"reference must give a fine value of {missing}, which over refines.")
+        _check_is_finer(reference, refined, name)
         firsts = [axes.values(member) for member in range(0, axes.size, axes.shape[-1])]
         fixed = [{n: value for n, value in first.items() if n not in refined} for first in firsts]
         parts = [
@@ -135,6 +134,17 @@ def _check_options(options: dict[str, Any]) -> None:
         raise TypeError(f"convergence takes no {unwanted}. Save its result with save(path).")
     for keyword in options:
         choice("each keyword", keyword, _OPTIONS)
+
+
+def _check_is_finer(reference: Mapping[str, Any], refined: dict[str, list[Any]], name: str) -> None:
+    for missing in refined.keys() - reference.keys():
+        raise ValueError(f"reference must give a fine value of {missing}, which over refines.")
+    sign, fine = 1 if name in ("cells", "steps") else -1, numbers(name, reference[name], real=True)
+    for value in refined[name]:
+        if not np.any(sign * (fine - numbers(name, value, real=True)) > 0):
+            raise ValueError(
+                must_be(f"reference's {name}", f"finer than over's {value}", reference[name])
+            )
 
 
 def _errors(

@@ -30,7 +30,9 @@ class Setup:
         self, problem: Problem | Family, scheme: Scheme, data: Observations, guess: Any, dt: Scalar
     ) -> None:
         instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
-        instance("observations", data, Observations, "Observations")
+        instance(
+            "observations", data, Observations, "Observations, such as Observations.read(path)"
+        )
         if not isinstance(guess, Mapping) or not guess:
             raise TypeError(must_be("guess", 'a dict such as {"lam": -0.3}', guess))
         if is_traced(problem, dict(guess), dt):

@@ -131,9 +131,12 @@ class FitResult(Result):
             return text + (
                 f", smoothness {self.smoothness[name]:.3g}" if name in self.smoothness else ""
             )
-        known = value != 0 and 0 < abs(error) < np.inf
-        digits = int(np.clip(np.log10(abs(value / error)) + 3, 2, 15)) if known else 6
-        return f"{value:.{digits}g} ± {error:.2g}"
+        if value == 0 or not 0 < abs(error) < np.inf:
+            return f"{value:.6g} ± {error:.2g}"
+        # The value ends at the error's second digit.
+        top, bottom = np.floor(np.log10([abs(value), float(f"{abs(error):.2g}")]))
+        digits = int(np.clip(top - bottom + 2, 2, 15))
+        return " ± ".join(x.removesuffix(".") for x in (f"{value:#.{digits}g}", f"{error:#.2g}"))
 
 
 def _refined(problem: Problem) -> Problem:
