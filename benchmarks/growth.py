@@ -70,8 +70,10 @@ def cost(scheme: object, cells: int, steps: int | None = None, laplacian: str = 
     wave = lk.InitialData(lambda x: np.cos(2 * np.pi * round(length / 8) * x / length) / 2 + 1)
     grid = lk.Grid((0, length), cells, laplacian=laplacian)
     problem = lk.Problem(lk.LogKG(0.5, 1e-3), grid, wave)
-    steps = steps or max(20, math.ceil(3e7 / cells))
+    steps = steps or max(30, math.ceil(3e7 / cells))
     run = functools.partial(lk.solve, problem, scheme, dt=ratio / 64, progress=False)
     run(steps=1)
-    (seconds,) = race({"run": lambda: run(steps=steps)}, rounds=1, warm=True)["run"]
-    return seconds / cells / steps * 1e9
+    # What a run of one step takes is its set-up, which is not repeated at each step.
+    runs = {count: functools.partial(run, steps=count) for count in (1, 1 + steps)}
+    short, long = map(min, race(runs, rounds=1 if cells > 2e6 else 2, warm=True).values())
+    return (long - short) / cells / steps * 1e9

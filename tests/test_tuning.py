@@ -9,8 +9,13 @@ import logkg_jax as lk
 from logkg_jax.base import compiling
 from logkg_jax.base.arrays import maxima
 from logkg_jax.space.operators import derivative, laplacian
+from logkg_jax.stepping import chunks
 
 WEIGHTS = {"fd2": [1, -2, 1], "fd4": [-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12]}
+
+
+def top(problem, state):
+    return state.u.max()
 
 
 def continued(u, axis, boundary):
@@ -91,6 +96,37 @@ def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     first, again = (lk.resume(unmoved, steps=20).u[-1] for _ in range(2))
     assert np.array_equal(first, again)
     assert_close(np.asarray(first)[-64:], run(1, 20).u[-1], 1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("amplitude", "options"),
+    [
+        (
+            1,
+            {
+                "saveat": lk.SaveAt(ts=[0, 0.25, 0.25, 1]),
+                "record": {"top": lk.Record(top, every=7)},
+            },
+        ),
+        (1, {"stop_when": lambda problem, state: state.t > 0.555}),
+        (1e140, {"saveat": lk.SaveAt(every=20)}),
+    ],
+    ids=["between steps", "stopped", "failed"],
+)
+def test_legs_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
+    monkeypatch, amplitude, options
+):
+    def run():
+        problem = lump(lam=-1, amplitude=amplitude)
+        return lk.solve(problem, lk.CNFD(), dt=0.01, steps=300, throw=False, **options)
+
+    together = run()
+    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    apart = run()
+    assert bool(apart.ok) == (amplitude == 1)
+    for ours, theirs in zip(*map(jax.tree.leaves, (apart, together)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13)
 
 
 def test_a_batch_large_enough_for_threads():

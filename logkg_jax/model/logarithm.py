@@ -125,7 +125,7 @@ def _tail_coefficients(tolerance: float) -> list[float]:
     series = taylor.convert([0, _SERIES_RADIUS**2], Chebyshev).trim(
         tolerance / _SERIES_RADIUS**2 / 4
     )
-    return series.convert(kind=Polynomial).coef.tolist()
+    return list(map(float, series.convert(kind=Polynomial).coef))
 
 
 def _quotient(x: Array, y: Array) -> Array:

@@ -14,7 +14,7 @@ from logkg_jax.base.arguments import integer, must_be
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared, namespace
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
-from logkg_jax.schemes.scheme import Energy, Scheme
+from logkg_jax.schemes.scheme import Energy, Scheme, potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.norms import gradient_inner, inner
 
@@ -83,9 +83,8 @@ class OneStepScheme(Scheme):
 
 def energy_of(problem: Problem, state: State) -> Energy:
     """E(u, v) = ‖v‖² + ‖∇_h u‖² + ∫ V(|u|²)."""
-    grid, terms = problem.grid, problem.equation.potential_terms(state.u)
+    grid, (potential, scale) = problem.grid, potential_of(problem, state.u)
     motion = grid.integrate(modulus_squared(state.v)) + gradient_inner(grid, state.u, state.u)
-    potential, scale = grid.integrate(sum(terms)), grid.integrate(sum(map(abs, terms)))
     return Energy(motion + potential, motion + scale)
 
 

@@ -106,6 +106,12 @@ class Scheme(eqx.Module):
         return call_of(self)
 
 
+def potential_of(problem: Problem, u: Field) -> Energy:
+    """∫ V(|u|²)."""
+    grid, terms = problem.grid, problem.equation.potential_terms(u)
+    return Energy(grid.integrate(sum(terms)), grid.integrate(sum(map(abs, terms))))
+
+
 @eqx.filter_jit
 def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtype) -> State:
     step = jnp.int32(0)

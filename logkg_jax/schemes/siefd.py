@@ -68,8 +68,8 @@ class SIEFD(TwoLevelScheme):
                 )
             if is_traced(problem):
                 return
-            u, _ = problem.initial_fields()
-            mass = float(_lowest_slope(problem.equation, u[problem.grid.free]))
+            size = np.abs(problem.initial_fields()[0][problem.grid.free])
+            mass = float(_lowest_slope(problem.equation, np.array([size.min(), size.max()])))
         if mass < 0 and dt**2 * (rho - mass) > 4:
             caution(
                 f"SIEFD amplifies grid-scale waves at dt = {dt:g}, because "

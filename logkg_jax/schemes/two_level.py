@@ -8,6 +8,7 @@ import abc
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared
@@ -16,7 +17,7 @@ from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels
-from logkg_jax.schemes.scheme import Energy
+from logkg_jax.schemes.scheme import Energy, potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 
@@ -62,12 +63,16 @@ class TwoLevelScheme(ImplicitScheme):
         """‖(uⁿ⁺¹ − uⁿ)/τ‖² + the gradient term + ½ ∫ V(|uⁿ⁺¹|²) + V(|uⁿ|²)."""
         grid, tau = problem.grid, cast(dt, state.u.dtype)
         velocity = forward_velocity(state, tau)
-        levels = jnp.stack([state.u, state.u + tau * velocity])
         kinetic = grid.integrate(modulus_squared(velocity))
-        gradient = self.gradient_energy(grid, *levels)
-        terms = problem.equation.potential_terms(levels)
-        potential = grid.integrate(sum(terms)).mean()
-        potential_scale = grid.integrate(sum(abs(term) for term in terms)).mean()
+        gradient = self.gradient_energy(grid, state.u, state.u + tau * velocity)
+
+        def potential_after(span: Array) -> Energy:
+            return potential_of(problem, state.u + span * forward_velocity(state, tau))
+
+        # One level at a time, to save memory.
+        potential, potential_scale = map(
+            jnp.mean, lax.map(potential_after, jnp.stack([0 * tau, tau]))
+        )
         return Energy(kinetic + gradient + potential, kinetic + abs(gradient) + potential_scale)
 
 

@@ -13,11 +13,21 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.compiling import tuned_jit
-from logkg_jax.schemes.status import Cause
-from logkg_jax.stepping.legs import NO_SLOT, Legs
-from logkg_jax.stepping.march import Buffers, Task, Track, empty_buffers, entry_shapes, march
+from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.legs import NO_SLOT, NO_STREAM, Legs
+from logkg_jax.stepping.march import (
+    Buffers,
+    Task,
+    Track,
+    advance,
+    empty_buffers,
+    entry_shapes,
+    look,
+    march,
+)
 
-_CHUNK_SECONDS = 0.4
+_CHUNK_SECONDS = 0.6
 _CHUNK_BYTES = 4 * 2**20
 _MAX_LEGS = 128
 _MAX_GROWTH = 32
@@ -37,14 +47,21 @@ class Chunk(NamedTuple):
     all_failed: bool
 
 
-def chunks(stepper: Stepper, track: Track, legs: Legs, first: int, width: int) -> Iterator[Chunk]:
-    """Go through `legs`, at most `width` at a time, until they end or every run has failed."""
+def chunks(
+    stepper: Stepper, track: Track, legs: Legs, first: int, width: int, *, apart: bool = False
+) -> Iterator[Chunk]:
+    """Go through `legs`, at most `width` at a time, until they end or every run has failed.
+
+    With `apart`, a chunk either steps or looks, so that the two never hold memory at once.
+    """
     step, done = first, 0
     budget = max(1, _FIRST_WORK // (track.state.u.size + 256))
     while done < len(legs.stop):
         ahead = legs.take(slice(done, done + width))
         stop = min(step + budget, int(ahead.stop[-1]))
         reached = int(np.searchsorted(ahead.stop, stop, side="right"))
+        if apart and stop > step:
+            reached = 0
         began = time.perf_counter()
         track, seen = stepper(
             track, numbered(ahead.take(slice(reached)), width, stop), np.int32(step)
@@ -76,7 +93,7 @@ def chunk_width(shapes: Buffers, members: int = 1) -> int:
 def march_chunk(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
     """One concrete run through one chunk."""
     task = task.suited(keeps_last_good=False)
-    compiled = _march_one(track.state.u.size)
+    compiled = _step_or_look if len(legs.stop) == 1 else _march_one(track.state.u.size)
     end, seen = compiled(task, track, legs, start)
     status = end.state.status
     if status.code.item() == Cause.OK:
@@ -94,4 +111,23 @@ def through_chunk(task: Task, track: Track, legs: Legs, start: Array) -> tuple[T
     return march(task, track, buffers, legs, start, None)
 
 
-_march_one = tuned_jit(through_chunk)
+def _step_or_look(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
+    """`through_chunk` for one large leg, with only the half of it that has work to do."""
+    leg, points = Legs(*(column[0] for column in legs)), track.state.u.size
+    if leg.stop > start:
+        track = _advance_one(points)(task, track, leg.stop - start)
+    if leg.stream == NO_STREAM:
+        shapes = entry_shapes(task, track.state)
+        return track, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
+    status, energies, seen = _look_once(points)(task, track, leg)
+    return Track(track.state.replace(status=status), energies, track.stopped), seen
+
+
+def _look(task: Task, track: Track, leg: Legs) -> tuple[Status, EnergyRange, Buffers]:
+    """`look`, without a copy of the state."""
+    track, seen = look(task, track, leg)
+    return track.state.status, track.energies, jax.tree.map(lambda x: x[None], seen)
+
+
+_march_one, _advance_one = tuned_jit(through_chunk), tuned_jit(advance)
+_look_once = tuned_jit(_look)

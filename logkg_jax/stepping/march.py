@@ -1,4 +1,4 @@
-"""The time loop. Every run, concrete or traced, goes through `march`."""
+"""The time loop. Every run, concrete or traced, is legs that `advance` and then `look`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -87,8 +87,8 @@ def march(
 
     def take_leg(carry: tuple[Track, Buffers], leg_and_count: tuple[Legs, Array]) -> tuple:
         (track, buffers), (leg, count) = carry, leg_and_count
-        track = _advance(task, track, count, longest)
-        track, seen = jax.checkpoint(_look, prevent_cse=False)(task, track, leg)
+        track = advance(task, track, count, longest)
+        track, seen = jax.checkpoint(look, prevent_cse=False)(task, track, leg)
         # A sum, unlike an overwrite, is linear: reverse mode then keeps no copies of the buffers.
         add = lambda buffer, value: buffer.at[leg.slot].add(value, mode="drop")  # noqa: E731
         return (track, jax.tree.map(add, buffers, seen)), None
@@ -118,7 +118,8 @@ def entry_shapes(task: Task, state: State) -> Buffers:
     return Frame(field, field, *[scalar] * 4), *records
 
 
-def _advance(task: Task, track: Track, count: Array, longest: int | None) -> Track:
+def advance(task: Task, track: Track, count: Array, longest: int | None = None) -> Track:
+    """Take `count` steps."""
     if longest is None:
         return in_one_kernel(partial(_take_steps, task, track, count), _fits_one_kernel(task))
 
@@ -174,7 +175,7 @@ def _must_stop(task: Task, state: State) -> Array:
     return state.status.ok & task.stop_when(*lax.stop_gradient((task.problem, state)))
 
 
-def _look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
+def look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
     """What each stream sees at the end of a leg: zeros, unless the leg is its own."""
     scheme, state = task.scheme, track.state
     offset = jnp.where(track.stopped, 0, leg.offset)

@@ -81,7 +81,7 @@ def run_concrete(
     last: Chunk | None = None
     try:
         with progress_bar(progress, plan.clock.last - first, "step") as show:
-            for last in chunks(stepper, track, plan.legs, first, width):
+            for last in chunks(stepper, track, plan.legs, first, width, apart=width == 1):
                 if last.track.stopped:
                     return _cut_short(task, start, plan, store, _up_to_stop(last, plan.legs))
                 store.put_chunk(plan.legs, last)
@@ -89,7 +89,7 @@ def run_concrete(
                 last = last._replace(
                     finished=slice(last.finished.stop, last.finished.stop), seen=_emptied(last.seen)
                 )
-                if first == 0 and not last.all_failed:
+                if first == 0 < last.step and not last.all_failed:
                     _release(start)
                 show(last.step - first)
     except KeyboardInterrupt:

@@ -29,7 +29,8 @@ class Store:
         for stream, (buffer, values) in enumerate(zip(self.buffers, seen, strict=True)):
             (rows,) = np.nonzero((legs.stream == stream) & (legs.slot != NO_SLOT))
             for target, source in zip(*map(jax.tree.leaves, (buffer, values)), strict=True):
-                target[legs.slot[rows]] = source[rows]
+                # Picking rows makes a copy, which for a large frame is worth avoiding.
+                target[legs.slot[rows]] = source if len(rows) == len(source) else source[rows]
             self.filled[stream][legs.slot[rows]] = True
 
     def put_chunk(self, legs: Legs, chunk: Chunk) -> None:
