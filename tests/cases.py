@@ -82,8 +82,3 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def all_but_two_slow(cases):
-    first, second, *rest = cases
-    return [first, second, *(pytest.param(case, marks=pytest.mark.slow) for case in rest)]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GRIDS, all_but_two_slow, assert_close, lump, random_field
+from cases import GRIDS, assert_close, lump, random_field
 
 import logkg_jax as lk
 
@@ -53,7 +53,8 @@ def differences(function, point, spacing=2e-4):
     return derivative(function, point), derivative(lambda x: derivative(function, x), point)
 
 
-@pytest.mark.parametrize("case", all_but_two_slow(CASES))
+@pytest.mark.dealt
+@pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case):
     loss = loss_for(*CASES[case])
     value = jax.jit(loss)
@@ -81,6 +82,7 @@ def end_of_lump(parameters):
     return lk.solve(problem, lk.CNFD(), dt=0.1, steps=5).u[-1, 3]
 
 
+@pytest.mark.dealt
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_every_composition_of_modes_where_the_levels_are_equal_or_opposite(outer, inner):

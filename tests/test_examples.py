@@ -26,16 +26,19 @@ def test_q_ball_stability(run):
     assert found["rate"] == approx(0.601, abs=0.003)
 
 
+@pytest.mark.slow
 def test_collision(run):
     assert run("collision", cells=512, dt=0.1) == approx({0.1: 0.6711, 0.2: 0.6581}, abs=0.0005)
 
 
+@pytest.mark.slow
 def test_pulson_resonance(run):
     found = run("pulson_resonance", t_final=200)
     assert found["rate"] == approx(0.0457, abs=0.0005)
     assert found["largest quiet size"] < 1e-5
 
 
+@pytest.mark.slow
 def test_charge_swapping(run):
     found = run("charge_swapping", cells=512, dt=0.1)
     assert found["first charge"] == approx(19.16, abs=0.005)
@@ -43,6 +46,7 @@ def test_charge_swapping(run):
     assert found["period"] == approx(75.67, abs=0.05)
 
 
+@pytest.mark.slow
 def test_fragmentation(run):
     assert run("fragmentation", t_final=200, dt=0.25)["rate"] == approx(0.05, abs=0.0003)
 

@@ -41,6 +41,7 @@ def walled(cells):
     return lk.Problem(lk.LogKG(-0.5, 0.1), grid, lk.InitialData(u0, lambda x: 0.8j * u0(x)))
 
 
+@pytest.mark.slow
 def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
     t, x = np.arange(41) * 0.1, np.arange(0.5, 8)
     observations = noisy(t, x, traces(walled(256), t, x))
@@ -79,6 +80,7 @@ def fit_small(method="auto", **options):
     return lk.fit(small(32), lk.Leapfrog(), observations, method=method, **settings)
 
 
+@pytest.mark.dealt
 @pytest.mark.parametrize(
     "method", ["lm", optax.adam(0.02), optax.lbfgs()], ids=["lm", "adam", "optax-lbfgs"]
 )

@@ -88,6 +88,7 @@ def test_gaps_repeats_and_any_order_just_work():
     assert pickle.loads(pickle.dumps(gappy)).values == gappy.values
 
 
+@pytest.mark.slow
 def test_bias_of_a_coarse_grid_is_estimated():
     result = fit_lambda(lk.Observations(T, X, clean(), 0.01), cells=256, dt=0.04)
     assert abs(result.values["lam"] + 0.5) > 5e-4
@@ -201,6 +202,7 @@ def ragged():
     return noisy(RAGGED_TIMES, X, np.where(gap, np.nan, ragged_truth()))
 
 
+@pytest.mark.dealt
 @pytest.mark.parametrize("method", ["lm", "lbfgs"])
 def test_keywords_of_a_function_with_gaps_and_trial_steps_that_fail(method):
     guess = {"height": 0.8, "width": 1.7}
