@@ -7,6 +7,7 @@ import pytest
 from cases import SCHEMES, lump, name_of, rough
 
 import logkg_jax as lk
+from logkg_jax.stepping import chunks
 from logkg_jax.studies.paper.examples import example_1, example_2
 
 
@@ -99,3 +100,18 @@ def test_a_long_run_on_an_unstable_vacuum_is_warned_of():
 def test_data_beyond_the_range_of_single_precision_are_refused(amplitude):
     with pytest.raises(ValueError, match=r"amplitude.*float32.*Rescale"):
         lk.solve(lump(amplitude=amplitude), lk.CNFD(), dt=0.1, steps=1, dtype=jnp.float32)
+
+
+def test_a_failure_between_steps_belongs_to_the_next_step(monkeypatch):
+    problem = lump().replace(source=lambda t, x: jnp.where(t > 0.45, jnp.nan, 0 * x))
+    options = {"saveat": lk.SaveAt(ts=[0.47, 0.42]), "record": {"u": lk.Record(lk.Probes([0.0]))}}
+
+    def run(problem):
+        return lk.solve(problem, lk.Leapfrog(), dt=0.1, steps=8, throw=False, **options)
+
+    together, traced = run(problem), jax.jit(run)(problem)
+    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    for sol in (together, traced, run(problem)):
+        assert (sol.status.step, sol.state.step) == (5, 4)
+        assert np.isfinite(sol.u[:, 0]).tolist() == [False, True]
+        assert np.isfinite(sol.records["u"].values[:, 0]).tolist() == [True] * 5 + [False] * 4

@@ -17,7 +17,7 @@ import pytest
 from cases import compilations, lump, press_ctrl_c, rough, run_python
 
 import logkg_jax as lk
-from logkg_jax.stepping import progress, run
+from logkg_jax.stepping import chunks, progress, run
 
 
 def test_import_changes_no_setting_and_starts_no_backend():
@@ -143,6 +143,21 @@ def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
     assert np.array_equal(partial.u, planned.u)
     assert partial.energy_drift == planned.energy_drift
     assert np.array_equal(lk.resume(partial, steps=9).u, lk.resume(planned, steps=9).u)
+
+
+@pytest.mark.parametrize("chunks_done", range(1, 6))
+def test_ctrl_c_on_a_large_grid_keeps_the_listed_times_of_its_last_step(monkeypatch, chunks_done):
+    presses = iter([lambda: None] * (chunks_done - 1) + [press_ctrl_c])
+    bar = contextlib.nullcontext(lambda done: next(presses)())
+    monkeypatch.setattr(run, "progress_bar", lambda *_: bar)
+    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    ts = np.arange(9) / 8
+    options = {"saveat": lk.SaveAt(ts=ts), "record": {"u": lk.Record(lk.Probes([0.0]), ts=ts)}}
+    with pytest.raises(lk.Interrupted) as caught:
+        lk.solve(lump(), lk.CNFD(), dt=1 / 8, steps=8, **options)
+    sol = caught.value.solution
+    assert sol.t.tolist() == sol.records["u"].t.tolist() == ts[ts <= sol.state.t].tolist()
+    assert np.array_equal(sol.u[-1], sol.state.u)
 
 
 def test_a_signal_stops_a_fit_in_the_middle_of_a_run():

@@ -52,8 +52,9 @@ class OneStepScheme(Scheme):
         return self.flow(problem, state.ticked(dt), state.t, dt)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
-        """A shorter step, which keeps the order and the invariants."""
-        return self.flow(problem, state.replace(t=state.t + offset), state.t, offset)
+        """A shorter step, which keeps the order and the invariants. It fails as the next step."""
+        ahead = state.replace(t=state.t + offset, step=state.step + (offset > 0))
+        return self.flow(problem, ahead, state.t, offset).replace(step=state.step)
 
     def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
         return energy_of(problem, state)

@@ -43,10 +43,10 @@ class Legs(NamedTuple):
 
     @classmethod
     def merged(cls, *parts: "Legs") -> "Legs":
-        """All these legs, in the order of their stops."""
-        xp = namespace([part.stop for part in parts])
+        """All these legs, in the order of their times."""
         columns = [namespace(column).concatenate(column) for column in zip(*parts, strict=True)]
-        order = xp.argsort(columns[0], stable=True)
+        stop, _, _, offset, _ = columns
+        order = namespace(stop, offset).lexsort((offset, stop))
         return cls(*(namespace(column, order).asarray(column)[order] for column in columns))
 
     def take(self, index: slice | np.ndarray) -> "Legs":

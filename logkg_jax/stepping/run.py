@@ -139,6 +139,11 @@ def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) 
         store.put(legs, jax.device_get(seen))
 
     look(Legs.unsaved([last.step], FRAMES))
+    if not track.stopped:
+        # A chunk can end before every stream has seen its last step.
+        ahead = plan.legs.take(slice(last.finished.stop, None))
+        for index in np.flatnonzero((ahead.stop == last.step) & (ahead.offset == 0)):
+            look(ahead.take(slice(index, index + 1)))
     # Streams that always include the end get it in their next slot, and after a stop, all do.
     for stream, (when, events) in enumerate(zip(plan.outputs.schedules, plan.events, strict=True)):
         filled = store.filled[stream]
