@@ -53,7 +53,6 @@ def differences(function, point, spacing=2e-4):
     return derivative(function, point), derivative(lambda x: derivative(function, x), point)
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case):
     loss = loss_for(*CASES[case])
@@ -82,7 +81,6 @@ def end_of_lump(parameters):
     return lk.solve(problem, lk.CNFD(), dt=0.1, steps=5).u[-1, 3]
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_every_composition_of_modes_where_the_levels_are_equal_or_opposite(outer, inner):

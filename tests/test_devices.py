@@ -29,7 +29,6 @@ def gathered_sizes(program):
     return [math.prod(int(n) for n in shape.split(",") if n) for shape in shapes]
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("case", SPLITS)
 @rough
 def test_a_split_grid_gives_the_one_device_answer(case):

@@ -139,7 +139,6 @@ def new_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.dealt
 @pytest.mark.usefixtures("new_user")
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run_and_print_what_is_shown(page):

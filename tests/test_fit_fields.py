@@ -80,7 +80,6 @@ def fit_small(method="auto", **options):
     return lk.fit(small(32), lk.Leapfrog(), observations, method=method, **settings)
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize(
     "method", ["lm", optax.adam(0.02), optax.lbfgs()], ids=["lm", "adam", "optax-lbfgs"]
 )

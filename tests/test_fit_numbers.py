@@ -202,7 +202,6 @@ def ragged():
     return noisy(RAGGED_TIMES, X, np.where(gap, np.nan, ragged_truth()))
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("method", ["lm", "lbfgs"])
 def test_keywords_of_a_function_with_gaps_and_trial_steps_that_fail(method):
     guess = {"height": 0.8, "width": 1.7}

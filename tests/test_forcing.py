@@ -35,7 +35,6 @@ def driven(strength=1.0):
     return lk.Problem(EQUATION, GRID, initial, damping=gamma, source=source)
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize(
     "scheme",
     [lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(4), lk.Leapfrog(), lk.Leapfrog(4)],
@@ -106,7 +105,6 @@ def test_tiled_sweep_counts_the_loss_of_one_tile():
     )
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("scheme", [lk.DiscreteGradient(4), lk.Leapfrog(4)], ids=repr)
 def test_derivatives_through_walls_damping_and_source(scheme):
     def loss(p):

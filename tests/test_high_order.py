@@ -18,7 +18,6 @@ def error(problem, scheme, dt, t_final=2.0, **options):
     return abs(sol.u[-1] - problem.initial.at(problem.equation, problem.grid, sol.t[-1])[0]).max()
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.SIEFD(), *ONE_STEP], ids=repr)
 def test_order_in_time(scheme):
     steps = (0.2, 0.1) if scheme.order_in_time == 6 else (0.1, 0.05)
@@ -26,7 +25,6 @@ def test_order_in_time(scheme):
     assert np.log2(coarse / fine) == pytest.approx(scheme.order_in_time, abs=0.2)
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize(("laplacian", "order"), [("fd2", 2), ("fd4", 4)])
 def test_order_in_space(laplacian, order):
     grids = [lk.Grid((-12, 12), cells, laplacian=laplacian) for cells in (96, 192)]
@@ -45,7 +43,6 @@ def test_times_between_steps_keep_the_order():
     )
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_discrete_gradient_conserves_over_many_steps(order):
     problem = lk.Problem(lk.LogKG(-0.5, 1e-8), SPECTRAL.grid, BALL + 0.1 * QBall(-1, center=1))
@@ -65,7 +62,6 @@ def test_leapfrog_energy_error_is_bounded():
     assert_close(sol.charge, np.full(len(sol.t), sol.charge[0]), 1e-12)
 
 
-@pytest.mark.dealt
 @rough
 @pytest.mark.parametrize(
     ("scheme", "laplacian"),

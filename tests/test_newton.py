@@ -9,7 +9,6 @@ import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_2
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize(
     "newton", [lk.Newton(4), lk.Newton(preconditioner="fft"), lk.Newton(linear_iterations=1)]
 )

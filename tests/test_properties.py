@@ -175,8 +175,9 @@ def for_each_structure(test):
         phases=[Phase.generate],
         suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
     )
-    each = pytest.mark.parametrize("structure", STRUCTURES, ids=str)
-    return pytest.mark.dealt(each(seeded(given(data=st.data())(test))))
+    return pytest.mark.parametrize("structure", STRUCTURES, ids=str)(
+        seeded(given(data=st.data())(test))
+    )
 
 
 def invariants(run, sol):

@@ -17,7 +17,6 @@ def orders(errors):
     return -np.diff(np.log2(errors))
 
 
-@pytest.mark.dealt
 @both_schemes
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("grid", GRIDS)
@@ -88,7 +87,6 @@ def test_second_order_in_time_and_space_on_example_1(scheme):
     assert np.log2(errors(160) / errors(320)) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.dealt
 @both_schemes
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_second_order_in_higher_dimensions(scheme, ndim):

@@ -60,7 +60,6 @@ def small_sweep(problem=None, scheme=EXPLICIT, **options):
     return lk.sweep(lump() if problem is None else problem, scheme, **settings)
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
 @pytest.mark.parametrize(("devices", "batch_size"), [(1, None), (4, 4)])
 @rough
@@ -276,7 +275,6 @@ def test_traced_values_are_sent_to_solve_batch():
             jax.eval_shape(lambda x, f=listed: small_sweep(over={"lam": f(x)}), np.zeros(2))
 
 
-@pytest.mark.dealt
 @pytest.mark.parametrize(
     ("devices", "scheme"), [(1, EXPLICIT), (2, lk.CNFD(lk.Newton(preconditioner="fft")))], ids=repr
 )

@@ -11,6 +11,9 @@ from logkg_jax.base.arrays import maxima
 from logkg_jax.space.operators import derivative, laplacian
 from logkg_jax.stepping import chunks
 
+# The tricks depend on the compiler, so these tests need it as users have it.
+pytestmark = pytest.mark.slow
+
 WEIGHTS = {"fd2": [1, -2, 1], "fd4": [-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12]}
 
 
