@@ -1,9 +1,7 @@
 import collections
 import gc
-import sys
 
 import jax
-import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,13 +13,6 @@ gc.set_threshold(50_000)
 # The files whose time is mostly compilation. CI deals their tests between its two environments.
 DEALT = """convergence derivatives devices diagnostics docs endings exact examples failures
 fit_fields fit_numbers forcing high_order newton notebooks properties saving schemes sweep"""
-
-
-@pytest.fixture
-def capsys(capsys, monkeypatch):
-    """Notebook tests leave ipykernel imported, and later runs would show a notebook's bar."""
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    return capsys
 
 
 def pytest_addoption(parser):

@@ -51,11 +51,14 @@ def test_they_are_kept_without_outputs():
 
 
 def test_first_run(run):
-    question = "float(sol.energy_drift), float(difference), len(movie)"
-    drift, difference, frames = run("1_first_run", question, pictures=4)
+    question = """
+from logkg_jax.stepping.progress import is_watched
+float(sol.energy_drift), float(difference), len(movie), is_watched()"""
+    drift, difference, frames, shows_progress = run("1_first_run", question, pictures=4)
     assert drift < 1e-13
     assert difference < 1e-12
     assert frames == 41
+    assert shows_progress
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ import importlib
 import subprocess
 import sys
 import time
-import types
 import weakref
 from pathlib import Path
 
@@ -104,20 +103,16 @@ def test_progress_goes_to_standard_error_on_request(capsys):
     assert "7/7" in capsys.readouterr().err
 
 
-def test_a_long_run_shows_progress_unasked_only_in_a_terminal_or_a_notebook(monkeypatch, capsys):
+def test_a_long_run_shows_progress_unasked_only_if_it_is_watched(monkeypatch, capsys):
     def shows_a_bar():
         lk.solve(lump(), lk.CNFD(), dt=0.1, steps=7)
         return "/7" in capsys.readouterr().err
 
-    # The first use picks the kind of bar, which must be the one for text.
-    importlib.import_module("tqdm.auto")
+    # A script may import this, and is no notebook for that.
+    importlib.import_module("ipykernel.kernelapp")
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     assert not shows_a_bar()
-    with monkeypatch.context() as terminal:
-        terminal.setattr(sys.stderr, "isatty", lambda: True)
-        assert shows_a_bar()
-    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert shows_a_bar()
 
 

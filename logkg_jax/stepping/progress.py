@@ -16,13 +16,18 @@ def check_progress(progress: bool | None) -> None:
         raise TypeError(must_be("progress", "True, False or None", progress))
 
 
+def is_watched() -> bool:
+    """Whether this process is a notebook's kernel, or reports to a terminal."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextlib.contextmanager
 def progress_bar(
     progress: bool | None, total: int | None, unit: str
 ) -> Iterator[Callable[..., None]]:
     """A function `show(done, note="")`. `None` shows a bar on long work that is watched."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
+    if not (is_watched() if progress is None else progress):
         yield lambda done, note="": None
         return
     with warnings.catch_warnings():
