@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
-INSTALL = -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) --editable
+INSTALL = -m pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: demo lab test lint docs bench
 

@@ -43,14 +43,17 @@ def loss_for(scheme, grid_name, is_complex):
 
 def differences(function, point, spacing=2e-4):
     """The gradient and the Hessian by sixth-order central differences."""
-    weights = np.array([-1, 9, -45, 45, -9, 1]) / 60
+    slope = np.array([-1, 9, -45, 0, 45, -9, 1]) / (60 * spacing)
+    bend = np.array([2, -27, 270, -490, 270, -27, 2]) / (180 * spacing**2)
 
-    def derivative(function, x):
-        steps = spacing * np.eye(len(x))
-        samples = [[function(x + k * step) for k in (-3, -2, -1, 1, 2, 3)] for step in steps]
-        return np.einsum("k,ik...->i...", weights, np.array(samples)) / spacing
+    def along(direction):
+        return [function(point + k * spacing * direction) for k in range(-3, 4)]
 
-    return derivative(function, point), derivative(lambda x: derivative(function, x), point)
+    axes = np.eye(len(point))
+    samples = np.array([[along((a + b) / 2) for b in axes] for a in axes])
+    # Along the mean of two axes the second derivative is (Hᵢᵢ + 2Hᵢⱼ + Hⱼⱼ)/4.
+    bends = samples @ bend
+    return np.diag(samples @ slope), 2 * bends - np.add.outer(np.diag(bends), np.diag(bends)) / 2
 
 
 @pytest.mark.parametrize("case", CASES)

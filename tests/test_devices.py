@@ -119,7 +119,6 @@ def test_a_sweep_lowers_for_cuda(monkeypatch):
         lk.sweep(lump(), FFT, over={"cells": [8, 16]}, dt=0.1, steps=2, strategy="tiled")
 
 
-@pytest.mark.slow
 def test_two_processes():
     # In a network namespace of their own, the processes can reach nothing but each other.
     isolated = ["unshare", "--net", "--map-root-user"]

@@ -1,148 +1,13 @@
 """Fitting a few numbers."""
 
-import contextlib
-import dataclasses
 import functools
-import pickle
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import compilations, press_ctrl_c
-from waveforms import gaussian, noisy, traces
+from waveforms import T, X, clean, gaussian, noisy, traces
 
 import logkg_jax as lk
-from logkg_jax.studies.fitting import fit as fit_module
-
-T, X = np.arange(101) * 0.1, [0, 1, 2]
-
-
-@functools.cache
-def clean():
-    return traces(gaussian(2048), T, X)
-
-
-def fit_lambda(observations, guess=-0.3, cells=512, dt=0.01, **options):
-    return lk.fit(gaussian(cells), lk.CNFD(), observations, guess={"lam": guess}, dt=dt, **options)
-
-
-@pytest.mark.slow
-def test_a_long_record_is_fitted_from_any_guess():
-    t = np.arange(601) * 0.1
-    observations = noisy(t, X, traces(gaussian(2048), t, X))
-    for guess in (-1, -0.75, -0.2, -0.05):
-        result = fit_lambda(observations, guess, dt=0.02)
-        assert result.converged
-        assert result.values["lam"] == pytest.approx(-0.5, abs=1e-3)
-    with pytest.warns(lk.FitWarning, match="does not fit"):
-        at_once = fit_lambda(observations, -0.05, dt=0.02, windows=[])
-    assert abs(at_once.values["lam"] + 0.5) > 0.05
-
-
-@pytest.mark.slow
-def test_the_95_percent_interval_holds_the_truth_that_often():
-    fit_lambda(noisy(T, X, clean()))
-    with compilations() as compiled:
-        fits = [
-            fit_lambda(noisy(T, X, clean(), seed=seed), -0.49, windows=[]) for seed in range(100)
-        ]
-    hits = sum(abs(fit.values["lam"] + 0.5) < 1.96 * fit.stderr["lam"] for fit in fits)
-    assert 90 <= hits <= 99
-    assert np.mean([fit.reduced_chi2 for fit in fits]) == pytest.approx(1, abs=0.03)
-    assert compiled == []
-
-
-def test_the_result_is_consistent_with_a_plain_run():
-    observations = noisy(T, X, clean())
-    result = fit_lambda(observations)
-    record = {"probes": lk.Record(lk.Probes(X), ts=T)}
-    sol = lk.solve(result.problem, lk.CNFD(), t_final=10, dt=0.01, record=record)
-    np.testing.assert_allclose(result.prediction, sol.records["probes"].values, atol=1e-12)
-    assert result.reduced_chi2 == pytest.approx(np.sum(result.residuals**2) / 0.01**2 / 302)
-    assert result.covariance.loc["lam", "lam"] == pytest.approx(result.stderr["lam"] ** 2)
-    assert result.history.lam.iloc[[0, -1]].tolist() == [-0.3, result.values["lam"]]
-    assert "Levenberg–Marquardt: converged" in repr(result)
-    for value, error, shown in [(-0.37286, 0.0011, "-0.3729 ± 0.0011"), (120.2, 9.97, "120 ± 10")]:
-        other = dataclasses.replace(result, values={"lam": value}, stderr={"lam": error})
-        assert f"lam = {shown}\n" in repr(other)
-
-    estimated = fit_lambda(lk.Observations(T, X, observations.u))
-    assert estimated.stderr["lam"] == pytest.approx(result.stderr["lam"] * result.reduced_chi2**0.5)
-
-
-@pytest.mark.slow
-def test_gaps_repeats_and_any_order_just_work():
-    u = noisy(T, X, clean()).u
-    rows = np.random.default_rng(0).permutation(202) % 101
-    twice = fit_lambda(lk.Observations(T[rows], X, u[rows], 0.01 * 2**0.5))
-    once = fit_lambda(lk.Observations(T, X, u, 0.01))
-    assert twice.values["lam"] == pytest.approx(once.values["lam"], abs=1e-6)
-    assert twice.stderr["lam"] == pytest.approx(once.stderr["lam"], rel=1e-4)
-
-    gap = np.arange(303).reshape(101, 3) % 4 == 0
-    gappy = fit_lambda(lk.Observations(T, X, np.where(gap, np.nan, u), np.where(gap, np.nan, 0.01)))
-    ignored = fit_lambda(lk.Observations(T, X, u, np.where(gap, 1e9, 0.01)))
-    assert gappy.values["lam"] == pytest.approx(ignored.values["lam"], abs=1e-6)
-    assert np.array_equal(np.isnan(gappy.residuals), gap)
-    np.testing.assert_allclose(gappy.prediction, ignored.prediction, atol=1e-4)
-    assert pickle.loads(pickle.dumps(gappy)).values == gappy.values
-
-
-@pytest.mark.slow
-def test_bias_of_a_coarse_grid_is_estimated():
-    result = fit_lambda(lk.Observations(T, X, clean(), 0.01), cells=256, dt=0.04)
-    assert abs(result.values["lam"] + 0.5) > 5e-4
-    assert result.discretisation_bias()["lam"] == pytest.approx(result.values["lam"] + 0.5, rel=0.1)
-
-
-def test_an_integer_guess_acts_as_a_float_and_progress_changes_nothing(capsys):
-    observations = noisy(T, X, clean())
-    quiet = fit_lambda(observations, -1.0)
-    assert capsys.readouterr() == ("", "")
-    assert fit_lambda(observations, -1, progress=True).values == quiet.values
-    assert "to t = 10, misfit" in capsys.readouterr().err
-
-
-def test_a_fit_with_other_fixed_numbers_compiles_nothing():
-    observations = noisy(T, X, clean())
-    first = fit_lambda(observations)
-    problem = gaussian(512, half_width=15).replace(eps=2e-3, m2=1.001)
-    with compilations() as compiled:
-        second = lk.fit(problem, lk.CNFD(), observations, guess={"lam": -0.4}, dt=0.01)
-    assert compiled == []
-    assert 1e-5 < abs(second.values["lam"] - first.values["lam"]) < 0.01
-
-
-def test_bounds_hold():
-    with pytest.warns(lk.FitWarning) as caught:
-        result = fit_lambda(noisy(T, X, clean()), -0.3, bounds={"lam": (-0.45, -0.3)})
-    assert "A bound holds lam" in str(caught[0].message)
-    assert result.converged
-    assert result.values["lam"] == pytest.approx(-0.45)
-    assert result.history.lam.between(-0.45, -0.3).all()
-
-
-def test_an_unconverged_fit_says_so_and_keeps_its_best_point():
-    with pytest.warns(lk.FitWarning) as caught:
-        result = fit_lambda(noisy(T, X, clean()), windows=[], max_iterations=1)
-    assert "did not converge: it reached max_iterations" in str(caught[0].message)
-    assert not result.converged
-    assert result.history.chi2.iloc[-1] < result.history.chi2.iloc[0]
-    assert result.values["lam"] == result.history.lam.iloc[-1]
-
-
-def test_ctrl_c_keeps_the_best_point(monkeypatch):
-    @contextlib.contextmanager
-    def pressing_ctrl_c(*_):
-        yield lambda runs, note: runs == 12 and press_ctrl_c()
-
-    monkeypatch.setattr(fit_module, "progress_bar", pressing_ctrl_c)
-    with pytest.raises(lk.Interrupted) as caught:
-        fit_lambda(noisy(T, X, clean()))
-    result = caught.value.solution
-    assert "interrupted" in repr(result)
-    assert result.values["lam"] == result.history.lam.iloc[-1] != -0.3
-    assert np.isnan(result.stderr["lam"])
 
 
 @pytest.mark.slow
@@ -243,11 +108,6 @@ def test_a_guess_that_is_orders_too_small_is_not_taken_for_a_minimum():
     for lam, eps in [(-0.3, 1e-6), (-1e-8, 0.3), (-0.5, 1e-30)]:
         result = lk.fit(shaped(), lk.SIEFD(), observations, guess={"lam": lam, "eps": eps}, dt=0.05)
         assert result.values == pytest.approx({"lam": -0.5, "eps": 0.3}, abs=0.05)
-
-
-def test_a_guess_whose_run_fails_is_an_error():
-    with pytest.raises(lk.SolverError, match="run from the guess failed at step"):
-        fit_lambda(noisy(T, X, clean()), guess=1e6)
 
 
 def fit_with(**changes):

@@ -1,8 +1,12 @@
 """Data to fit. They come from SIEFD on a finer grid and step than any fit uses."""
 
+import functools
+
 import numpy as np
 
 import logkg_jax as lk
+
+T, X = np.arange(101) * 0.1, [0, 1, 2]
 
 
 def gaussian(cells, u0=lambda x: np.exp(-(x**2) / 2), half_width=16):
@@ -21,3 +25,8 @@ def noisy(t, x, clean, sigma=0.01, seed=0):
     return lk.Observations(
         t, x, clean + (real + 1j * imaginary if np.iscomplexobj(clean) else real), sigma
     )
+
+
+@functools.cache
+def clean():
+    return traces(gaussian(2048), T, X)
