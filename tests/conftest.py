@@ -11,8 +11,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(50_000)
 
 # The files whose time is mostly compilation. CI deals their tests between its two environments.
-DEALT = """convergence derivatives devices diagnostics docs endings exact examples failures
-fit_fields fit_numbers forcing high_order newton notebooks properties saving schemes sweep"""
+DEALT = """arguments command_line convergence derivatives devices diagnostics docs endings exact
+examples failures files_runs fit_fields fit_numbers forcing high_order newton notebooks probes
+process properties saving schemes space sweep"""
 
 
 def pytest_addoption(parser):
