@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, lump, mark_thorough, random_problem, rough
+from cases import assert_close, lump, random_problem, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.sweeping import cohort
@@ -29,7 +29,7 @@ def gathered_sizes(program):
     return [math.prod(int(n) for n in shape.split(",") if n) for shape in shapes]
 
 
-@pytest.mark.parametrize("case", mark_thorough(SPLITS, "3d-second-axis"))
+@pytest.mark.parametrize("case", SPLITS)
 @rough
 def test_a_split_grid_gives_the_one_device_answer(case):
     scheme, cells, boundary, is_complex, laplacian = SPLITS[case]

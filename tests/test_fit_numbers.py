@@ -31,7 +31,6 @@ def test_all_three_constants_from_complex_data_in_two_dimensions():
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_lambda_from_a_q_ball_in_three_dimensions():
     # An octant, mirrored at its walls. The data are the exact solution's, between the nodes.
     grid = lk.Grid((0, 8), (8, 8, 8), boundary="neumann", laplacian="spectral")
