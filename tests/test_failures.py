@@ -29,6 +29,11 @@ def test_an_overflow_that_is_no_runaway_is_named():
         lk.solve(problem, lk.CNFD(), dt=0.1, steps=3)
 
 
+def test_an_overflowing_constant_is_named_without_advice_on_the_step():
+    with pytest.raises(lk.SolverError, match=r"overflowed.*lam, eps and m2"):
+        lk.solve(lump().replace(eps=1e200), lk.CNFD(), dt=0.1, steps=3)
+
+
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_overflow(scheme):
     def run(**options):

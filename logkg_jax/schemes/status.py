@@ -46,8 +46,8 @@ _EXPLANATIONS = {
         "dt² (−lam ln eps² − m2) < 2 is enough."
     ),
     Cause.OVERFLOW: (
-        "the field or its energy overflowed, or became NaN. Check the source and the units of u; "
-        "with an explicit scheme, reduce dt."
+        "the field or its energy overflowed, or became NaN. Check the source, the units of u and "
+        "the sizes of lam, eps and m2; with an explicit scheme, reduce dt."
     ),
     Cause.RUNAWAY: (
         "the field runs away, as the equation itself demands: its energy has no lower bound, and "

@@ -50,13 +50,15 @@ def caution_if_unresolved(
         )
         return True
     longest = (scheme.order_in_time + 2) / 4 / (strongest.frequency or math.nan)
-    if dt > longest:
+    # An infinite rate is an overflow, which the run itself reports.
+    is_too_long = bool(dt > longest > 0)
+    if is_too_long:
         caution(
             f"The step is too long: the field changes at the rate {strongest.frequency:.3g}, and "
             f"dt is {dt:g}. Use a dt well below {longest:.2g}.",
             ResolutionWarning,
         )
-    return bool(dt > longest)
+    return is_too_long
 
 
 def _survey(problem: Problem, u: np.ndarray) -> _Survey:
