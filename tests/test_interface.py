@@ -35,7 +35,7 @@ INTERNAL = {
     lk.AbsorbingLayer: "sample",
     lk.Grid: """as_field free is_small_and_local is_valid offsets place slabs stencil walls weigh
         with_even_walls""",
-    lk.LogKG: "curvature is_valid mean_slope potential_terms slope",
+    lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope",
     lk.Newton: "needs_fft solve suited_to",
     lk.Probes: "inside",
     lk.Problem: "bound_to_grid is_valid summary_rows",

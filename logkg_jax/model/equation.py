@@ -1,5 +1,8 @@
 """The logarithmic Klein–Gordon equation."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -30,6 +33,13 @@ class LogKG(eqx.Module):
         self.eps = positive_number("eps", eps, or_zero=True)
         self.m2 = real_number("m2", m2)
 
+    def replace(self, **parameters: Scalar) -> Self:
+        """A copy of the same type, with new values for any of `lam`, `eps` and `m2`."""
+        checked = LogKG(**{"lam": self.lam, "eps": self.eps, "m2": self.m2, **parameters})
+        return eqx.tree_at(
+            lambda each: (each.lam, each.eps, each.m2), self, (checked.lam, checked.eps, checked.m2)
+        )
+
     def potential_terms(self, u: Field) -> tuple[Array, Array]:
         """m² |u|² and λ F(|u|²), whose sum is the potential."""
         lam, eps, m2 = cast((self.lam, self.eps, self.m2), u.dtype)
@@ -58,4 +68,5 @@ class LogKG(eqx.Module):
         return jnp.isfinite(jnp.asarray([self.lam, self.eps, self.m2])).all() & (self.eps >= 0)
 
     def __repr__(self) -> str:
-        return f"LogKG(lam={plain(self.lam)}, eps={plain(self.eps)}, m2={plain(self.m2)})"
+        values = (f"{f.name}={plain(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(values)})"

@@ -82,7 +82,7 @@ class Problem(eqx.Module, Result):
         """
         for name in changes:
             choice("each name to replace", name, [*TRACEABLE, "cells", "source"])
-        equation = LogKG(**{n: changes.get(n, getattr(self.equation, n)) for n in CONSTANTS})
+        equation = self.equation.replace(**{n: changes[n] for n in CONSTANTS if n in changes})
         grid = self.grid.replace(cells=changes["cells"]) if "cells" in changes else self.grid
         if grid.shape != self.grid.shape:
             self._check_can_regrid(changes)
