@@ -35,15 +35,16 @@ if TYPE_CHECKING:
     from logkg_jax.space.grid import Grid as Grid
     from logkg_jax.space.norms import norms as norms
     from logkg_jax.stepping.probes import Probes as Probes
+    from logkg_jax.stepping.resume import resume as resume
     from logkg_jax.stepping.saving import Record as Record
     from logkg_jax.stepping.saving import SaveAt as SaveAt
     from logkg_jax.stepping.saving import Series as Series
     from logkg_jax.stepping.segments import concatenate as concatenate
-    from logkg_jax.stepping.solution import Interrupted as Interrupted
     from logkg_jax.stepping.solution import Solution as Solution
-    from logkg_jax.stepping.solution import SolverError as SolverError
-    from logkg_jax.stepping.solve import resume as resume
     from logkg_jax.stepping.solve import solve as solve
+    from logkg_jax.stepping.unfinished import Interrupted as Interrupted
+    from logkg_jax.stepping.unfinished import SolverError as SolverError
+    from logkg_jax.stepping.unfinished import last_unfinished as last_unfinished
     from logkg_jax.studies.batch import solve_batch as solve_batch
     from logkg_jax.studies.convergence import Convergence as Convergence
     from logkg_jax.studies.convergence import convergence as convergence
@@ -75,10 +76,12 @@ _EXPORTS = {
     "space.grid": ["Grid"],
     "space.norms": ["norms"],
     "stepping.probes": ["Probes"],
+    "stepping.resume": ["resume"],
     "stepping.saving": ["Record", "SaveAt", "Series"],
     "stepping.segments": ["concatenate"],
-    "stepping.solution": ["Interrupted", "Solution", "SolverError"],
-    "stepping.solve": ["resume", "solve"],
+    "stepping.solution": ["Solution"],
+    "stepping.solve": ["solve"],
+    "stepping.unfinished": ["Interrupted", "SolverError", "last_unfinished"],
     "studies.batch": ["solve_batch"],
     "studies.convergence": ["Convergence", "convergence"],
     "studies.fitting.fit": ["fit"],

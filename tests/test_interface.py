@@ -42,8 +42,8 @@ INTERNAL = {
     lk.Record: "fn when",
     lk.SaveAt: "count events slack",
     lk.Solution: "clock energy_range summary_rows",
-    lk.State: "replace spoiled ticked",
-    lk.Status: "good require spoil",
+    lk.State: "replace spoiled strict ticked",
+    lk.Status: "failure good require spoil",
     # These hold their arguments in a form of their own.
     lk.exact.ExactState: "velocity",
     lk.diagnostics.Inside: "bounds center",

@@ -21,6 +21,7 @@ REACH_DOWN = {
     ("logkg_jax/base/result.py", "plotting"),
     ("logkg_jax/stepping/solution.py", "files"),
     ("logkg_jax/stepping/solution.py", "plotting"),
+    ("logkg_jax/stepping/resume.py", "files"),
     ("logkg_jax/stepping/solve.py", "files"),
     ("logkg_jax/studies/fitting/observations.py", "files"),
     ("logkg_jax/studies/sweeping/sweep.py", "files"),

@@ -1,4 +1,4 @@
-"""Warnings about runs that will finish but may mislead."""
+"""Warnings about runs that may mislead, and refusals of those that would."""
 
 import inspect
 import warnings
@@ -18,3 +18,10 @@ def caution(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("logkg_jax.", "equinox.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def refuse(message: str, strict: bool) -> None:
+    """Raise a `ValueError`, or with `strict=False` only warn."""
+    if strict:
+        raise ValueError(message)
+    caution(message)

@@ -9,7 +9,7 @@ from logkg_jax.cli.notes import notes_of
 from logkg_jax.cli.outputs import result_path
 from logkg_jax.cli.settings import progress_of, run_file_of
 from logkg_jax.files.api import save
-from logkg_jax.stepping.solution import Interrupted, SolverError
+from logkg_jax.stepping.unfinished import Interrupted, SolverError
 from logkg_jax.studies.fitting.fit import fit
 
 

@@ -16,8 +16,8 @@ from logkg_jax.files.runfile.scope import Scope
 from logkg_jax.files.runfile.section import Section
 from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.workspace import checkpoint_of, folder_of
+from logkg_jax.stepping.resume import resume
 from logkg_jax.stepping.saving import SaveAt
-from logkg_jax.stepping.solve import resume
 from logkg_jax.studies.sweeping.sweep import sweep
 
 

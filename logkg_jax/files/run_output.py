@@ -22,7 +22,8 @@ from logkg_jax.schemes.state import State
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.run import needs_tracing, prepared, run_concrete
-from logkg_jax.stepping.solution import Interrupted, Solution
+from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.unfinished import Interrupted
 
 _CHECKPOINT_SECONDS = 60.0
 _TRACED = (

@@ -32,16 +32,20 @@ class Energy(NamedTuple):
 class Scheme(eqx.Module):
     """A way of stepping in time. Schemes are immutable values, and their methods are pure."""
 
-    def init(self, problem: Problem, dt: Scalar, *, dtype: DTypeLike | None = None) -> State:
+    def init(
+        self, problem: Problem, dt: Scalar, *, dtype: DTypeLike | None = None, strict: bool = True
+    ) -> State:
         """The state at t = 0, in float64 unless `dtype` says float32.
 
-        Bad concrete arguments raise an error. Bad traced ones give a failed state.
+        Bad concrete arguments raise an error. Bad traced ones give a failed state. `strict` is as
+        for `solve`.
         """
         instance("problem", problem, Problem, "a Problem")
+        instance("strict", strict, bool, "True or False")
         dt, dtype = positive_number("dt", dt), run_dtype(dtype)
         _check_amplitude(problem, dt, dtype)
         self.check(problem, dt, dtype)
-        return _initial_state(self, jax.tree.map(problem.grid.place, problem), dt, dtype)
+        return _initial_state(self, jax.tree.map(problem.grid.place, problem), dt, dtype, strict)
 
     def step(self, problem: Problem, state: State, dt: Scalar) -> State:
         """The state one step later. `dt` must be the one that `init` was given.
@@ -113,7 +117,9 @@ def potential_of(problem: Problem, u: Field) -> Energy:
 
 
 @eqx.filter_jit
-def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtype) -> State:
+def _initial_state(
+    scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtype, strict: bool
+) -> State:
     step = jnp.int32(0)
     fixed, fixed_dt = lax.stop_gradient((problem, dt))
     amplitude = _amplitude(fixed, fixed_dt)
@@ -130,7 +136,7 @@ def _initial_state(scheme: Scheme, problem: Problem, dt: Numeric, dtype: np.dtyp
     acceleration = scheme.first_acceleration(problem, u, v, cast(dt, dtype))
     stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
     zero = jnp.zeros((), float)
-    return State(zero, u, v, acceleration, zero, zero, step, status, stats).spoiled()
+    return State(zero, u, v, acceleration, zero, zero, step, status, stats, strict).spoiled()
 
 
 @eqx.filter_jit

@@ -24,6 +24,7 @@ class State(eqx.Module):
         step: The number of steps taken since t = 0.
         status: Whether the run has failed, and if so why and when.
         stats: The `newton_iterations` and `linear_iterations` taken so far.
+        strict: The `strict` with which the run was started or resumed.
     """
 
     t: Array
@@ -35,6 +36,7 @@ class State(eqx.Module):
     step: Array
     status: Status
     stats: dict[str, Array]
+    strict: bool = eqx.field(static=True, default=True)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""

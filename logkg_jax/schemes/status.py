@@ -9,11 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Tree, is_traced
+from logkg_jax.base.arrays import Tree, is_traced, namespace
 
 
 class Cause(enum.IntEnum):
-    """Why a run failed."""
+    """Why a run failed, or did not end as planned."""
 
     OK = 0
     INVALID_INPUT = 1
@@ -23,6 +23,7 @@ class Cause(enum.IntEnum):
     OVERFLOW = 5
     UNDERFLOW = 6
     RUNAWAY = 7
+    UNFINISHED = 8
 
 
 _EXPLANATIONS = {
@@ -58,6 +59,7 @@ _EXPLANATIONS = {
     Cause.UNDERFLOW: (
         "the field is so small that |u|² underflows. Use larger units for u, or float64."
     ),
+    Cause.UNFINISHED: "it has not reached its planned end. Continue it with resume.",
 }
 
 
@@ -66,7 +68,8 @@ class Status(eqx.Module):
 
     Attributes:
         code: The value of a `Cause`, as an array that can be traced and batched.
-        step: The first bad step, or −1 if there is none.
+        step: The first bad step, or for an unfinished run the first not taken. It is −1 if the run
+            is `ok`, as is one that reaches its end during a `RUNAWAY`.
     """
 
     code: Array
@@ -79,13 +82,20 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Array:
-        """Whether nothing has failed."""
-        return self.code == Cause.OK.value
+        """Whether the run has taken all its steps, and none has failed."""
+        return self.step < 0
 
     @property
     def cause(self) -> Cause:
         """The `Cause`, for one concrete run."""
         return Cause(int(self.code))
+
+    def failure(self) -> "Status":
+        """This status if a step has failed, and otherwise a good one, from which to step on."""
+        xp = namespace(self)
+        code, step = xp.asarray(self.code), xp.asarray(self.step)
+        failed = (step >= 0) & (code != Cause.UNFINISHED.value)
+        return Status(xp.where(failed, code, Cause.OK.value), xp.where(failed, step, -1))
 
     def require(self, condition: ArrayLike, cause: Cause, step: ArrayLike) -> "Status":
         """Fail with `cause` unless `condition` holds. The first failure is the one kept."""
@@ -109,6 +119,10 @@ class Status(eqx.Module):
             return repr(self)
         if self.cause is Cause.OK:
             return "ok"
+        if self.ok:
+            return "runaway: the field grows without bound, as the equation demands"
+        if self.cause is Cause.UNFINISHED:
+            return f"unfinished: {_EXPLANATIONS[self.cause]}"
         return f"failed at step {self.step}: {_EXPLANATIONS[self.cause]}"
 
     def __repr__(self) -> str:

@@ -17,8 +17,9 @@ from logkg_jax.stepping.legs import FRAMES, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.progress import progress_bar
-from logkg_jax.stepping.solution import Interrupted, Solution
+from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.store import Store
+from logkg_jax.stepping.unfinished import Interrupted, ignoring_repeated_interrupts
 
 
 def run(
@@ -71,6 +72,7 @@ def _any_result() -> int:
     return 0
 
 
+@ignoring_repeated_interrupts()
 def run_concrete(
     task: Task, track: Track, plan: Plan, store: Store, progress: bool | None
 ) -> Solution:
@@ -97,8 +99,8 @@ def run_concrete(
             raise Interrupted("Interrupted before the first steps were done.") from None
         solution = _cut_short(task, start, plan, store, last)
         raise Interrupted(
-            f"Interrupted at t = {solution.clock.t_final:g}. The frames so far are in this "
-            "exception's `solution`, which can be resumed.",
+            f"Interrupted at t = {solution.clock.t_final:g}. logkg_jax.last_unfinished() gives "
+            "the run so far, which can be resumed.",
             solution,
         ) from None
     assert last is not None

@@ -1,4 +1,4 @@
-"""The result of a run, and the exceptions that carry an unfinished one."""
+"""The result of a run."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from logkg_jax.schemes.status import Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.saving import Series
+from logkg_jax.stepping.unfinished import SolverError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -127,22 +128,6 @@ class Solution(eqx.Module, Result):
         return as_html("Solution", self.summary_rows())
 
 
-class SolverError(RuntimeError):
-    """A run failed. `solution` has its frames, which are NaN from the failure on."""
-
-    def __init__(self, message: str, solution: Any = None) -> None:
-        super().__init__(message)
-        self.solution = solution
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped the work. `solution` is what was done, or `None` if nothing was yet."""
-
-    def __init__(self, message: str, solution: Any = None) -> None:
-        super().__init__(message)
-        self.solution = solution
-
-
 def raise_if_failed(solution: Solution) -> None:
     """Raise a `SolverError` for a failed run, outside JAX transformations."""
     if is_traced(solution) or solution.ok:
@@ -151,4 +136,4 @@ def raise_if_failed(solution: Solution) -> None:
     if solution.status.step > 0:
         t, size = float(solution.state.t), float(abs(solution.state.u).max())
         message += f" The last good state has t = {t:g} and max|u| = {size:.3g}."
-    raise SolverError(f"{message} The frames so far are in this error's `solution`.", solution)
+    raise SolverError(f"{message} logkg_jax.last_unfinished() gives the frames so far.", solution)

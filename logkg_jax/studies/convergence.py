@@ -29,7 +29,16 @@ if TYPE_CHECKING:
 
 # For each name that can be refined, what the order is measured against.
 _VARIABLES = {"dt": "dt", "steps": "dt", "cells": "h", "eps": "eps"}
-_OPTIONS = (*CLOCK_NAMES, "dtype", "throw", "progress", "strategy", "batch_size", "devices")
+_OPTIONS = (
+    *CLOCK_NAMES,
+    "dtype",
+    "throw",
+    "strict",
+    "progress",
+    "strategy",
+    "batch_size",
+    "devices",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -224,7 +233,11 @@ def _fine_run(
     merged = {**options, **values}
     if all(merged.get(name) is not None for name in CLOCK_NAMES):
         del merged["dt" if "steps" in values else "steps"]
-    kept = {name: merged[name] for name in (*CLOCK_NAMES, "dtype", "progress") if name in merged}
+    kept = {
+        name: merged[name]
+        for name in (*CLOCK_NAMES, "dtype", "strict", "progress")
+        if name in merged
+    }
     return solve(family(**values), scheme, **kept)
 
 

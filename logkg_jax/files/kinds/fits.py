@@ -8,7 +8,7 @@ import numpy as np
 from logkg_jax.files.document import Document
 from logkg_jax.files.kinds import problems
 from logkg_jax.files.kinds.datasets import get_table, put_table
-from logkg_jax.stepping.solution import SolverError
+from logkg_jax.stepping.unfinished import SolverError
 from logkg_jax.studies.fitting.observations import Observations
 from logkg_jax.studies.fitting.result import FitResult
 

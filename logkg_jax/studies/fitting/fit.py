@@ -9,7 +9,7 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.progress import check_progress, progress_bar
-from logkg_jax.stepping.solution import Interrupted
+from logkg_jax.stepping.unfinished import Interrupted
 from logkg_jax.studies.family import Family
 from logkg_jax.studies.fitting.observations import Observations
 from logkg_jax.studies.fitting.result import FitResult, FitWarning

@@ -15,7 +15,7 @@ from logkg_jax.base.summary import as_html
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.interpolation import resample
-from logkg_jax.stepping.solution import SolverError
+from logkg_jax.stepping.unfinished import SolverError
 from logkg_jax.studies.fitting.misfit import Instrument
 from logkg_jax.studies.fitting.observations import Observations
 

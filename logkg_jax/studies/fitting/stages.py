@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers
-from logkg_jax.stepping.solution import SolverError
+from logkg_jax.stepping.unfinished import SolverError
 from logkg_jax.studies.fitting.minimisers import Minimiser
 from logkg_jax.studies.fitting.misfit import Misfit, residuals, roughness
 from logkg_jax.studies.fitting.search import Search

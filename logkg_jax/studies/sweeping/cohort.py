@@ -65,12 +65,14 @@ class Cohort(eqx.Module):
         )
 
 
-@partial(jax.jit, static_argnames=["mesh", "dtype"])
-def start_cohort(cohort: Cohort, watchers: Watchers, mesh: Mesh, dtype: np.dtype) -> Track:
+@partial(jax.jit, static_argnames=["mesh", "dtype", "strict"])
+def start_cohort(
+    cohort: Cohort, watchers: Watchers, mesh: Mesh, dtype: np.dtype, strict: bool
+) -> Track:
     """Each member at t = 0."""
 
     def start(member: Cohort, watchers: Watchers) -> Track:
-        state = member.scheme.init(member.problem, member.dt, dtype=dtype)
+        state = member.scheme.init(member.problem, member.dt, dtype=dtype, strict=strict)
         return Track.starting(member.task(watchers), state)
 
     return over_members(start, mesh)(cohort, watchers)
@@ -132,7 +134,7 @@ class Runner:
     ) -> Iterator[float]:
         """Yield the share of the work done, and `keep` members' outcomes as soon as they finish."""
         cohort = self._cohort(_filled(batch, self.group.size))
-        start = start_cohort(cohort, self.watchers, self.mesh, self.dtype)
+        start = start_cohort(cohort, self.watchers, self.mesh, self.dtype, self.layouts.strict)
         owners = self.layouts.index[batch]
         rows = {int(owner): np.flatnonzero(owners == owner) for owner in np.unique(owners)}
         stores = {owner: self._store(owner, len(own)) for owner, own in rows.items()}

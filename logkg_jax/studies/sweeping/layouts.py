@@ -55,10 +55,12 @@ class Layouts:
         outputs: Outputs,
         measure: Measure | None,
         dtype: np.dtype,
+        strict: bool,
     ) -> None:
         self.scheme, self.outputs, self._measure = scheme, outputs, measure
+        self.strict = strict
         self.outcome = jax.jit(self._outcome)
-        states = _state_shapes(scheme, members.examples, dtype)
+        states = _state_shapes(scheme, members.examples, dtype, strict)
         self.recorders = tuple(map(outputs.recorders, members.examples, states))
         self.conditions = tuple(map(outputs.condition, members.examples, states))
 
@@ -103,9 +105,11 @@ class Layouts:
         return {str(name): _as_array(name, value) for name, value in named.items()}, facts
 
 
-def _state_shapes(scheme: Scheme, examples: list[Problem], dtype: np.dtype) -> list[State]:
+def _state_shapes(
+    scheme: Scheme, examples: list[Problem], dtype: np.dtype, strict: bool
+) -> list[State]:
     """The shapes of each problem's states, which differ only in their fields."""
-    state = jax.eval_shape(partial(scheme.init, dtype=dtype), examples[0], 1.0)
+    state = jax.eval_shape(partial(scheme.init, dtype=dtype, strict=strict), examples[0], 1.0)
 
     def shapes(problem: Problem) -> State:
         is_complex = np.iscomplexobj(problem.initial_fields()[0])

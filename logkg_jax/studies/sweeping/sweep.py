@@ -22,7 +22,7 @@ from logkg_jax.stepping.march import Recorder
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress, progress_bar
 from logkg_jax.stepping.saving import Record, SaveAt
-from logkg_jax.stepping.solution import Interrupted, SolverError
+from logkg_jax.stepping.unfinished import Interrupted, SolverError
 from logkg_jax.studies.family import Family
 from logkg_jax.studies.sweeping.axes import Axes
 from logkg_jax.studies.sweeping.cohort import Runner
@@ -49,6 +49,7 @@ def sweep(
     stop_when: Recorder | None = None,
     dtype: DTypeLike | None = None,
     throw: bool = False,
+    strict: bool = True,
     progress: bool | None = None,
     strategy: str = "auto",
     batch_size: int | None = None,
@@ -76,6 +77,7 @@ def sweep(
         stop_when: As for `solve`. A member that meets it is `ok`, with the status `"stopped"`.
         dtype: As for `solve`.
         throw: Whether to raise an error at the end if any member failed.
+        strict: As for `solve`. What that refuses fails a member by its status.
         progress: As for `solve`.
         strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
             nested periodic meshes all under one. `"auto"` picks for the device.
@@ -100,11 +102,12 @@ def sweep(
     if is_traced(problem, t_final, dt):
         raise TypeError("sweep cannot run inside a JAX transformation. Use solve_batch there.")
     check_progress(progress)
+    instance("strict", strict, bool, "True or False")
     precision, everywhere = run_dtype(dtype), row_of(devices)
     outputs = Outputs.checked(saveat, record, stop_when)
     keeping = _keeper(output, overwrite, notes, everywhere)
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
-    layouts = Layouts(members, scheme, outputs, measure, precision)
+    layouts = Layouts(members, scheme, outputs, measure, precision, strict)
     ledger = Ledger(members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
     chosen, mesh = _own_share(members, everywhere)
 
