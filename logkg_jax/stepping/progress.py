@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 
 from logkg_jax.base.arguments import must_be
@@ -18,8 +17,12 @@ def check_progress(progress: bool | None) -> None:
 
 def is_watched() -> bool:
     """Whether this process is a notebook's kernel, or reports to a terminal."""
+    return _in_kernel() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _in_kernel() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    return hasattr(shell, "kernel")
 
 
 @contextlib.contextmanager
@@ -30,13 +33,13 @@ def progress_bar(
     if not (is_watched() if progress is None else progress):
         yield lambda done, note="": None
         return
-    with warnings.catch_warnings():
-        # Without ipywidgets a notebook gets a text bar, which needs no warning.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
+    # Text in a notebook too: a widget dies with its kernel, and reopens as an error message.
+    from tqdm import tqdm
 
-    delay = 0 if progress else _QUIET_SECONDS
-    with tqdm(total=total, unit=unit, delay=delay, leave=bool(progress), miniters=0) as bar:
+    # A notebook paints standard error red.
+    file = sys.stdout if _in_kernel() else sys.stderr
+    delay, leave = 0 if progress else _QUIET_SECONDS, bool(progress)
+    with tqdm(total=total, unit=unit, file=file, delay=delay, leave=leave, miniters=0) as bar:
 
         def show(done: int, note: str = "") -> None:
             bar.set_postfix_str(note, refresh=False)
