@@ -1,6 +1,9 @@
 """Movies of solutions."""
 
+import base64
+import io
 import itertools
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -68,6 +71,18 @@ def test_a_notebook_gets_a_player_and_no_still(monkeypatch):
     movie = animate(made_up(lump, [0, 1]), figsize=(3, 2))
     assert not plt.get_fignums()
     assert movie._repr_html_().count("data:image/png;base64") == 2
+
+
+def test_a_page_holds_its_frames_and_buttons_and_refers_to_nothing_else(tmp_path):
+    movie = animate(made_up(lump, [0, 1, 2]), figsize=(3, 2))
+    with plt.rc_context({"savefig.bbox": "tight"}):
+        movie.save(tmp_path / "run.html", dpi=30)
+    page, frame = (tmp_path / "run.html").read_text(), r'"data:image/png;base64,([^"]*)"'
+    pngs = [base64.b64decode(text) for text in re.findall(frame, page)]
+    assert [Image.open(io.BytesIO(png)).size for png in set(pngs)] == [(90, 60)] * 3
+    assert re.findall(r">(\w*)</button>", page) == ["First", "Back", "Play", "Next", "Last"]
+    assert set(re.findall(r'(?:src|href)="(\w*)', page)) == {"data"}
+    assert not re.search(r"//|url\(|import|fetch", re.sub(frame, "", page))
 
 
 def test_a_window_plays_it_in_a_loop(monkeypatch):

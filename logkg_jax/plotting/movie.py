@@ -1,9 +1,8 @@
 """What `animate` returns."""
 
+import io
 import os
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from logkg_jax.plotting.picture import Picture, draft_of, is_inline
+from logkg_jax.plotting.player import page, player
 
-# Matplotlib drops the frames of a page beyond this many megabytes. `max_frames` is our limit.
-_NO_EMBED_LIMIT = 1e6
+_DPI = 100
 
 
 class Movie:
@@ -55,31 +54,42 @@ class Movie:
         self._current = range(len(self))[frame]
         self._draw_frame(self._current)
 
-    def save(self, path: str | os.PathLike[str], *, dpi: float = 100) -> None:
+    def save(self, path: str | os.PathLike[str], *, dpi: float = _DPI) -> None:
         """Write a `.gif`, an `.html` page with a player, or, if ffmpeg is installed, an `.mp4`."""
         with draft_of(path, [".gif", ".html", ".mp4"]) as draft:
+            if draft.suffix == ".html":
+                draft.write_text(page(player(self._pngs(dpi), self.fps)), "utf-8")
+                return
             writer = self._writer(draft.suffix)
             with writer.saving(self.figure, draft, dpi):
-                for frame in range(len(self)):
-                    self._draw_frame(frame)
+                for _ in self._each_frame():
                     writer.grab_frame()
-        self.seek(self._current)
 
     def __repr__(self) -> str:
         return f"Movie({len(self)} frames, t = {self.t[0]:g} to {self.t[-1]:g}, {self.fps:g} fps)"
 
     def _repr_html_(self) -> str:
-        with tempfile.TemporaryDirectory() as folder:
-            page = Path(folder, "movie.html")
-            self.save(page)
-            return page.read_text("utf-8")
+        return player(self._pngs(_DPI), self.fps)
+
+    def _each_frame(self) -> Iterator[None]:
+        """Put each frame on the figure in turn, and then the current one again."""
+        for frame in range(len(self)):
+            self._draw_frame(frame)
+            yield
+        self.seek(self._current)
+
+    def _pngs(self, dpi: float) -> Iterator[bytes]:
+        for _ in self._each_frame():
+            # A tight box would differ from frame to frame.
+            with io.BytesIO() as file, plt.rc_context({"savefig.bbox": "standard"}):
+                self.figure.savefig(file, format="png", dpi=dpi)
+                png = file.getvalue()
+            yield png
 
     def _writer(self, suffix: str) -> animation.AbstractMovieWriter:
         fps: Any = self.fps
         if suffix == ".gif":
             return animation.PillowWriter(fps)
-        if suffix == ".html":
-            return animation.HTMLWriter(fps, embed_frames=True, embed_limit=_NO_EMBED_LIMIT)
         if not animation.FFMpegWriter.isAvailable():
             raise ValueError("An .mp4 file needs ffmpeg, which was not found. Save a .gif instead.")
         return animation.FFMpegWriter(fps)
