@@ -10,6 +10,9 @@ import numpy as np
 
 from logkg_jax.base.arrays import is_traced
 
+# On an HTML element, these keep MathJax 2 and 3 from reading its dollar signs as mathematics.
+NO_MATH_CLASSES = "tex2jax_ignore mathjax_ignore"
+
 
 def call_of(value: Any) -> str:
     """A dataclass as the call that makes it, without the arguments that have their defaults."""
@@ -41,9 +44,10 @@ def as_text(title: str, rows: Iterable[tuple[str, str]]) -> str:
 
 def as_html(title: str, rows: Iterable[tuple[str, str]]) -> str:
     """The same as a table, in the notebook's own colours."""
-    left = 'style="text-align: left"'
+    left = 'style="text-align: left; white-space: pre-wrap"'
     cells = "".join(
         f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
         for label, text in rows
     )
-    return f'<table><tr><th colspan="2" {left}>{html.escape(title)}</th></tr>{cells}</table>'
+    head = f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>'
+    return f'<table class="{NO_MATH_CLASSES}">{head}{cells}</table>'

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 
-_GREEK = ("alpha", "beta", "gamma", "delta", "theta", "kappa", "mu", "sigma", "phi", "omega")
 _SYMBOLS = {
     "lam": r"\lambda",
     "eps": r"\varepsilon",
@@ -14,22 +14,38 @@ _SYMBOLS = {
     "t_final": "T",
     "u0": "u_0",
     "v0": "v_0",
-    **{name: f"\\{name}" for name in _GREEK},
+}
+
+_TEX_ESCAPES = {
+    **{char: f"\\{char}" for char in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
 }
 
 
+def verbatim(text: Any) -> str:
+    """A user's text, escaped so that it is drawn as typed, even beside mathematics."""
+    if mpl.rcParams["text.usetex"]:
+        return "".join(_TEX_ESCAPES.get(char, char) for char in str(text))
+    return str(text).replace("$", r"\$")
+
+
 def symbol(name: Any) -> str:
-    """The symbol for one of our names, and any other name as words."""
+    """The symbol for one of our parameters or for a single letter, and any other name as typed."""
     name = str(name)
     if name in _SYMBOLS or re.fullmatch("[A-Za-z]", name):
         return f"${_SYMBOLS.get(name, name)}$"
-    return name.replace("_", " ")
+    return verbatim(name)
 
 
 def number(value: Any, digits: int = 4) -> str:
     """A number with its power of ten raised, and anything else as text."""
     if np.asarray(value).dtype.kind not in "iuf":
-        return str(value)
+        return verbatim(value)
     if np.asarray(value).dtype.kind != "f" or not np.isfinite(value):
         return f"${value}$"
     if value == 0 or 1e-3 <= abs(value) < 1e5:
@@ -61,4 +77,9 @@ def joined(*texts: str) -> str:
 
 def listed(statuses: np.ndarray) -> str:
     """The distinct ones of some statuses, as words."""
-    return ", ".join(map(symbol, np.unique(statuses)))
+    return ", ".join(map(in_words, np.unique(statuses)))
+
+
+def in_words(status: Any) -> str:
+    """A status, such as "not_unique", with spaces."""
+    return verbatim(str(status).replace("_", " "))

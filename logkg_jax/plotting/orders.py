@@ -63,7 +63,7 @@ def _draw(
     ylabel: str,
     ax: Axes,
 ) -> None:
-    points, observed = [], []
+    drawn, points, observed = [], [], []
     reasons: list[np.ndarray] = []
     for i, ((label, rows, norm), colour) in enumerate(zip(lines, colours, strict=True)):
         rows = rows[rows[variable] > 0].sort_values(variable)
@@ -72,6 +72,8 @@ def _draw(
         (line,) = ax.plot(
             x, y, marker=marker, ms=5.5, mfc="none", lw=1.2, color=colour, label=label
         )
+        if label:
+            drawn.append(line)
         points.append(np.c_[x, y])
         observed.append(rows[f"{norm}_order"].to_numpy(float))
         if (missing := np.isnan(y)).any():
@@ -89,7 +91,7 @@ def _draw(
         ax.set_yticks([])
     if reasons:
         explain_crosses(ax, np.concatenate(reasons), len(reasons))
-    add_legend(ax)
+    add_legend(ax, drawn)
 
 
 def _usual_order(observed: np.ndarray) -> list[int]:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.frames import failure
-from logkg_jax.plotting.labels import symbol
+from logkg_jax.plotting.labels import verbatim
 from logkg_jax.plotting.marks import curve, draw_map, edges, label_values, span_decades
 from logkg_jax.plotting.options import choices
 from logkg_jax.plotting.quantity import CARTESIAN, Quantity, extent, quantities
@@ -51,9 +51,10 @@ def _panels(name: str, record: Series, part: Any) -> list[Panel]:
     for path, leaf in jax.tree.leaves_with_path(record.values):
         if not np.size(leaf):
             continue
-        label = f"{name} {jax.tree_util.keystr(path, simple=True, separator=' ')}".strip()
+        keys = jax.tree_util.keystr(path, simple=True, separator=" ")
+        label = " ".join(filter(None, [name, keys]))
         values = np.asarray(leaf)[rows].reshape(len(t), -1)
-        for quantity in quantities(symbol(label or "value"), values, part, CARTESIAN):
+        for quantity in quantities(verbatim(label or "value"), values, part, CARTESIAN):
             draw = _draw_lines if values.shape[1] <= _MAX_LINES else _draw_entries
             panels.append(partial(draw, t, values, quantity))
     return panels

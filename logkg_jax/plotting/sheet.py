@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.transforms import Bbox
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.plotting.colours import ALARM, Colours
@@ -84,7 +86,7 @@ class Sheet:
         if self.alarm and ax is None:
             figure.suptitle(self.alarm, color=ALARM, fontsize="medium")
         elif self.alarm:
-            _write_inside(axes[0], self.alarm)
+            _write_above(axes[0], self.alarm)
         return Picture(figure, tuple(axes))
 
     def _new_axes(self, figsize: tuple[float, float] | None) -> list[Axes]:
@@ -130,19 +132,24 @@ def wrapped(panels: Sequence[Panel]) -> list[Row]:
     return rows
 
 
-def add_legend(ax: Axes, **options: Any) -> None:
-    """A legend in the emptiest corner, if anything has a label."""
-    if options.get("handles") or ax.get_legend_handles_labels()[0]:
+def add_legend(ax: Axes, named: Sequence[Artist] = (), **options: Any) -> None:
+    """A legend in the emptiest corner, if anything has a label.
+
+    Matplotlib passes over a label that begins with "_". Artists that a user `named` stay in.
+    """
+    found = list(dict.fromkeys([*named, *ax.get_legend_handles_labels()[0]]))
+    if handles := options.pop("handles", found):
         style = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.8, "loc": "best"}
-        ax.legend(**{**style, **options})
+        ax.legend(handles=handles, **{**style, **options})
 
 
 def _gather_legends(figure: Figure, axes: list[Axes], *, may_widen: bool) -> None:
     keys: dict[str, Any] = {}
     for each in axes:
-        handles, labels = each.get_legend_handles_labels()
-        if handles and (legend := each.get_legend()):
-            keys |= dict(zip(labels, handles, strict=True))
+        # A map's legend explains its own cells, and stays.
+        if not each.collections and not each.images and (legend := each.get_legend()):
+            labels = [text.get_text() for text in legend.get_texts()]
+            keys |= dict(zip(labels, legend.legend_handles, strict=True))
             legend.remove()
     if not keys:
         return
@@ -162,6 +169,12 @@ def _checked_axes(given: Any, panels: int) -> list[Axes]:
     return axes
 
 
-def _write_inside(ax: Axes, text: str) -> None:
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
-    ax.text(0.03, 0.96, text, transform=ax.transAxes, va="top", color=ALARM, size="small", bbox=box)
+def _write_above(ax: Axes, text: str) -> None:
+    """Write over the axes, their title and their legend, where it hides nothing."""
+
+    def taken(renderer: Any) -> Bbox:
+        parts = [ax, ax.title if ax.get_title() else None, ax.get_legend()]
+        return Bbox.union([part.get_window_extent(renderer) for part in parts if part])
+
+    place: dict[str, Any] = {"xycoords": ("axes fraction", taken), "textcoords": "offset points"}
+    ax.annotate(text, (0, 1), (0, 3), va="bottom", color=ALARM, size="small", **place)

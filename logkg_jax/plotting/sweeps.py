@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from logkg_jax.plotting.colours import MISSING, Colours, ordered_colours
-from logkg_jax.plotting.labels import listed, symbol
+from logkg_jax.plotting.labels import in_words, listed, verbatim
 from logkg_jax.plotting.marks import (
     CROSS,
     draw_crosses,
@@ -63,7 +63,8 @@ def measures(
             )
         is_map = style == "map" or (style is None and len(tables[0].names) > _MAX_LINES)
         arrays = [table.values for table in tables]
-        for quantity in quantities(symbol(measure.name), arrays[0], part, ["modulus"]):
+        label = "energy drift" if measure.name == "energy_drift" else verbatim(measure.name)
+        for quantity in quantities(label, arrays[0], part, ["modulus"]):
             low, high = extent(*map(quantity.of, arrays))
             is_log = (low > 0 and high / 100 > low) if log is None else bool(log)
             if is_log and high <= 0:
@@ -111,9 +112,10 @@ def _draw_lines(
     shown = quantity.of(table.values)
     if is_log and (shown > 0).any():
         span_decades(ax, *extent(shown[shown > 0]))
-    rows_of_crosses = 0
+    lines, rows_of_crosses = [], 0
     for i, (name, colour) in enumerate(zip(table.names, colours, strict=True)):
         (line,) = ax.plot(x, shown[:, i], color=colour, label=name, **style)
+        lines.append(line)
         if missing[:, i].any():
             draw_crosses(ax, x[missing[:, i]], line.get_color(), rows_of_crosses)
             rows_of_crosses += 1
@@ -122,7 +124,7 @@ def _draw_lines(
         explain_crosses(ax, table.reasons, rows_of_crosses)
     label_values(ax, quantity, limits)
     ax.set_title(table.title, fontsize="medium")
-    add_legend(ax, ncols=1 + len(table.names) // 9)
+    add_legend(ax, lines if table.other else [], ncols=1 + len(table.names) // 9)
 
 
 def _draw_map(table: Table, colours: Colours, ax: Axes) -> Colours:
@@ -147,7 +149,7 @@ def _draw_outcomes(table: Table, palette: dict[str, str], ax: Axes) -> None:
         style |= {"edgecolors": "white", "lw": 0.5, "rasterized": False}
     ax.pcolormesh(table.across.edges, vertical, codes.T, cmap=cmap, **style)
     _label_cells(table, ax)
-    keys = [Patch(color=colour, label=symbol(word)) for word, colour in palette.items()]
+    keys = [Patch(color=colour, label=in_words(word)) for word, colour in palette.items()]
     _legend_above(ax, keys, table)
 
 
