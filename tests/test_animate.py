@@ -35,13 +35,13 @@ def test_a_gif_has_the_good_frames_in_order_on_a_fixed_scale(tmp_path):
     assert limits[0] < 0 < 2 < limits[1]
 
 
-def test_a_long_complex_run_keeps_every_nth_frame_and_shows_three_curves():
-    sol = made_up(lambda t, x: np.exp(1j * t - x**2), np.arange(101))
+def test_a_slow_complex_run_keeps_every_nth_frame_and_shows_three_curves():
+    sol = made_up(lambda t, x: np.exp(0.1j * t - x**2), np.arange(101))
     movie = animate(sol, max_frames=5, ax=plt.axes())
     assert_allclose(movie.t, [0, 25, 50, 75, 100])
     movie.seek(1)
     assert_allclose(
-        [line.get_ydata()[8] for line in movie.axes[0].lines], [1, np.cos(25), np.sin(25)]
+        [line.get_ydata()[8] for line in movie.axes[0].lines], [1, np.cos(2.5), np.sin(2.5)]
     )
 
 

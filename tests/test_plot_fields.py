@@ -7,12 +7,11 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from drawn import bar_labels, borders, cells, legend, lump, made_up, mesh, overflowed
+from drawn import bar_labels, borders, cells, legend, lump, made_up, mesh, on_disk, overflowed
 from drawn import headless as headless
 from numpy.testing import assert_allclose
 
 import logkg_jax as lk
-from logkg_jax.files.stored import StoredArray
 from logkg_jax.plotting.api import plot
 from logkg_jax.stepping.drift import EnergyRange
 
@@ -87,19 +86,39 @@ def test_a_run_that_stopped_early_ends_there_without_alarm():
     assert (picture.ax.get_ylim(), picture.figure.get_suptitle()) == ((0, 1), "")
 
 
+def test_an_unfinished_run_is_drawn_whole_and_not_called_a_failure():
+    unfinished = lk.Status(np.int32(lk.Cause.UNFINISHED), np.int32(31))
+    growing = {"status": unfinished, "records": {"peak": lk.Series(T, T)}}
+    sol = made_up(lambda t, x: (1 + 100 * t) * lump(0, x), T, **growing)
+    assert mesh(plot(sol).ax).get_clim() == (-301, 301)
+    pictures = [plot(sol, kind) for kind in ("spacetime", "profiles", "drift", "records")]
+    titles = {each.figure.get_suptitle() for each in [*pictures, lk.animate(sol)]}
+    assert titles == {"Unfinished: the run has not reached its planned end"}
+    with pytest.raises(ValueError, match="unfinished, and has saved none yet"):
+        plot(made_up(lambda t, x: np.nan, T, status=unfinished))
+
+
+def test_a_runaway_that_reached_its_end_is_named_but_not_called_a_failure():
+    runaway = lk.Status(np.int32(lk.Cause.RUNAWAY), np.int32(-1))
+    sol = made_up(lambda t, x: lump(0, x) * (1 if t < 2 else 1e3), T, status=runaway)
+    picture = plot(sol)
+    assert (mesh(picture.ax).get_clim(), picture.ax.get_ylim()) == ((-1, 1), (0, 3))
+    assert picture.figure.get_suptitle() == "The field runs away"
+    assert plot(sol, "drift").figure.get_suptitle() == "The field runs away"
+
+
+def test_an_alarm_in_given_axes_covers_nothing():
+    figure, ax = plt.subplots(layout="constrained")
+    plot(made_up(lambda t, x, y: t + x, T, PLANE, status=overflowed(31)), ax=ax)
+    figure.draw_without_rendering()
+    alarm = ax.texts[0].get_window_extent()
+    assert ax.bbox.y1 < ax.title.get_window_extent().y1 < alarm.y0 < alarm.y1 < figure.bbox.y1
+
+
 def test_a_zero_field_in_single_precision_has_a_usable_scale():
     picture = plot(made_up(lambda t, x: np.complex64(0), T))
     assert mesh(picture.axes[0]).get_clim() == (0, 1)
     assert not mesh(picture.axes[1]).get_alpha().any()
-
-
-def test_very_many_frames_are_thinned_and_make_a_small_pdf(tmp_path):
-    picture = plot(made_up(lump, np.linspace(0, 9, 3001)))
-    assert cells(picture.ax).shape == (17, 1200)
-    edges = borders(picture.ax)[1]
-    assert_allclose(cells(picture.ax)[8], np.cos((edges[1:] + edges[:-1]) / 2), atol=0.005)
-    picture.save(tmp_path / "map.pdf")
-    assert (tmp_path / "map.pdf").stat().st_size < 100_000
 
 
 def test_2d_maps_are_to_scale_and_share_their_colours():
@@ -154,30 +173,11 @@ def test_the_drift_of_a_runaway_is_relative_to_the_size_it_has_reached():
     assert_allclose(plot(sol, "drift").ax.lines[0].get_ydata(), [0, 2e-11])
 
 
-def on_disk(sol):
-    """The solution with stored frames, and the set of the rows that get read."""
-    seen = set()
-
-    def stored(stack):
-        def read(start, stop):
-            seen.update(range(start, stop))
-            return stack[start:stop]
-
-        return StoredArray(stack.shape, stack.dtype, read)
-
-    return dataclasses.replace(sol, u=stored(sol.u), v=stored(sol.v)), seen
-
-
 def test_only_the_frames_that_are_drawn_are_read_from_disk():
     whole = made_up(spinning, np.arange(3001))
     sol, seen = on_disk(whole)
     assert_allclose(plot(sol, t=7, part="real").ax.lines[0].get_ydata()[:-1], whole.u[7].real)
     assert seen == {7, 3000}
-    lk.animate(sol, max_frames=4, ax=plt.axes()).seek(2)
-    assert seen == {7, 0, 1000, 2000, 3000}
-    seen.clear()
-    assert_allclose(cells(plot(sol, "real").ax), cells(plot(whole, "real").ax))
-    assert len(seen) == 1200
 
 
 def test_the_last_good_frame_on_disk_is_found_in_a_few_reads():

@@ -55,7 +55,8 @@ def animate(
     Args:
         solution: A run with at least two good frames.
         fps: Frames per second.
-        max_frames: Of a run with more frames than this, every nth is shown.
+        max_frames: Of a run with more frames than this, every nth is shown. A field that swings
+            too fast for that is shown over each span of time, as a band or in blended colours.
         ax: As for `plot`.
         figsize: As for `plot`.
         **options: `part`, `field`, `x`, `y`, `z`, `cmap` and `limits`, as for `plot`.

@@ -12,6 +12,7 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, Normal
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.base.spelling import suggestion
+from logkg_jax.plotting.blocks import Rows
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity, extent
 
@@ -39,7 +40,7 @@ class Colours:
     def suiting(
         cls,
         quantity: Quantity,
-        arrays: Sequence[np.ndarray],
+        arrays: Sequence[Rows],
         cmap: Any = None,
         limits: Any = None,
         *,
@@ -84,6 +85,12 @@ class Colours:
         """For a phase: 1 where the modulus matters, falling to 0 with it. Gaps stay visible."""
         share = np.abs(values).astype(float) / (_FADE_BELOW * self.peak or 1)
         return np.clip(np.nan_to_num(share, nan=1), 0, 1)
+
+    def rgba(self, values: np.ndarray, cmap: Colormap | None = None) -> np.ndarray:
+        """The colour of each value, as four bytes."""
+        shown = np.ma.masked_invalid(self.quantity.of(values))
+        alpha = self.opacity(values) if self.quantity.part == "phase" else None
+        return (cmap or self.cmap)(self.norm(shown), alpha, bytes=True)
 
     def add_bar(self, axes: Sequence[Axes]) -> None:
         """Put a colour bar beside the axes."""

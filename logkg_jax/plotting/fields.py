@@ -2,26 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 
 from logkg_jax.model.problem import Problem
+from logkg_jax.plotting.blocks import Rows, extremes
 from logkg_jax.plotting.colours import Colours, ordered_colours
 from logkg_jax.plotting.frames import AXES, Frames, failure, frames_of
 from logkg_jax.plotting.labels import joined, symbol
-from logkg_jax.plotting.marks import (
-    MAX_CELLS,
-    curve,
-    draw_map,
-    edges,
-    label_values,
-    span_decades,
-    spread,
-)
+from logkg_jax.plotting.marks import Map, curve, draw_map, edges, label_values, span_decades
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import POLAR, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import Panel, Row, Sheet, add_legend, wrapped
@@ -37,13 +29,18 @@ class Cut:
 
     frames: Frames
     axes: tuple[int, ...]
-    values: np.ndarray
+    values: Rows
     place: str
 
     @classmethod
     def through(cls, frames: Frames, axes: tuple[int, ...], node: Sequence[int]) -> "Cut":
         """The cut that holds `node`."""
         return cls(frames, axes, frames.cut(axes, node), frames.place(axes, node))
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """A few values of each frame, which span the same range as all of them."""
+        return extremes(self.values)
 
     @property
     def nodes(self) -> list[np.ndarray]:
@@ -55,7 +52,7 @@ class Cut:
         """A plane's height over its width."""
         return float(np.ptp(self.nodes[1]) / np.ptp(self.nodes[0]))
 
-    def draw(self, ax: Axes, frame: int, colours: Colours) -> QuadMesh:
+    def draw(self, ax: Axes, frame: int, colours: Colours) -> Map:
         """Colour the cells of a plane by one frame."""
         horizontal, vertical = map(edges, self.nodes)
         return draw_map(ax, horizontal, vertical, self.values[frame], colours)
@@ -100,7 +97,7 @@ def plane_cuts(frames: Frames, positions: Sequence[Any]) -> list[Cut]:
 
 def colours_for(cuts: Sequence[Cut], quantity: Quantity, cmap: Any, limits: Any) -> Colours:
     """One scale for all frames of all the cuts."""
-    arrays = [cut.values for cut in cuts]
+    arrays = [cut.extremes for cut in cuts]
     return Colours.suiting(quantity, arrays, cmap, limits, typical=cuts[0].frames.typical)
 
 
@@ -109,7 +106,7 @@ def make_room_for_runaway(ax: Axes, cut: Cut, parts: Sequence[Quantity]) -> None
     typical = cut.frames.typical
     if not typical.all() and parts[0].part != "phase":
         usual = 10 ** np.ceil(np.log10(max(cut.frames.peaks[typical].max(), 1)))
-        span_decades(ax, *extent(*(each.of(cut.values) for each in parts)), linear_within=usual)
+        span_decades(ax, *extent(*(each.of(cut.extremes) for each in parts)), linear_within=usual)
 
 
 def profiles(
@@ -145,8 +142,7 @@ def spacetime(
     limits: Any = None,
 ) -> Sheet:
     """The field along a line, as a map with time running upwards."""
-    drawn = [each[spread(len(each), MAX_CELLS)] for each in frames_of(solution, field)]
-    cuts = [line_cut(each, (x, y, z)) for each in drawn]
+    cuts = [line_cut(each, (x, y, z)) for each in frames_of(solution, field)]
     if len(cuts[0].frames) < 2:
         raise ValueError(
             "A space-time map needs two or more good frames, but the solution has one. "
@@ -225,7 +221,7 @@ def _draw_profiles(
 
 def _draw_spacetime(cut: Cut, colours: Colours, ax: Axes) -> Colours:
     assert cut.frames.t is not None
-    draw_map(ax, edges(cut.nodes[0]), edges(cut.frames.t), cut.values.T, colours)
+    draw_map(ax, edges(cut.nodes[0]), edges(cut.frames.t), cut.values, colours, transposed=True)
     cut.label(ax)
     ax.set_ylabel("$t$")
     return colours

@@ -11,9 +11,11 @@ import numpy as np
 from logkg_jax.base.arguments import must_be, numbers, real_number
 from logkg_jax.files.stored import StoredArray
 from logkg_jax.model.problem import Problem
+from logkg_jax.plotting.blocks import Rows, blocks, gathered
 from logkg_jax.plotting.labels import equals, joined, time_labels
 from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.options import choices
+from logkg_jax.schemes.status import Cause
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.solution import Solution
 
@@ -30,10 +32,10 @@ class Frames:
 
     grid: Grid
     symbol: str
-    stack: np.ndarray | StoredArray
+    stack: Rows
     rows: np.ndarray
     t: np.ndarray | None = None
-    failed: bool = False
+    in_trouble: bool = False
 
     @classmethod
     def single(cls, grid: Grid, symbol: str, field: Any) -> "Frames":
@@ -50,8 +52,9 @@ class Frames:
     @functools.cached_property
     def peaks(self) -> np.ndarray:
         """Each frame's largest modulus."""
-        # Frame by frame, as all of them together may not fit in memory.
-        return np.array([np.abs(self.stack[row]).max() for row in self.rows], float)
+        space = tuple(range(1, self.stack.ndim))
+        chosen = (self.rows[block] for block in blocks(self.stack, 0, len(self)))
+        return np.concatenate([abs(self.stack[rows]).max(space) for rows in chosen], dtype=float)
 
     @property
     def titles(self) -> list[str]:
@@ -62,7 +65,7 @@ class Frames:
     def typical(self) -> np.ndarray:
         """The frames that should set a scale: not those of a runaway, which would hide the rest."""
         start = max(self.peaks[0], 1)  # The logarithm makes 1 the natural size of a field.
-        ran_away = self.peaks.max() > start * (1e2 if self.failed else 1e6)
+        ran_away = self.peaks.max() > start * (1e2 if self.in_trouble else 1e6)
         return self.peaks <= (3 * start if ran_away else np.inf)
 
     def at(self, t: Any, most: int) -> "Frames":
@@ -83,12 +86,13 @@ class Frames:
         a, b = map(float, self.grid.bounds[axis])
         return np.linspace(a, b, self.grid.cells[axis] + 1)
 
-    def cut(self, axes: Sequence[int], through: Sequence[int]) -> np.ndarray:
+    def cut(self, axes: Sequence[int], through: Sequence[int]) -> Rows:
         """Every frame's values at `nodes` of `axes`, on the line or plane `through` a node."""
         index = [slice(None) if axis in axes else node for axis, node in enumerate(through)]
-        values = self.stack[(self.rows, *index)]
         closing = [(0, int(self.grid.walls[axis].wraps)) for axis in axes]
-        return np.pad(values, [(0, 0), *closing], "wrap")
+        return gathered(
+            lambda rows: np.pad(self.stack[(rows, *index)], [(0, 0), *closing], "wrap"), self.rows
+        )
 
     def place(self, axes: Sequence[int], through: Sequence[int]) -> str:
         """Where such a cut lies, as text."""
@@ -138,20 +142,24 @@ def frames_of(result: Solution | Problem, field: Any) -> list[Frames]:
 
 
 def failure(result: Solution | Problem) -> str:
-    """When and why a run failed, or nothing if it did not."""
-    if isinstance(result, Problem) or result.ok:
+    """What is amiss with a run, if anything: when and why it failed, or how else it ended."""
+    if isinstance(result, Problem) or result.status.cause is Cause.OK:
         return ""
+    if result.status.cause is Cause.UNFINISHED:
+        return "Unfinished: the run has not reached its planned end"
+    if result.ok:
+        return "The field runs away"
     when = equals("t", int(result.status.step) * float(result.dt))
     return f"Failed at {when}: {result.status.cause.name.lower().replace('_', ' ')}"
 
 
-def stack_of(solution: Solution, name: str) -> np.ndarray | StoredArray:
+def stack_of(solution: Solution, name: str) -> Rows:
     """The frames of "u" or "v", left on disk if they are there."""
     stack = getattr(solution, name)
     return stack if isinstance(stack, StoredArray) else np.asarray(stack)
 
 
-def good_rows(solution: Solution, stack: np.ndarray | StoredArray) -> np.ndarray:
+def good_rows(solution: Solution, stack: Rows) -> np.ndarray:
     """The finite entries of `stack`, which has one for each frame: one for each time, in order."""
     t, rows = np.unique(np.asarray(solution.t), return_index=True)
     rows = rows[np.isfinite(t)]
@@ -165,11 +173,13 @@ def good_rows(solution: Solution, stack: np.ndarray | StoredArray) -> np.ndarray
     return rows
 
 
-def rows_to_draw(solution: Solution, stack: np.ndarray | StoredArray) -> np.ndarray:
+def rows_to_draw(solution: Solution, stack: Rows) -> np.ndarray:
     """The `good_rows`, of which there must be one."""
     rows = good_rows(solution, stack)
     if not rows.size:
         cause = "Save earlier times." if solution.ok else f"The run {solution.status}"
+        if solution.status.cause is Cause.UNFINISHED:
+            cause = "The run is unfinished, and has saved none yet. Continue it with resume."
         raise ValueError(f"The solution has no good frame to draw. {cause}")
     return rows
 
@@ -178,4 +188,5 @@ def _saved_frames(solution: Solution, name: str) -> Frames:
     stack = stack_of(solution, name)
     rows = rows_to_draw(solution, stack)
     t, symbol = np.asarray(solution.t, float)[rows], {"u": "$u$", "v": "$u_t$"}[name]
-    return Frames(solution.problem.grid, symbol, stack, rows, t, not solution.ok)
+    in_trouble = solution.status.cause not in (Cause.OK, Cause.UNFINISHED)
+    return Frames(solution.problem.grid, symbol, stack, rows, t, in_trouble)

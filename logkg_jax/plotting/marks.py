@@ -1,18 +1,22 @@
 """The ways to put values on axes: as a map, as a curve, or as a cross where they are missing."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.ticker import MaxNLocator
 
+from logkg_jax.plotting.blending import BlendedMap
+from logkg_jax.plotting.blocks import Rows
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.labels import listed
-from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity, extent
+from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity
 
-# About the pixels across a printed panel. More cells would cost time and show nothing.
-MAX_CELLS = 1200
+# Up to this many cells each way, each has pixels of its own even in a small panel.
+_MAX_CRISP_CELLS = 64
+
+Map: TypeAlias = QuadMesh | BlendedMap
 
 # Below this share of the largest modulus, a curve's phase is left out.
 _NEGLIGIBLE = 0.01
@@ -39,32 +43,52 @@ def spread(total: int, most: int) -> np.ndarray:
 
 
 def draw_map(
-    ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, values: np.ndarray, colours: Colours
-) -> QuadMesh:
-    """Colour the cells by `values[x, y]`, as pixels even in a vector file."""
-    x, y = (each[spread(len(each), MAX_CELLS + 1)] for each in (x_edges, y_edges))
-    blank = np.zeros((len(y) - 1, len(x) - 1))
-    mesh = ax.pcolormesh(x, y, blank, cmap=colours.cmap, norm=colours.norm, rasterized=True)
-    paint(mesh, values, colours)
+    ax: Axes,
+    x_edges: np.ndarray,
+    y_edges: np.ndarray,
+    values: Rows,
+    colours: Colours,
+    *,
+    transposed: bool = False,
+) -> Map:
+    """Colour the cells by `values[x, y]`, or `[y, x]`, as pixels even in a vector file."""
+    if max(values.shape) > _MAX_CRISP_CELLS:
+        image = BlendedMap(ax, x_edges, y_edges, colours, transposed)
+        image.show(values)
+        return image
+    blank = np.zeros((len(y_edges) - 1, len(x_edges) - 1))
+    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
+    mesh = ax.pcolormesh(x_edges, y_edges, blank, **style)
+    paint(mesh, np.transpose(values) if transposed else np.asarray(values), colours)
     return mesh
 
 
-def paint(mesh: QuadMesh, values: np.ndarray, colours: Colours) -> None:
-    """Give a map new values."""
-    borders = (spread(n + 1, MAX_CELLS + 1) for n in values.shape)
-    kept = values[np.ix_(*((each[1:] + each[:-1]) // 2 for each in borders))].T
-    mesh.set_array(np.ma.masked_invalid(colours.quantity.of(kept)))
-    if colours.quantity.part == "phase":
-        mesh.set(alpha=colours.opacity(kept))
+def paint(drawn: Map, values: np.ndarray, colours: Colours) -> None:
+    """Give a map new values, or RGBA bytes."""
+    if isinstance(drawn, BlendedMap):
+        drawn.show(values)
+    elif values.ndim == 3:
+        drawn.set(alpha=None, array=values.swapaxes(0, 1) / 255)
+    else:
+        drawn.set_array(np.ma.masked_invalid(colours.quantity.of(values.T)))
+        if colours.quantity.part == "phase":
+            drawn.set(alpha=colours.opacity(values.T))
+
+
+def heights(values: np.ndarray, quantity: Quantity) -> np.ndarray:
+    """What curves along the last axis show. A phase is NaN where the modulus is negligible."""
+    y = quantity.of(values)
+    if quantity.part == "phase":
+        modulus = Quantity("modulus", "").of(values)
+        y[modulus <= _NEGLIGIBLE * np.fmax.reduce(modulus, axis=-1, keepdims=True)] = np.nan
+    return y
 
 
 def curve(x: np.ndarray, values: np.ndarray, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
     """The points of a line. That of a phase breaks where it wraps or the modulus is negligible."""
-    y = quantity.of(values)
+    y = heights(values, quantity)
     if quantity.part != "phase":
         return x, y
-    modulus = np.abs(values)
-    y[modulus <= _NEGLIGIBLE * extent(modulus)[1]] = np.nan
     wraps = np.flatnonzero(np.abs(np.diff(y)) > np.pi) + 1
     return np.insert(x.astype(float), wraps, np.nan), np.insert(y, wraps, np.nan)
 

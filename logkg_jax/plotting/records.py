@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from logkg_jax.files.stored import StoredArray
+from logkg_jax.plotting.blocks import Rows, extremes, gathered
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.frames import failure
 from logkg_jax.plotting.labels import verbatim
@@ -53,15 +55,21 @@ def _panels(name: str, record: Series, part: Any) -> list[Panel]:
             continue
         keys = jax.tree_util.keystr(path, simple=True, separator=" ")
         label = " ".join(filter(None, [name, keys]))
-        values = np.asarray(leaf)[rows].reshape(len(t), -1)
+        stack = leaf if isinstance(leaf, StoredArray) else np.asarray(leaf)
+        values = gathered(partial(_flat_rows, stack), rows)
         for quantity in quantities(verbatim(label or "value"), values, part, CARTESIAN):
             draw = _draw_lines if values.shape[1] <= _MAX_LINES else _draw_entries
             panels.append(partial(draw, t, values, quantity))
     return panels
 
 
-def _draw_lines(t: np.ndarray, values: np.ndarray, quantity: Quantity, ax: Axes) -> None:
-    count = values.shape[1]
+def _flat_rows(stack: Rows, rows: np.ndarray) -> np.ndarray:
+    return stack[rows].reshape(len(rows), -1)
+
+
+def _draw_lines(t: np.ndarray, values: Rows, quantity: Quantity, ax: Axes) -> None:
+    # Every point is drawn, so nothing can alias.
+    values, count = np.asarray(values), values.shape[1]
     low, high = extent(quantity.of(values))
     if low > 0 and high / 1e6 > low:
         span_decades(ax, low, high)
@@ -71,12 +79,17 @@ def _draw_lines(t: np.ndarray, values: np.ndarray, quantity: Quantity, ax: Axes)
     ax.set_xlabel("$t$")
     label_values(ax, quantity)
     if count > 1:
-        outside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "labelspacing": 0.2}
+        outside: dict[str, Any] = {
+            "loc": "center left",
+            "bbox_to_anchor": (1, 0.5),
+            "labelspacing": 0.2,
+        }
         add_legend(ax, title="entry", title_fontsize="small", handlelength=1.2, **outside)
 
 
-def _draw_entries(t: np.ndarray, values: np.ndarray, quantity: Quantity, ax: Axes) -> Colours:
-    colours = Colours.suiting(quantity, [values], centred=extent(quantity.of(values))[0] < 0)
+def _draw_entries(t: np.ndarray, values: Rows, quantity: Quantity, ax: Axes) -> Colours:
+    ends = extremes(values)
+    colours = Colours.suiting(quantity, [ends], centred=extent(quantity.of(ends))[0] < 0)
     draw_map(ax, edges(t), np.arange(values.shape[1] + 1) - 0.5, values, colours)
     ax.set(xlabel="$t$", ylabel="entry")
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))

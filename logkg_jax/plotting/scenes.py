@@ -7,10 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from logkg_jax.base.arguments import instance, integer, positive_number
 from logkg_jax.plotting.catalogue import require_one_concrete
 from logkg_jax.plotting.colours import Colours
+from logkg_jax.plotting.exposure import Exposure
 from logkg_jax.plotting.fields import (
     Cut,
     coloured_planes,
@@ -28,7 +30,8 @@ from logkg_jax.plotting.sheet import Panel, Sheet, add_legend, wrapped
 from logkg_jax.stepping.solution import Solution
 
 # Each panel, once drawn, adds the function that moves it to a given frame.
-Updates: TypeAlias = list[Callable[[int], None]]
+Update: TypeAlias = Callable[[int], None]
+Updates: TypeAlias = list[Update]
 
 
 def movie_of(
@@ -83,62 +86,88 @@ def _scene(
         )
     # A whole stride keeps the pace steady.
     stride = math.ceil((count - 1) / (max_frames - 1))
-    chosen = [frames[:count:stride] for frames in chosen]
-    t = chosen[0].t
-    assert t is not None
+    chosen = [frames[:count] for frames in chosen]
+    assert chosen[0].t is not None
+    t = chosen[0].t[::stride]
 
     if solution.problem.grid.ndim == 1:
         panels: list[Panel] = []
         for frames in chosen:
             cut = line_cut(frames, (x, y, z))
             parts = quantities(frames.symbol, cut.values, part, ["modulus", "real", "imag"])
-            draw = partial(_draw_curves, updates, cut, checked_limits(limits))
+            draw = partial(_draw_curves, updates, cut, stride, checked_limits(limits))
             for is_phase in (False, True):
                 together = [each for each in parts if (each.part == "phase") == is_phase]
                 panels += [partial(draw, together)] if together else []
         return Sheet(wrapped(panels), alarm=alarm), t
 
     maps = coloured_planes(chosen, (x, y, z), part, cmap, limits)
-    groups = [[partial(_draw_plane, updates, cut, scale) for cut in cuts] for cuts, scale in maps]
+    groups = []
+    for cuts, colours in maps:
+        exposures = Exposure.suiting(cuts, stride, colours.quantity)
+        groups.append([partial(_draw_plane, updates, each, colours) for each in exposures])
     return sheet_of_planes(groups, maps[0][0], alarm), t
 
 
 def _draw_curves(
-    updates: Updates, cut: Cut, limits: tuple[float, float] | None, parts: list[Quantity], ax: Axes
+    updates: Updates,
+    cut: Cut,
+    stride: int,
+    limits: tuple[float, float] | None,
+    parts: list[Quantity],
+    ax: Axes,
 ) -> None:
-    low, high = extent(*(each.of(cut.values[cut.frames.typical]) for each in parts))
+    low, high = extent(*(each.of(cut.extremes[cut.frames.typical]) for each in parts))
     margin = 0.06 * (high - low) or 0.1 * abs(high) or 1.0
     is_alone = len(parts) == 1
     styles: dict[str, Any] = {} if is_alone else {"modulus": {"color": "0.1", "zorder": 3}}
-    lines = [ax.plot([], [], label=each.label, **styles.get(each.part, {}))[0] for each in parts]
+    exposures = [Exposure.suiting([cut], stride, each)[0] for each in parts]
+    for exposure, quantity in zip(exposures, parts, strict=True):
+        (line,) = ax.plot([], [], label=quantity.label, **styles.get(quantity.part, {}))
+        updates.append((_band if exposure.long else _line)(exposure, quantity, line, ax))
     together = parts[0] if is_alone else Quantity("real", cut.frames.symbol)
     label_values(ax, together, limits or (low - margin, high + margin))
     if limits is None:
         make_room_for_runaway(ax, cut, parts)
     if not is_alone:
         add_legend(ax, loc="upper right")
+    updates.append(_clock(max(exposures, key=lambda each: each.long), ax))
+
+
+def _line(exposure: Exposure, quantity: Quantity, line: Line2D, ax: Axes) -> Update:
+    (x,) = exposure.cut.nodes
+    return lambda frame: line.set_data(*curve(x, exposure.snapshot(frame), quantity))
+
+
+def _band(exposure: Exposure, quantity: Quantity, line: Line2D, ax: Axes) -> Update:
+    """The area that the curve sweeps. The line runs along its lower and its upper edge."""
+    (x,) = exposure.cut.nodes
+    area = ax.fill_between(x, 0, 0, color=line.get_color(), alpha=0.25, lw=0)
 
     def update(frame: int) -> None:
-        for line, quantity in zip(lines, parts, strict=True):
-            line.set_data(*curve(cut.nodes[0], cut.values[frame], quantity))
+        low, high = exposure.band(frame, quantity)
+        area.set_data(x, low, high)
+        line.set_data(np.r_[x, np.nan, x], np.r_[low, np.nan, high])
 
-    updates += [update, _clock(cut, ax)]
+    return update
 
 
-def _draw_plane(updates: Updates, cut: Cut, colours: Colours, ax: Axes) -> Colours:
-    mesh = cut.draw(ax, 0, colours)
-    updates += [lambda frame: paint(mesh, cut.values[frame], colours), _clock(cut, ax)]
+def _draw_plane(updates: Updates, exposure: Exposure, colours: Colours, ax: Axes) -> Colours:
+    drawn = exposure.cut.draw(ax, 0, colours)
+    values_at = partial(exposure.blur, colours=colours) if exposure.long else exposure.snapshot
+    updates += [lambda frame: paint(drawn, values_at(frame), colours), _clock(exposure, ax)]
     return colours
 
 
-def _clock(cut: Cut, ax: Axes) -> Callable[[int], None]:
+def _clock(exposure: Exposure, ax: Axes) -> Update:
     """Label the axes, and keep the time in their title, with fixed decimals so it stands still."""
-    t = cut.frames.t
+    cut, t = exposure.cut, exposure.cut.frames.t
     assert t is not None
     cut.label(ax, "$t$")
-    decimals = max(0, math.ceil(-math.log10(np.diff(t).min()) - 1e-6) + 1)
+    decimals = max(0, math.ceil(-math.log10(np.diff(t[:: exposure.stride]).min()) - 1e-6) + 1)
 
     def update(frame: int) -> None:
-        ax.title.set_text(joined(f"$t$ = {t[frame]:.{decimals}f}", cut.place))
+        times = (f"{t[row]:.{decimals}f}" for row in sorted(set(exposure.rows(frame))))
+        ax.title.set_text(joined(f"$t$ = {' to '.join(times)}", cut.place))
 
     return update
