@@ -79,7 +79,11 @@ def _series_weights(grid: Grid, axis: int, response: Callable[[np.ndarray], Arra
     """
     wall, cells = grid.walls[axis], grid.cells[axis]
     period = cells if wall.wraps else 2 * cells
-    weights = jnp.fft.irfft(response(2 * np.pi * np.fft.rfftfreq(period)), period)
+    spectrum = response(2 * np.pi * np.fft.rfftfreq(period))
+    if period % 2 == 0:
+        # The shortest wave is a cosine. cuFFT's result is undefined unless its term is real.
+        spectrum = spectrum.at[:, -1].set(spectrum[:, -1].real)
+    weights = jnp.fft.irfft(spectrum, period)
     nodes, signs = wall.fold(jnp.arange(period), cells)
     empty = jnp.zeros((len(weights), grid.shape[axis]), weights.dtype)
     return empty.at[:, nodes].add(signs[None] * weights)
