@@ -1,5 +1,7 @@
 """Bad arguments are refused by name."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -71,6 +73,20 @@ BAD_TYPES = [
 def test_refused(kind, call, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: math.sin(x) / x, lambda x: 1.5 if abs(x) < 1 else 0, lambda x: max(x, 0)]
+)
+def test_a_function_of_one_point_is_refused_by_name(function):
+    for name in ("u0", "v0", "damping"):
+        with pytest.raises(TypeError, match=rf"{name} must be a function of whole.* jnp\.where"):
+            lump().replace(**{name: function})
+
+
+def test_a_functions_own_error_is_kept_and_says_where_it_arose():
+    with pytest.raises(ValueError, match=r"(?s)invalid literal.*the function given as v0"):
+        problem(0, lambda x: x * int("one"))
 
 
 def test_a_tail_on_a_wall_is_cut_off():

@@ -35,6 +35,28 @@ def test_nodes_are_read_exactly():
     assert np.array_equal(read(problem, [1.0], field="v"), problem.initial.v0[[36]])
 
 
+@pytest.mark.parametrize(("wall", "x"), [(1.1, np.float32(1.1)), (np.float32(0.7), 0.7)])
+def test_single_precision_reaches_a_wall(wall, x):
+    grid = lk.Grid((-wall, wall), 8, boundary="neumann")
+    problem = lk.Problem(lk.LogKG(1, 1), grid, lk.InitialData(np.arange(9.0)))
+    positions = lk.Observations([0], [-x, x], [[0, 0]]).x
+    np.testing.assert_allclose(read(problem, positions), [0, 8], atol=1e-6)
+    with pytest.raises(ValueError, match="inside the box"):
+        read(problem, [x + 1e-5])
+
+
+def test_spectral_weights_do_not_depend_on_what_an_fft_makes_of_a_complex_last_term(monkeypatch):
+    irfft = jax.numpy.fft.irfft
+
+    def leaky(spectrum, n):
+        return irfft(spectrum, n) + spectrum[:, -1:].imag
+
+    monkeypatch.setattr(jax.numpy.fft, "irfft", leaky)
+    grid = lk.Grid((0, 2 * np.pi), 8, laplacian="spectral")
+    problem = lk.Problem(lk.LogKG(1, 1), grid, lk.InitialData(lambda x: 1 + np.cos(4 * x)))
+    assert read(problem, [0.3]) == pytest.approx(1 + np.cos(1.2), abs=1e-14)
+
+
 def test_a_probe_outside_the_box_is_refused_or_fails_the_run():
     def run(fn):
         return lk.solve(lump(), lk.SIEFD(), dt=0.1, steps=1, record={"probe": lk.Record(fn)})

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.base.gaps import with_gaps
 from logkg_jax.base.spelling import suggestion
 
 
@@ -22,12 +23,13 @@ def must_be(name: str, requirement: str, value: Any) -> str:
 def numbers(name: str, value: Any, *, real: bool = False, gaps: bool = False) -> Numeric:
     """`value` as a floating-point array; if concrete, a checked copy in double precision.
 
-    Infinity is refused, and so is NaN unless `gaps` allows it.
+    Infinity is refused, and so is NaN unless `gaps` allows it. What a container marks as missing
+    counts as NaN.
     """
     kind = "real numbers" if real else "real or complex numbers"
     traced = is_traced(value)
     try:
-        array = jnp.asarray(value) if traced else np.asarray(value)
+        array = jnp.asarray(value) if traced else with_gaps(value)
     except (TypeError, ValueError):
         raise TypeError(must_be(name, f"made of {kind}", value)) from None
     is_complex = array.dtype.kind == "c"
@@ -37,8 +39,6 @@ def numbers(name: str, value: Any, *, real: bool = False, gaps: bool = False) ->
         return array if array.dtype.kind in "fc" else array.astype(float)
 
     array = array.astype(np.complex128 if is_complex else np.float64)
-    if np.ma.is_masked(value):
-        array[value.mask] = np.nan
     bad = np.isinf(array) if gaps else ~np.isfinite(array)
     if array.ndim == 0 and bad:
         raise ValueError(must_be(name, "finite", array[()]))
@@ -46,9 +46,15 @@ def numbers(name: str, value: Any, *, real: bool = False, gaps: bool = False) ->
         first = tuple(int(i) for i in np.argwhere(bad)[0])
         raise ValueError(
             f"{name} must be finite, but {bad.sum()} of its {bad.size} values are not: "
-            f"the first is {array[first]}, at index {list(first)}."
+            f"the first is {array[first]}, at index {list(first)}.{_gap_note(value)}"
         )
     return array[()] if array.ndim == 0 else array
+
+
+def _gap_note(value: Any) -> str:
+    if np.ma.is_masked(value) or getattr(value, "attrs", None):
+        return " What is masked, a fill value or outside a valid range counts as nan."
+    return ""
 
 
 def real_number(name: str, value: Any) -> Numeric:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import must_be, numbers, per_axis, positive_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
+from logkg_jax.base.labels import points
 from logkg_jax.base.precision import cast
 from logkg_jax.diagnostics.densities import Density, checked_density, intensity, values_of
 from logkg_jax.model.problem import Problem
@@ -54,7 +55,7 @@ class Inside(eqx.Module):
             raise ValueError("center belongs to a ball: give it with radius, in place of bounds.")
         self.density = checked_density(density)
         self.bounds = () if bounds is None else _intervals(bounds)
-        self.center = numbers("center", 0.0 if center is None else center, real=True)
+        self.center = points("center", 0.0 if center is None else center).values
         self.radius = None if radius is None else positive_number("radius", radius)
 
     def __call__(self, problem: Problem, state: State) -> Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import numbers, per_axis
+from logkg_jax.base.arguments import per_axis
 from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.labels import points
 from logkg_jax.base.precision import cast
 from logkg_jax.diagnostics.densities import Density, checked_density, values_of
 from logkg_jax.model.problem import Problem
@@ -64,7 +65,7 @@ class Mode(eqx.Module):
     density: Density | None
 
     def __init__(self, k: Any, density: Density | None = None) -> None:
-        self.k = numbers("k", k, real=True)
+        self.k = points("k", k).values
         self.density = None if density is None else checked_density(density)
 
     def __call__(self, problem: Problem, state: State) -> Array:

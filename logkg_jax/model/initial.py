@@ -8,9 +8,11 @@ import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
-from logkg_jax.base.summary import call_of
+from logkg_jax.base.labels import Labelled
+from logkg_jax.base.summary import brief, call_of
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.sampling import is_array, on_grid
+from logkg_jax.space.fields import Nodes, in_axis_order, require_nodes
 from logkg_jax.space.grid import Grid
 
 
@@ -82,30 +84,41 @@ class InitialData(InitialState):
     """u and u_t at t = 0. The field is complex if either is.
 
     Each is a number, an array of the grid's shape, or a function of the coordinates, such as
-    `lambda x, y: jnp.exp(-x**2 - y**2)`.
+    `lambda x, y: jnp.exp(-x**2 - y**2)`. An array from xarray or pandas is put in order by the
+    names of its dimensions, and any coordinates that it has must be the grid's nodes.
     """
 
     u0: Any
     v0: Any
+    _nodes: tuple[Nodes, Nodes] = eqx.field(static=True, default=((), ()))
 
     def __init__(self, u0: Any, v0: Any = 0.0) -> None:
-        self.u0 = u0 if callable(u0) else numbers("u0", u0)
-        self.v0 = v0 if callable(v0) else numbers("v0", v0)
+        (self.u0, u_nodes), (self.v0, v_nodes) = _checked("u0", u0), _checked("v0", v0)
+        self._nodes = u_nodes, v_nodes
 
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         require_start(self, t)
-        u, v = on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid)
+        u, v = self._on_grid(grid)
         return namespace(u).broadcast_to(u, grid.shape), namespace(v).broadcast_to(v, grid.shape)
 
     def sample(self, equation: LogKG, grid: Grid) -> "InitialData":
         """The same data with functions evaluated at the nodes of `grid`."""
-        return InitialData(on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid))
+        return InitialData(*self._on_grid(grid))
 
     prepared = sample
 
     def arrays(self) -> dict[str, Numeric]:
         """Those of `u0` and `v0` that are known only at the nodes of one grid."""
         return {name: f for name, f in [("u0", self.u0), ("v0", self.v0)] if is_array(f)}
+
+    def __repr__(self) -> str:
+        velocity = "" if brief(self.v0) == "0.0" else f", v0={brief(self.v0)}"
+        return f"InitialData(u0={brief(self.u0)}{velocity})"
+
+    def _on_grid(self, grid: Grid) -> tuple[Numeric, Numeric]:
+        for name, nodes in zip(("u0", "v0"), self._nodes, strict=True):
+            require_nodes(name, nodes, grid)
+        return on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid)
 
 
 class Superposition(InitialState):
@@ -148,6 +161,14 @@ def require_start(state: InitialState, t: Scalar) -> None:
         raise ValueError(
             must_be("t", f"0, the only time at which {type(state).__name__} is known", t)
         )
+
+
+def _checked(name: str, data: Any) -> tuple[Any, Nodes]:
+    if callable(data):
+        return data, ()
+    given = Labelled.of(name, data)
+    field, nodes = in_axis_order(given, given.values.ndim)
+    return field.values, nodes
 
 
 def _terms(state: InitialState) -> tuple[tuple[Any, InitialState], ...]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, instance
@@ -99,8 +98,9 @@ class Problem(eqx.Module, Result):
             arrays = initial.arrays()
         elif any(isinstance(part, InitialData) and part.arrays() for part in parts_of(initial)):
             arrays = dict(zip(("u0", "v0"), self.initial_fields(), strict=True))
-        if not isinstance(damping, AbsorbingLayer) and is_array(damping):
-            arrays["damping"] = np.asarray(damping) if isinstance(damping, list) else damping
+        is_layer = isinstance(damping, AbsorbingLayer)
+        if self.damping is not None and not is_layer and is_array(damping):
+            arrays["damping"] = self.damping
         return arrays
 
     def is_valid(self) -> Array:

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from logkg_jax.base.arguments import numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.labels import Labelled
 from logkg_jax.base.precision import has_float64
+from logkg_jax.space.fields import in_axis_order, require_nodes
 from logkg_jax.space.grid import Grid
 
 # Up to this share of its largest value, what a field has on a wall is a mere tail.
@@ -20,8 +21,8 @@ def on_grid(name: str, data: Any, grid: Grid, *, real: bool = False) -> Numeric:
     """A number, or an array of the grid's shape, from those or a function of the coordinates."""
     if callable(data):
         check_arity(name, data, "xyz"[: grid.ndim], grid)
-        return spread(name, numbers(name, _evaluate(data, grid), real=real), grid)
-    values = numbers(name, data, real=real)
+        return spread(name, _at_nodes(name, _evaluate(name, data, grid), grid, real), grid)
+    values = _at_nodes(name, data, grid, real)
     if values.shape not in ((), grid.shape):
         raise ValueError(
             f"{name} must have the grid's shape {grid.shape}, but had shape {values.shape}. "
@@ -80,10 +81,36 @@ def wall_excess(grid: Grid, u: Numeric, v: Numeric) -> dict[str, Numeric]:
     return {name: on_walls(f) / xp.where(top > 0, top, 1) for name, (f, top) in sizes.items()}
 
 
-def _evaluate(function: Callable[..., Any], grid: Grid) -> Any:
-    values = function(*grid.coords)
+def _at_nodes(name: str, data: Any, grid: Grid, real: bool) -> Numeric:
+    given = Labelled.of(name, data, real=real)
+    field, nodes = in_axis_order(given, grid.ndim)
+    require_nodes(name, nodes, grid)
+    return field.values
+
+
+def _evaluate(name: str, function: Callable[..., Any], grid: Grid) -> Any:
+    try:
+        values = function(*grid.coords)
+    except (TypeError, ValueError) as error:
+        if is_traced(grid) or not _takes_one_point(function, grid):
+            error.add_note(f"This arose in the function given as {name}.")
+            raise
+        raise TypeError(
+            f"{name} must be a function of whole arrays of coordinates, but works only for one "
+            "point. Use jax.numpy in place of math, float(), min and max, and jnp.where, & and | "
+            "in place of if, and and or."
+        ) from error
     if has_float64() or is_traced(values):
         return values
     # float64 may yet be switched on before the run, which must not start from rounded data.
     with jax.enable_x64(True):
         return function(*grid.coords)
+
+
+def _takes_one_point(function: Callable[..., Any], grid: Grid) -> bool:
+    # A node might be a singular point, such as 0 in sin(x) / x.
+    point = [float(a + 0.618 * (b - a)) for a, b in grid.bounds]
+    try:
+        return np.ndim(function(*point)) == 0
+    except Exception:
+        return False

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, modulus_squared
 from logkg_jax.base.precision import cast
+from logkg_jax.space.fields import as_plain_fields
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian
 
@@ -26,8 +27,9 @@ def norms(grid: Grid, error: ArrayLike) -> Norms:
     """The paper's norms of `error`: ‖e‖² = hᵈ Σ|e|², max|e|, and (‖e‖² + ‖δ⁺e‖²)^½.
 
     Axes before the spatial ones are kept, so `norms(grid, sol.u - exact)` has one entry a frame.
+    Named dimensions may come in any order. A frame with a gap has NaN.
     """
-    return _norms(grid, grid.as_field("error", error))
+    return _norms(grid, grid.as_field("error", as_plain_fields("error", error, grid)))
 
 
 @jax.jit

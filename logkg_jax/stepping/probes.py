@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import choice, numbers
+from logkg_jax.base.arguments import choice
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.labels import points
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.interpolation import interpolate
+
+# How far beyond a wall a probe still counts as on it, as a share of the box.
+_MOST_SLACK = 1e-4
 
 
 class Probes(eqx.Module):
@@ -28,7 +32,7 @@ class Probes(eqx.Module):
     field: str = eqx.field(static=True)
 
     def __init__(self, x: Any, *, field: str = "u") -> None:
-        positions = numbers("x", x, real=True)
+        positions = points("x", x).values
         if positions.ndim > 2 or positions.size == 0:
             raise ValueError(
                 f"x must have shape (probes,) or (probes, axes), but had shape {positions.shape}."
@@ -51,7 +55,10 @@ class Probes(eqx.Module):
             )
         xp = namespace(self, grid)
         lower, upper = xp.asarray(grid.bounds).T[:, None]
-        slack = 4 * ulp(lower.dtype) * xp.maximum(abs(lower), abs(upper))
+        size = xp.maximum(abs(lower), abs(upper))
+        # A position or a wall may have passed through single precision, in an array or a file.
+        single = xp.minimum(2 * ulp(np.float32) * size, _MOST_SLACK * (upper - lower))
+        slack = xp.maximum(4 * ulp(lower.dtype) * size, single)
         inside = ((self.x >= lower - slack) & (self.x <= upper + slack)).all(axis=1)
         if not is_traced(inside) and not inside.all():
             first = int(inside.argmin())

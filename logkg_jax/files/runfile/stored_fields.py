@@ -15,14 +15,13 @@ from logkg_jax.files.tables.columns import AXES
 from logkg_jax.files.tables.refusals import Refusal, parsing, shown
 from logkg_jax.model.initial import InitialData
 from logkg_jax.model.sampling import on_grid
+from logkg_jax.space.fields import are_nodes
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.solution import Solution
 
 _WIDEST_NUMBER_BYTES = 32
 _HEADER_BYTES = 2**16
 _FIELD_NAMES = {"u": "u", "u0": "u", "v": "v", "v0": "v"}
-# As a share of the spacing.
-_NODE_TOLERANCE = 0.01
 
 
 class StoredFields:
@@ -108,8 +107,7 @@ def _shape(archive: zipfile.ZipFile, key: str) -> tuple[int, ...] | None:
 def _require_nodes(key: str, given: np.ndarray, nodes: np.ndarray, grid: Grid) -> None:
     """Fields on other nodes would be stretched, shifted or transposed without a word."""
     wanted = np.broadcast_to(nodes, grid.shape) if given.size > nodes.size else nodes
-    slack = _NODE_TOLERANCE * np.ptp(nodes) / nodes.size + 1e-7 * abs(nodes).max()
-    if given.size != wanted.size or not (abs(given.ravel() - wanted.ravel()) <= slack).all():
+    if not are_nodes(given.ravel(), wanted.ravel()):
         raise Refusal(
             f"its {key} is not the grid's, whose {nodes.size} nodes run from {nodes.min():g} to "
             f"{nodes.max():g}. A periodic axis leaves out its upper bound, and a mesh needs "

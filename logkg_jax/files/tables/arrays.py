@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from logkg_jax.base.gaps import with_gaps
 from logkg_jax.files.hdf5_trial import is_damaged
 from logkg_jax.files.tables import layouts, refusals
 from logkg_jax.files.tables.columns import AXES, MEASURED, fault, interpret, require_headings
@@ -15,9 +16,6 @@ from logkg_jax.files.tables.refusals import Refusal, at_most, parsing
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# NetCDF leaves this where nothing was written, and xarray masks it only if the file declares it.
-_UNWRITTEN = 9.969209968386869e36
 
 
 def read_npz(data: bytes, renamed: Mapping[str, str | None]) -> Traces:
@@ -73,11 +71,8 @@ def _decoded(key: str, stored: "xr.Variable") -> "xr.Variable":
     # xarray picks whichever unit makes whole numbers of these, so the numbers mean nothing alone.
     if str(stored.attrs.get("dtype")).startswith("timedelta"):
         raise Refusal(f"{key!r} holds durations. Divide it by your unit of time before saving.")
-    alone = xr.Dataset({key: stored})
-    decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
-    values = _numeric(key, decoded[key].values)
-    values[values == _UNWRITTEN] = np.nan
-    return xr.Variable(stored.dims, values)
+    raw = xr.Variable(stored.dims, stored.values, stored.attrs, {"dtype": stored.dtype})
+    return xr.Variable(stored.dims, _numeric(key, with_gaps(raw)))
 
 
 def _by_dimensions(variables: dict[str, Any]) -> Traces:

@@ -7,8 +7,9 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.labels import AXES, Dimension, Labelled, points
 from logkg_jax.base.result import Result
 from logkg_jax.stepping.probes import Probes
 
@@ -23,6 +24,9 @@ class Observations(eqx.Module, Result):
         sigma: The standard deviation of each value's noise; for a complex value, of each of its
             two parts. It is a number, one per probe, or anything that broadcasts to `u`.
             Without it, a fit estimates one common value from its residuals.
+
+    A `u` or `sigma` from xarray or pandas is matched to `t` and `x` by the names and coordinates
+    of its dimensions. What is masked, a fill value or outside a valid range is a gap.
     """
 
     t: np.ndarray
@@ -33,22 +37,28 @@ class Observations(eqx.Module, Result):
     def __init__(self, t: Any, x: Any, u: Any, sigma: Any = None) -> None:
         if is_traced(t, x, u, sigma):
             raise TypeError("Observations must be concrete. To differentiate a misfit, use Record.")
-        self.t = np.asarray(numbers("t", t, real=True))
+        times, positions = Labelled.of("t", t, real=True), points("x", x)
+        self.t = np.asarray(times.values)
         if self.t.ndim != 1:
             raise ValueError(f"t must have shape (times,), but had shape {self.t.shape}.")
         if (self.t < 0).any():
             raise ValueError(must_be("every time in t", "zero or positive", self.t.min()))
-        probes = len(Probes(x).x)
-        self.x = np.atleast_1d(numbers("x", x, real=True))
-        self.u = np.asarray(numbers("u", u, gaps=True))
-        if self.u.shape != (len(self.t), probes):
+        self.x = np.atleast_1d(positions.values)
+        probes = np.asarray(Probes(self.x).x)
+        along_probes = positions.as_target(**dict(zip(AXES, probes.T, strict=False)))
+        targets = [times.as_target(t=self.t), {"probe": None} | along_probes]
+        field = Labelled.of("u", u, gaps=True).arranged(targets)
+        field.require_coordinates(targets)
+        self.u = np.asarray(field.values)
+        if self.u.shape != (len(self.t), len(probes)):
             raise ValueError(
-                f"u must have shape (times, probes) = {(len(self.t), probes)}, "
+                f"u must have shape (times, probes) = {(len(self.t), len(probes))}, "
                 f"but had shape {self.u.shape}."
             )
         if not self.present.any():
             raise ValueError("u must hold at least one value, but was empty or all NaN.")
-        self.sigma = None if sigma is None else _checked_sigma(sigma, self.present)
+        targets = [a | b for a, b in zip(targets, field.dimensions, strict=True)]
+        self.sigma = None if sigma is None else _checked_sigma(sigma, targets, self.present)
 
     @classmethod
     def read(
@@ -95,8 +105,10 @@ class Observations(eqx.Module, Result):
         )
 
 
-def _checked_sigma(given: Any, present: np.ndarray) -> np.ndarray:
-    sigma = np.asarray(numbers("sigma", given, real=True, gaps=True))
+def _checked_sigma(given: Any, targets: list[Dimension], present: np.ndarray) -> np.ndarray:
+    labelled = Labelled.of("sigma", given, real=True, gaps=True).arranged(targets)
+    labelled.require_coordinates(targets)
+    sigma = np.asarray(labelled.values)
     try:
         used = np.broadcast_to(sigma, present.shape)[present]
     except ValueError:
