@@ -142,6 +142,55 @@ def test_period_ignores_an_offset_and_noise():
     assert np.isnan(period(abs(np.exp(1j * T))))
 
 
+LONG = np.linspace(0, 100, 2001)
+NOISE = np.random.default_rng(1).normal(size=LONG.size)
+
+
+@pytest.mark.parametrize(
+    ("values", "tolerance"),
+    [
+        ((1 + 0.7 * np.cos(0.2 * LONG)) * np.cos(2 * LONG), 1e-3),
+        ((1 + 0.7 * np.cos(0.2 * LONG)) * np.cos(2 * LONG) + 0.05 * NOISE, 3e-3),
+        ((1 + 0.9 * np.cos(0.2 * LONG)) * np.cos(2 * LONG), 1e-2),
+        # Only every fourth cycle is strong, so the skipped ones leave even intervals.
+        ((0.1 + np.cos(LONG / 4) ** 8) * np.sin(2 * LONG), 1e-3),
+        (np.exp(-LONG / 10) * np.cos(2 * LONG) + 0.01 * NOISE, 2e-2),
+        # The harmonic and the ripple cross the level too.
+        (np.sin(2 * LONG) + 0.6 * np.sin(4 * LONG), 1e-3),
+        (np.sin(2 * LONG) + 0.15 * np.sin(25.3 * LONG), 3e-3),
+    ],
+)
+def test_period_counts_every_cycle_once(values, tolerance):
+    assert dg.period((LONG, values)) == pytest.approx(np.pi, rel=tolerance)
+
+
+def test_period_of_a_chirp_and_its_derivative():
+    # From 1 cycle to 39, the phase is 2π k at t = 10 √(2.5 k).
+    chirp = np.sin(2 * np.pi * LONG**2 / 250)
+    mean = 10 * (np.sqrt(2.5 * 39.5) - np.sqrt(2.5 * 0.5)) / 39
+    assert dg.period((LONG, chirp), level=0) == pytest.approx(mean, rel=1e-4)
+    slope = jax.grad(lambda omega: dg.period((LONG, jax.numpy.sin(omega * LONG)), level=0))
+    assert slope(2.0) == pytest.approx(-np.pi / 2, rel=1e-3)
+
+
+def test_cycles_that_cannot_be_counted_are_refused():
+    lifted = (1 + 0.7 * np.cos(0.2 * LONG)) * np.cos(2 * LONG)
+    for values, level in [(NOISE, None), (lifted, 0.5)]:
+        with pytest.raises(ValueError, match=r"irregular intervals.* Give a level"):
+            dg.period((LONG, values), level=level)
+    assert np.isnan(jax.jit(dg.period)((LONG, NOISE)))
+    assert dg.period((LONG, lifted), level=0) == pytest.approx(np.pi, rel=1e-4)
+
+
+def test_times_in_single_precision_and_open_windows():
+    t = np.float32(np.arange(2001) * 0.1)
+    omega, amplitude = dg.frequency_spectrum((t, np.exp(3j * np.arange(2001) * 0.1)))
+    assert omega[amplitude.argmax()] == pytest.approx(3, abs=np.pi / 200)
+    assert_close(np.diff(omega), np.full(2000, 2 * np.pi / 200.1), 1e-7)
+    assert dg.growth_rate((t, np.exp(t / 8)), (0.2, 0.3)) == pytest.approx(1 / 8, rel=1e-4)
+    assert dg.growth_rate((T, np.exp(T)), (-np.inf, np.inf)) == pytest.approx(1)
+
+
 def test_frequency_spectrum():
     t = np.r_[-0.02, T, 50.01, 50.01]
     omega, amplitude = dg.frequency_spectrum((t, 2 * np.exp(-3j * t) + 0.5 * np.exp(7j * t)))

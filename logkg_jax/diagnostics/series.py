@@ -5,21 +5,19 @@ With traced values they work inside JAX transformations, and give NaN in place o
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import must_be, numbers, one_or_nan, real_number
+from logkg_jax.base.arguments import must_be, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.labels import UNNAMED, Dimension, Labelled, dimensions_of
 from logkg_jax.base.precision import ulp
+from logkg_jax.diagnostics.crossings import mean_period
 from logkg_jax.space.grid import along
 
 Window = tuple[Scalar | None, Scalar | None] | None
 
-# A crossing counts once the series has gone this share of its swing beyond the level.
-_MARGIN = 0.25
 _SLACK = 1e-9
 
 
@@ -34,7 +32,7 @@ def growth_rate(series: Any, window: Window = None) -> Numeric:
     """The slope of the least-squares line through ln|values|, for each column of values.
 
     Args:
-        series: A `Series`, or any pair of times and values.
+        series: A `Series`, any pair of times and values, or an array with a coordinate t.
         window: The times to use, as (from, to), with `None` for an open end.
     """
     t, values, used = _unpack(series, window)
@@ -49,45 +47,29 @@ def growth_rate(series: Any, window: Window = None) -> Numeric:
 def period(series: Any, window: Window = None, *, level: Scalar | None = None) -> Array:
     """The mean period, over the most whole periods that lie between two crossings of `level`.
 
-    The series has one value per time. Of complex values the real part is used.
+    The series has one value per time. Of complex values the real part is used. Weak cycles count
+    like strong ones, and a series whose crossings come at irregular intervals is refused.
 
     Args:
-        series: A `Series`, or any pair of times and values.
+        series: A `Series`, any pair of times and values, or an array with a coordinate t.
         window: The times to use, as (from, to), with `None` for an open end.
         level: The default is halfway between the extremes.
     """
     t, values, used = map(jnp.asarray, _unpack(series, window))
     if values.ndim != 1:
         raise ValueError(f"A period needs one value per time, but the shape was {values.shape}.")
-    y, index = jnp.where(used, values.real, 0), jnp.arange(len(t))
-    top, bottom = y.max(where=used, initial=-np.inf), y.min(where=used, initial=np.inf)
-    middle = (top + bottom) / 2 if level is None else real_number("level", level)
-    y -= middle
-    noise = 64 * ulp(y.dtype) * jnp.maximum(abs(top), abs(bottom))
-    margin = jnp.maximum(_MARGIN * jnp.minimum(top - middle, middle - bottom), noise)
-
-    def latest(holds: Array) -> Array:
-        return lax.cummax(jnp.where(holds & used, index, -1))
-
-    def rises(signed: Array) -> tuple[Array, Array]:
-        """The time from the first upward crossing to the last, and the periods between."""
-        above, below = latest(signed > margin), latest(signed < -margin)
-        rose = (above == index) & (jnp.append(-1, above[:-1]) < below)
-        before = latest(signed <= 0)
-        after = jnp.minimum(before + 1, len(t) - 1)
-        share = signed[before] / jnp.where(rose, signed[before] - signed[after], 1)
-        times = t[before] + share * (t[after] - t[before])
-        first, last = times[rose.argmax()], times[len(t) - 1 - rose[::-1].argmax()]
-        return last - first, rose.sum() - 1
-
-    spans, counts = jax.vmap(rises)(jnp.stack([y, -y]))
-    count = counts.max()
-    complaint = (
+    level = None if level is None else real_number("level", level)
+    result, crosses, is_regular = mean_period(t, values.real, used, level)
+    too_few = (
         "A period needs two clear crossings of the level in one direction, but there were fewer. "
         "For a series that grows or decays, give the level, and a window of a few periods."
     )
-    span = jnp.mean(spans, where=counts == count)
-    return span / count * one_or_nan((count > 0) & jnp.isfinite(y).all(), lambda: complaint)
+    irregular = (
+        "The series crosses the level at irregular intervals, so its cycles cannot be counted. "
+        "Give a level that every cycle crosses, or a window in which each stands clear of the "
+        "noise. For a mixture of frequencies, use frequency_spectrum."
+    )
+    return result * one_or_nan(crosses, lambda: too_few) * one_or_nan(is_regular, lambda: irregular)
 
 
 def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
@@ -96,7 +78,7 @@ def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
     The times must be evenly spaced, except that a shorter interval at either end is left out.
 
     Args:
-        series: A `Series`, or any pair of times and values.
+        series: A `Series`, any pair of times and values, or an array with a coordinate t.
         window: The times to use, as (from, to), with `None` for an open end.
 
     Returns:
@@ -107,12 +89,11 @@ def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
     xp = namespace(t, values, used)
     t, place = xp.asarray(t), xp.cumsum(used)
     gaps = xp.where(used & (place > 1), xp.diff(t, prepend=t[0]), 0)
-    spacing = gaps.max()
-    beats = (t - t[gaps.argmax()]) / spacing
-    on_beat = abs(beats - xp.round(beats)) <= 1e-6
-    is_inner = used & (place > 1) & (place < place[-1])
-    even = one_or_nan((on_beat | ~is_inner).all(), lambda: "A spectrum needs evenly spaced times.")
-    used = used & on_beat
+    is_whole = gaps >= gaps.max() * (1 - 1e-6) - 2 * _slack(t)
+    spacing = xp.where(is_whole, gaps, 0).sum() / is_whole.sum()
+    is_inner = used & (place > 2) & (place < place[-1])
+    even = one_or_nan((is_whole | ~is_inner).all(), lambda: "A spectrum needs evenly spaced times.")
+    used = is_whole | (used & (place + 1 == place[is_whole.argmax()]))
     taper = xp.where(used, xp.sin(np.pi * (xp.cumsum(used) - 0.5) / used.sum()) ** 2, 0)
     tapered = along(taper, 0, values.ndim) * xp.where(along(used, 0, values.ndim), values, 0)
     amplitude = even * abs(xp.fft.fft(tapered, axis=0)) / taper.sum()
@@ -123,11 +104,16 @@ def frequency_spectrum(series: Any, window: Window = None) -> Frequencies:
 def _unpack(series: Any, window: Window) -> tuple[Numeric, Numeric, Numeric]:
     """The times in order, their values, and which of them to use."""
     try:
-        t, values = series
+        t, values = _pair(series)
         start, end = (None, None) if window is None else window
     except (TypeError, ValueError):
-        raise TypeError("Give a Series or a pair (t, values), and a window (from, to).") from None
-    t, values = numbers("t", t, real=True), numbers("values", values, gaps=True)
+        raise TypeError(
+            "Give a Series, a pair (t, values) or an array with a coordinate t, and a window "
+            "(from, to)."
+        ) from None
+    t, values = _time_first(
+        Labelled.of("t", t, real=True), Labelled.of("values", values, gaps=True)
+    )
     if t.ndim != 1 or values.shape[:1] != t.shape:
         raise ValueError(must_be("values", f"of shape ({t.size}, ...), like t", values.shape))
     xp = namespace(t, values, start, end)
@@ -135,15 +121,47 @@ def _unpack(series: Any, window: Window) -> tuple[Numeric, Numeric, Numeric]:
     t, values = xp.asarray(t)[order], xp.asarray(values)[order]
     # A traced run that stops early repeats its last entry.
     used = xp.diff(t, prepend=-np.inf) > 0
-    slack = _SLACK * abs(t).max(initial=0)
-    if start is not None:
-        used &= t >= real_number("the window's start", start) - slack
-    if end is not None:
-        used &= t <= real_number("the window's end", end) + slack
+    if _is_closed(start):
+        used &= t >= real_number("the window's start", start) - _slack(t)
+    if _is_closed(end):
+        used &= t <= real_number("the window's end", end) + _slack(t)
     if not is_traced(used) and used.sum() < 2:
         raise ValueError(f"The window must hold two of the times, but held {used.sum()}.")
     if not is_traced(used, values) and np.isnan(values[used]).any():
         raise ValueError(
-            "values must not be NaN within the window. Did the run fail before its end?"
+            "values must not be NaN within the window, nor masked or outside their valid range. "
+            "Did the run fail before its end? Give a window without gaps."
         )
     return t, values, used
+
+
+def _pair(series: Any) -> Any:
+    """The times and values of a labelled array. Anything else should be a pair already."""
+    dimensions = dimensions_of(series)
+    if not dimensions:
+        return series
+    found = [each[key] for key in ("t", UNNAMED) for each in dimensions if key in each]
+    if not found or found[0] is None:
+        raise TypeError
+    return found[0], series
+
+
+def _time_first(t: Labelled, values: Labelled) -> tuple[Numeric, Numeric]:
+    if t.values.ndim != 1:
+        return t.values, values.values
+    others: list[Dimension] = [{} for _ in values.dimensions[1:]]
+    targets = [t.as_target(t=t.values), *others]
+    values = values.arranged(targets)
+    values.require_coordinates(targets)
+    return t.values, values.values
+
+
+def _is_closed(end: Any) -> bool:
+    return end is not None and not (isinstance(end, float) and np.isinf(end))
+
+
+def _slack(t: Numeric) -> Numeric:
+    """How far rounding may have moved a time. They may have passed through single precision."""
+    xp = namespace(t)
+    size, interval = abs(t).max(initial=0), xp.diff(t).max(initial=0)
+    return xp.maximum(_SLACK * size, xp.minimum(2 * ulp(np.float32) * size, 0.01 * interval))
