@@ -171,6 +171,10 @@ def test_the_drift_of_a_runaway_is_relative_to_the_size_it_has_reached():
     energy = np.array([8, 8e100, np.nan])
     sol = made_up(lambda t, x: 1e55**t, [0, 1, 2], energy=energy, energy_range=unknown)
     assert_allclose(plot(sol, "drift").ax.lines[0].get_ydata(), [0, 2e-11])
+    runaway = lk.Status(np.int32(lk.Cause.RUNAWAY), np.int32(-1))
+    kept = {"energy_range": EnergyRange(8, 8, 8e200, 4e221), "status": runaway}
+    sol = dataclasses.replace(sol, energy=np.array([8, 8e100, 8e200]), **kept)
+    assert_allclose(plot(sol, "drift").ax.lines[0].get_ydata(), [0, 2e-11, 2e-21])
 
 
 def test_only_the_frames_that_are_drawn_are_read_from_disk():

@@ -10,6 +10,7 @@ from logkg_jax.files.stored import StoredArray
 from logkg_jax.plotting.frames import failure, rows_to_draw, stack_of
 from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.sheet import Sheet, add_legend
+from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.solution import Solution
 
 # Of frames on disk, at most this many are read to find a scale.
@@ -55,9 +56,10 @@ def _change(values: np.ndarray, scale: Any) -> np.ndarray:
 
 def _energy_scale(solution: Solution, rows: np.ndarray) -> Any:
     scale = np.float64(solution.energy_range.scale)
-    if np.isfinite(scale):
+    if np.isfinite(scale) and solution.status.cause is not Cause.RUNAWAY:
         return scale
-    # A failed run has no scale of its own, so take the size that its field has reached.
+    # A failed run has no scale of its own, and a runaway's would hide all but its end. So take
+    # the size that the field has reached.
     with np.errstate(over="ignore"):
         size = _squared_norms(solution, rows).sum(axis=0)
     return np.maximum.accumulate(np.maximum(size, abs(float(solution.energy[rows[0]]))))
