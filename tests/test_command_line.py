@@ -8,6 +8,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import press_ctrl_c
@@ -107,6 +108,8 @@ def test_an_interrupted_run_resumes_from_its_file_alone(logkg, monkeypatch):
     facts, _ = logkg("info a.nc --json")
     assert (facts["finished"], facts["settings"]["parameters"]) == (False, {"height": 0.9})
     assert 0 < facts["t"] < 500
+    assert (facts["ok"], facts["status"], [*facts["measures"]]) == (False, "unfinished", ["top"])
+    assert facts["energy_drift"] > 0
     for command in ("info", "plot", "resume"):
         assert "Give the run's own name, a.nc." in logkg(f"{command} a.nc.unfinished/", 2)[1]
 
@@ -128,6 +131,42 @@ def test_a_stop_is_a_success_and_a_runaway_is_not(logkg):
     assert (facts["ok"], facts["energy_drift"], facts["measures"]) == (False, None, {})
     assert "logkg: error: The run failed at step" in err
     assert not lk.load("a.nc").ok
+
+
+def test_a_failed_extension_is_saved_beside_the_run(logkg):
+    logkg("run a.toml --source sqrt(1.52-t)*exp(-x^2)")
+    facts, err = logkg("resume a.nc --t-final 2 --json", 3)
+    assert "a.nc is as it was" in err
+    assert (Path(facts["output"]).name, lk.load("a.failed.nc").ok) == ("a.failed.nc", False)
+    assert logkg("resume a.nc --t-final 1.5 --json")[0]["t"] == 1.5
+
+
+@pytest.mark.parametrize(
+    ("command", "work", "output"),
+    [
+        (f"fit {PLAIN} --data traces.csv --guess lam=-0.3", "logkg_jax.cli.fit.fit", "b.nc"),
+        ("plot a.toml", "logkg_jax.cli.plot.plot", "b.png"),
+    ],
+)
+def test_an_output_is_claimed_while_the_work_goes_on(logkg, monkeypatch, command, work, output):
+    def meanwhile(*_, **__):
+        second = "run a.toml" if output == "b.nc" else "plot a.toml"
+        assert "Another process is writing" in logkg(f"{second} -o {output} --overwrite", 2)[1]
+        press_ctrl_c()
+
+    Path("traces.csv").write_text("t,x=0\n0.5,0.76\n1.0,0.13\n")
+    monkeypatch.setattr(work, meanwhile)
+    logkg(f"{command} -o {output}", 130)
+    assert sorted(path.name for path in Path().iterdir()) == ["a.toml", "traces.csv"]
+
+
+def test_a_bug_is_not_blamed_on_the_input(logkg, monkeypatch):
+    logkg("run a.toml")
+    assert "fps" in logkg("plot a.nc -o a.gif --fps fast", 2)[1]
+    for bug in (lambda: None, lambda **_: jnp.zeros(2) + jnp.zeros((3,)), lambda **_: len(1)):
+        monkeypatch.setattr("logkg_jax.cli.run.solve", bug)
+        with pytest.raises(TypeError):
+            main(["run", "a.toml", "--no-output"])
 
 
 def test_warnings_take_one_line_unless_quiet(logkg):

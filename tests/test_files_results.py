@@ -117,6 +117,7 @@ def test_problems_and_schemes(path):
 
     mine = lk.Problem(lk.LogKG(-0.5, 0), grid, Mine())
     assert_same(through(path, mine).initial, lk.InitialData(*mine.initial_fields()))
+    path.unlink()
     newton = lk.Newton(3, linear_iterations=2, preconditioner="fft")
     for scheme in [lk.CNFD(newton, "implicit"), lk.SIEFD(newton), lk.DiscreteGradient(4, newton)]:
         assert through(path, dataclasses.replace(unbroken(), scheme=scheme)).scheme == scheme
@@ -158,7 +159,7 @@ def test_fits_and_convergence_tables(path):
     assert "&lt;b&gt;" in loaded._repr_html_()
 
     study = lk.Convergence(pd.DataFrame({"cells": [8], "l2": [np.nan], "status": ["ok"]}), "h")
-    study.save(path)
+    study.save(path, overwrite=True)
     pd.testing.assert_frame_equal(load(path).table, study.table)
 
 
@@ -199,13 +200,13 @@ def test_what_cannot_be_saved_leaves_the_old_file(path):
         (run, {"a": "\0"}, "no NUL"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
-            save(result, path, notes=notes)
+            save(result, path, notes=notes, overwrite=True)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     for room in (0, 5_000, 25_000):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
         try:
             with pytest.raises(OSError, match=r"Cannot write .*result.nc") as caught:
-                run.save(path)
+                run.save(path, overwrite=True)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         assert caught.value.errno == errno.EFBIG

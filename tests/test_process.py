@@ -129,6 +129,7 @@ def test_ctrl_c_keeps_the_frames_and_can_be_resumed(monkeypatch, saveat):
         with pytest.raises(lk.Interrupted, match="can be resumed") as caught:
             lk.solve(lump(), lk.CNFD(), t_final=1000, dt=0.001, saveat=saveat)
     partial = caught.value.solution
+    assert partial.status.cause is lk.Cause.UNFINISHED
     steps = int(partial.stats["steps"])
     assert 500 < steps < 10**5
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from logkg_jax.cli.console import tell
 from logkg_jax.files.paths import as_path, writable, writable_result
 from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.workspace import checkpoint_of
+from logkg_jax.files.workspace import checkpoint_of, claimed
 
 
 def result_path(arguments: argparse.Namespace, run_file: RunFile) -> Path | None:
@@ -32,6 +32,17 @@ def result_path(arguments: argparse.Namespace, run_file: RunFile) -> Path | None
     check_output(path, inputs, overwrite=arguments.overwrite, advice=advice)
     writable_result(path)
     return path
+
+
+@contextlib.contextmanager
+def claimed_result_path(arguments: argparse.Namespace, run_file: RunFile) -> Iterator[Path | None]:
+    """`result_path`, kept from other writers, for work that writes only at its end."""
+    if (path := result_path(arguments, run_file)) is None:
+        yield None
+        return
+    with claimed(as_path(path)):
+        # Another writer may have finished since the first look.
+        yield result_path(arguments, run_file)
 
 
 def check_output(path: Path, inputs: Sequence[Path], *, overwrite: bool, advice: str = "") -> None:

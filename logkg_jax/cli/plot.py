@@ -12,10 +12,12 @@ from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.grammar import PICTURE_OPTIONS
 from logkg_jax.cli.outputs import check_output
 from logkg_jax.files.api import load
+from logkg_jax.files.paths import as_path
 from logkg_jax.files.reading import ForeignFile
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.section import blaming
 from logkg_jax.files.runfile.syntax import parse_value
+from logkg_jax.files.workspace import claimed
 from logkg_jax.plotting.api import animate, plot
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.fitting.observations import Observations
@@ -30,19 +32,30 @@ def execute(arguments: argparse.Namespace) -> Exit:
     source, options = arguments.file, _options(arguments)
     result = _read(source)
     output = arguments.output or source.with_suffix(".png")
-    suffix = choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
+    choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
     check_output(output, [source], overwrite=arguments.overwrite)
+    with claimed(as_path(output)):
+        # Another writer may have finished since the first look.
+        check_output(output, [source], overwrite=arguments.overwrite)
+        _draw(arguments, result, options, output)
+    print(output)
+    return Exit.OK
+
+
+def _draw(
+    arguments: argparse.Namespace, result: Any, options: dict[str, Any], output: Path
+) -> None:
     saving = {"dpi": options.pop("dpi")} if "dpi" in options else {}
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    if suffix in _STILLS:
+    if output.suffix.lower() in _STILLS:
         if {"fps", "max_frames"} & options.keys():
             raise ValueError("--fps and --max-frames are for a movie, such as -o movie.gif.")
         drawing: Any = plot(result, arguments.kind, **options)
     elif not isinstance(result, Solution):
-        raise ValueError(f"Only a run can be animated, but {source} holds none.")
+        raise ValueError(f"Only a run can be animated, but {arguments.file} holds none.")
     elif arguments.kind is not None:
         raise ValueError("A movie has no --kind. Choose what it shows with --part and --field.")
     else:
@@ -51,8 +64,6 @@ def execute(arguments: argparse.Namespace) -> Exit:
         drawing.save(output, **saving)
     finally:
         plt.close(drawing.figure)
-    print(output)
-    return Exit.OK
 
 
 def _read(source: Path) -> Any:

@@ -42,18 +42,19 @@ class Report(NamedTuple):
 
 def of_run(solution: Solution, records: Records | None) -> Report:
     """The run's outcome, and the measure of each of its `records`."""
-    ok, state = bool(solution.ok), solution.state
+    # An unfinished run is not ok, but its numbers so far are good.
+    good, state = bool(solution.status.failure().ok), solution.state
     status = "stopped" if solution.stopped else solution.status.cause.name.lower()
-    measures = records.measured(solution.records) if records and ok else {}
+    measures = records.measured(solution.records) if records and good else {}
     times = np.asarray(solution.t)
     last = {
         name: np.asarray(getattr(solution, name))[times.argmax()]
         for name in ("t", "energy", "charge")
-        if len(times) and ok
+        if len(times) and good
     }
     facts = {
         "kind": "run",
-        "ok": ok,
+        "ok": bool(solution.ok),
         "status": status,
         "t": state.t,
         "steps": state.step,
@@ -69,13 +70,13 @@ def of_run(solution: Solution, records: Records | None) -> Report:
     if last:
         totals = ["energy", "charge"] if np.iscomplexobj(state.u) else ["energy"]
         rows += [(name, f"{_shown(last[name])} at t = {last['t']:g}") for name in totals]
-    if ok:
+    if good:
         rows.append(("energy drift", f"{float(solution.energy_drift):.1e}"))
     for name, value in measures.items():
         assert records is not None
         rows.append((f"{name} ({records.measures[name].name})", _shown(value)))
     text = as_text(f"{solution.scheme!r} on {problem.equation!r}", rows)
-    if ok:
+    if solution.ok:
         return Report(text, facts)
     return Report(text, facts, Exit.RUN_FAILED, f"The run {solution.status}")
 

@@ -1,6 +1,7 @@
 """`logkg resume`."""
 
 import argparse
+import contextlib
 from typing import Any
 
 from logkg_jax.base.arguments import real_number
@@ -15,7 +16,7 @@ from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.scope import Scope
 from logkg_jax.files.runfile.section import Section
 from logkg_jax.files.unfinished import is_unfinished, latest
-from logkg_jax.files.workspace import checkpoint_of, folder_of
+from logkg_jax.files.workspace import checkpoint_of, failure_beside, folder_of
 from logkg_jax.stepping.resume import resume
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.studies.sweeping.sweep import sweep
@@ -30,7 +31,9 @@ def execute(arguments: argparse.Namespace) -> Exit:
         raise ValueError(f"{path} was cut off before its first checkpoint. Run it again.")
     if arguments.every is not None and arguments.t_final is None:
         raise ValueError("--every is for the part that --t-final adds, so give that too.")
-    document, settings = latest(as_path(path)), saved_settings(path)
+    with contextlib.closing(latest(as_path(path))) as document:
+        is_idle = arguments.t_final is None and not is_unfinished(document)
+    settings, failure = saved_settings(path), failure_beside(as_path(path))
     with resumable(path):
         if document.kind == "solution":
             report = _run(arguments, settings, document.settings["run"]["dt"])
@@ -38,7 +41,9 @@ def execute(arguments: argparse.Namespace) -> Exit:
             report = _sweep(arguments, settings)
         else:
             raise ValueError(f"Only a run or a sweep can be resumed, but {path} holds neither.")
-    is_idle = arguments.t_final is None and not is_unfinished(document)
+    if document.kind == "solution" and report.code is Exit.RUN_FAILED:
+        trouble = f"{report.trouble} {path} is as it was."
+        return report._replace(trouble=trouble).show(arguments, failure)
     return report.show(arguments, path, verb="Nothing was left to do in" if is_idle else "Saved")
 
 

@@ -37,11 +37,16 @@ def description(document: Document, path: Path) -> str:
 
 
 def _progress(document: Document) -> tuple[str, str]:
-    if not is_unfinished(document):
-        return "progress", "finished"
-    run, plan = document.settings["run"], document.settings["plan"]
-    return "progress", (
-        f"unfinished: at t = {run['t_final']:g} of {plan['t_final']:g}, "
+    return "progress", f"unfinished: {how_far(document)}" if is_unfinished(document) else "finished"
+
+
+def how_far(document: Document) -> str:
+    """Where an unfinished run is. One that came out of a JAX transformation has lost its plan."""
+    run, plan = document.settings["run"], document.settings.get("plan")
+    if plan is None:
+        return f"at t = {run['t_final']:g}"
+    return (
+        f"at t = {run['t_final']:g} of {plan['t_final']:g}, "
         f"step {run['last_step']} of {plan['last_step']}"
     )
 

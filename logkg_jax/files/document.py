@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Document:
         settings: Plain values that JSON can hold.
         labels: A few of the settings again, for people who open the file with other programs.
         written_by: The release that wrote it, if it came from a file.
+        open_files: The files that its arrays read, each with the function that closes it.
     """
 
     kind: str
@@ -40,6 +42,12 @@ class Document:
     labels: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
     written_by: str = ""
+    open_files: dict[Path, Callable[[], object]] = dataclasses.field(default_factory=dict)
+
+    def close(self) -> None:
+        """Close its files, so that any system can remove or replace them."""
+        while self.open_files:
+            self.open_files.popitem()[1]()
 
     def add(
         self, name: str, data: Any, dims: tuple[str, ...] = (), *, is_coordinate: bool = False

@@ -37,7 +37,10 @@ def is_damaged(file: bytes | Path) -> bool:
     command = [sys.executable or "", "-P", "-c", _TRIAL, str(_PATIENCE_SECONDS)]
     contents, name = (file, []) if isinstance(file, bytes) else (b"", [str(file)])
     try:
-        trial = subprocess.run(command + name, input=contents, capture_output=True, check=False)
+        # In the terminal's session a Ctrl-C would end it too, and look like damage.
+        trial = subprocess.run(
+            command + name, input=contents, capture_output=True, check=False, start_new_session=True
+        )
     except OSError:
         return False
     return b"started" in trial.stdout and trial.returncode != 0

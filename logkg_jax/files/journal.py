@@ -13,13 +13,22 @@ import numpy as np
 from logkg_jax.files import unfinished, workspace
 from logkg_jax.files.document import Document
 from logkg_jax.files.kinds.solutions import FRAME_VARIABLES, solution_document, time_axes
+from logkg_jax.files.paths import replacing, write_all
 from logkg_jax.files.rows import Rows
 from logkg_jax.files.stored import joined
-from logkg_jax.files.writing import write
+from logkg_jax.files.writing import write, write_into
 from logkg_jax.stepping.chunks import Chunk
 from logkg_jax.stepping.legs import FRAMES, NO_SLOT, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes
 from logkg_jax.stepping.plan import Plan
+from logkg_jax.stepping.provenance import (
+    Planned,
+    Provenance,
+    Samples,
+    provenance_of,
+    with_provenance,
+)
+from logkg_jax.stepping.samples import observed, samples_of
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.store import Store
 
@@ -50,21 +59,36 @@ class Journal(Store):
         self.filled = tuple(np.zeros(count, bool) for count in plan.slots)
         self._path, self._task, self._plan, self._past = path, task, plan, past
         self._start, self._mark = track.state, _Mark(track, [0] * len(plan.slots))
-        self.outline = solution_document(self._solution_at(track))
+        unsampled = Provenance(samples=Samples(None, {}))
+        self.outline = solution_document(with_provenance(self._solution_at(track), unsampled))
         self._axes = time_axes(self.outline)
+        self._rows: dict[str, Rows] = {}
+        self._resumes_checkpoint = past is not None and unfinished.is_from_checkpoint(past.document)
+        self._safe: _Mark | None = None
+        self._samples = None if past is None else provenance_of(past.solution).samples
 
-    def open(self, seconds: float, plan: dict[str, Any], notes: dict[str, str]) -> None:
+    def open(self, seconds: float, planned: Planned, notes: dict[str, str]) -> None:
         """Write the first checkpoint. Another follows each time that `seconds` have passed."""
-        self._seconds, self._plan_settings, self._notes = seconds, plan, notes
+        self._seconds, self._planned, self._notes = seconds, planned, notes
         # The entries keep the types that they began with.
         self._series = unfinished.series_of(self._past.document if self._past else self.outline)
         self._progress = self._progress_so_far()
         self._require_room()
-        if self._past is None:
-            workspace.discard(self._path)
+        if self._resumes_checkpoint:
+            shutil.copyfile(workspace.checkpoint_of(self._path), workspace.backup_of(self._path))
+        else:
+            workspace.clear(self._path)
         files = unfinished.rows_files(self.outline, self._path)
-        self._rows = {n: Rows(files[n], v.data, writable=True) for n, v in self._series.items()}
+        for name, variable in self._series.items():
+            self._rows[name] = Rows(files[name], variable.data, writable=True)
         self.checkpoint()
+
+    def close(self) -> None:
+        """Close every file, so that any system can remove or replace them."""
+        for rows in self._rows.values():
+            rows.close()
+        if self._past is not None:
+            self._past.document.close()
 
     def put(self, legs: Legs, seen: Buffers) -> None:
         for stream, axis in enumerate(self._axes):
@@ -93,7 +117,9 @@ class Journal(Store):
 
     def checkpoint(self) -> None:
         """Make all up to the last good chunk safe."""
-        track, counts = self._mark
+        if (mark := self._mark) is self._safe:
+            return
+        track, counts = mark
         for rows in self._rows.values():
             rows.sync()
         document = self._document(self._solution_at(track))
@@ -104,11 +130,25 @@ class Journal(Store):
         written = {axis: before[axis] + n for axis, n in zip(self._axes, counts, strict=True)}
         document.kind = "checkpoint"
         document.settings["progress"] = {**self._progress, "written": written}
+        if self._safe is not None:
+            # It is kept apart, since the drift of the finished run must not depend on checkpoints.
+            drift = [float(x) for x in observed(self._task, track, FRAMES)[0].energies]
+            if np.isfinite(drift).all():
+                document.settings["progress"]["drift"] = drift
         write(document, workspace.checkpoint_of(self._path))
-        self._checkpointed = time.monotonic()
+        self._safe, self._checkpointed = mark, time.monotonic()
 
-    def finish(self, ended: Solution) -> None:
-        """Write the output, given the run's result, which has times but no entries."""
+    def roll_back(self) -> None:
+        """Leave the output as this run found it. Rows beyond a checkpoint's count are ignored."""
+        if self._resumes_checkpoint:
+            checkpoint = workspace.checkpoint_of(self._path)
+            with replacing(checkpoint, checkpoint.parent) as file:
+                write_all(file, workspace.backup_of(self._path).read_bytes())
+        else:
+            workspace.discard(self._path)
+
+    def finish(self, ended: Solution, target: Path) -> None:
+        """Write the whole run, given its result, which has times but no entries, and close."""
         document = self._document(ended)
         for stream, axis in enumerate(self._axes):
             times, before = document[axis], self._progress["written"][axis]
@@ -127,7 +167,9 @@ class Journal(Store):
                 document.variables[name] = self._series[name]._replace(data=joined(like, parts))
             whole = np.concatenate([past, times], dtype=past.dtype)
             document.variables[axis] = document.variables[axis]._replace(data=whole)
-        write(document, self._path, workspace.folder_of(self._path))
+        with replacing(target, workspace.folder_of(self._path)) as file:
+            write_into(file, document)
+            self.close()
 
     def _names(self, stream: int) -> list[str]:
         """The variables of a stream's values, in the order of their leaves."""
@@ -152,12 +194,18 @@ class Journal(Store):
             earlier = self._past.solution.stats
             stats = {n: np.add(count, earlier.get(n, 0)) for n, count in solution.stats.items()}
             solution = dataclasses.replace(solution, stats=stats)
-        document = solution_document(solution)
-        document.settings["plan"], document.notes = self._plan_settings, self._notes
+        # The first checkpoint must not wait for a compilation, and has no new steps to sample.
+        if self._safe is not None:
+            with_provenance(solution, Provenance(self._task, self._plan.outputs))
+            self._samples = samples_of(solution, self._samples and self._samples.source)
+        samples = self._samples or Samples(None, {})
+        provenance = Provenance(planned=self._planned, samples=samples)
+        document = solution_document(with_provenance(dataclasses.replace(solution), provenance))
+        document.notes = self._notes
         return document
 
     def _progress_so_far(self) -> dict[str, Any]:
-        if self._past is not None and unfinished.is_unfinished(self._past.document):
+        if self._past is not None and self._resumes_checkpoint:
             return self._past.document.settings["progress"]
         base = self._past.document if self._past else self.outline
         inherited = {axis: len(base.variables[axis].data) for axis in self._axes}

@@ -16,9 +16,18 @@ PathLike = str | os.PathLike[str]
 # File systems allow 255, and the folder of an unfinished run has a suffix.
 _LONGEST_NAME = 240
 _OTHER_FORMATS = {
-    (".csv", ".tsv", ".txt", ".xlsx", ".json", ".toml"): "For a table, use pandas.",
-    (".npy", ".npz", ".mat", ".pkl"): "xarray reads its arrays.",
-    (".png", ".jpg", ".pdf", ".svg", ".gif", ".mp4", ".html"): "For a picture, plot the result.",
+    "For a table, use pandas.": (
+        ".csv .tsv .txt .tex .latex .md .rst .xls .xlsx .xlsm .ods .json .jsonl .toml .yaml .yml "
+        ".xml .parquet .feather .arrow .sql .sqlite .db"
+    ),
+    "xarray reads its arrays.": (
+        ".npy .npz .mat .pkl .pickle .joblib .pt .pth .safetensors .zarr .fits .vtk .vti .vtu .xdmf"
+    ),
+    "For a picture, plot the result.": (
+        ".png .jpg .jpeg .tif .tiff .bmp .webp .pdf .eps .ps .pgf .svg .gif .mp4 .avi .mov .mkv "
+        ".webm .html .htm"
+    ),
+    "": ".py .ipynb .sh .log .doc .docx .odt .pptx .zip .tar .tgz .gz .bz2 .xz .zst .7z",
 }
 
 
@@ -49,10 +58,10 @@ def writable(given: PathLike, name: str = "path") -> Path:
 def writable_result(given: PathLike, name: str = "path") -> Path:
     """`writable`, unless the suffix promises another format than NetCDF."""
     path, suffix = writable(given, name), Path(given).suffix.lower()
-    for suffixes, advice in _OTHER_FORMATS.items():
-        if suffix in suffixes:
+    for advice, suffixes in _OTHER_FORMATS.items():
+        if suffix in suffixes.split():
             raise ValueError(
-                f"Cannot write {path}: results are NetCDF, so end the name in .nc. {advice}"
+                f"Cannot write {path}: results are NetCDF, so end the name in .nc. {advice}".strip()
             )
     return path
 
@@ -79,7 +88,14 @@ def replacing(path: Path, scratch: Path) -> Iterator[io.FileIO]:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(path, temporary)
-        os.replace(temporary, path)
+        try:
+            os.replace(temporary, path)
+        except PermissionError as error:
+            cause = (
+                f"{error.strerror}. Windows cannot replace a file that is open, as it is for a "
+                "result whose frames are on disk: delete such results, and close other programs"
+            )
+            raise PermissionError(error.errno, cause) from error
     finally:
         temporary.unlink(missing_ok=True)
     _sync_folder(path.parent)

@@ -47,7 +47,8 @@ def read(path: Path, *, trusted: bool = False) -> Document:
         facts = path.stat()
         _try_out(path, facts.st_ino, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
     file = _OpenFile(path)
-    with _as_damage(path):
+    with _as_damage(path), contextlib.ExitStack() as on_failure:
+        on_failure.callback(file.close)
         attributes = dict(file.netcdf.attrs)
         _check_attributes(path, attributes)
         settings = json.loads(attributes["settings"])
@@ -55,12 +56,14 @@ def read(path: Path, *, trusted: bool = False) -> Document:
             name: Variable(tuple(layout["dims"]), file.array(name, layout))
             for name, layout in settings.pop("variables").items()
         }
+        on_failure.pop_all()
     notes = {
         name.removeprefix(checksums.NOTE_PREFIX): str(text)
         for name, text in attributes.items()
         if name.startswith(checksums.NOTE_PREFIX)
     }
-    return Document(attributes["kind"], settings, variables, {}, notes, attributes["logkg_version"])
+    kind, release = attributes["kind"], attributes["logkg_version"]
+    return Document(kind, settings, variables, {}, notes, release, {path: file.close})
 
 
 def _check_signature(path: Path) -> None:
@@ -107,17 +110,18 @@ def _as_damage(path: Path, cause: str = DAMAGED) -> Iterator[None]:
 
 
 class _OpenFile:
-    """Stays open for as long as one of its arrays is alive."""
+    """Stays open until it is closed, or none of its arrays is alive."""
 
     def __init__(self, path: Path) -> None:
         import h5netcdf  # type: ignore[import-untyped]
 
-        self.path, stack = path, contextlib.ExitStack()
-        weakref.finalize(self, stack.close)
-        # Given a name, HDF5 would lock the file, and share it with whoever else has it open.
-        stream = stack.enter_context(path.open("rb", buffering=0))
-        with _as_damage(path):
-            self.netcdf = stack.enter_context(h5netcdf.File(stream, "r", decode_vlen_strings=True))
+        with contextlib.ExitStack() as stack:
+            # Given a name, HDF5 would lock the file, and share it with whoever else has it open.
+            stream = stack.enter_context(path.open("rb", buffering=0))
+            with _as_damage(path):
+                netcdf = h5netcdf.File(stream, "r", decode_vlen_strings=True)
+            self.path, self.netcdf = path, stack.enter_context(netcdf)
+            self.close = weakref.finalize(self, stack.pop_all().close)
 
     def array(self, name: str, layout: dict[str, Any]) -> Any:
         """A variable: text and single numbers at once, and anything else on demand."""

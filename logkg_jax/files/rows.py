@@ -6,6 +6,7 @@ A crash can spoil only entries that no checkpoint counts yet. An append to HDF5 
 import io
 import math
 import os
+import threading
 import weakref
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ class Rows:
         if writable:
             path.touch()
         self._path, self._file = path, io.FileIO(path, "r+" if writable else "r")
-        weakref.finalize(self, self._file.close)
+        self.close = weakref.finalize(self, self._file.close)
+        # Threads share the file's position.
+        self._position = threading.Lock()
         self._shape, self._dtype = like.shape[1:], np.dtype(like.dtype).newbyteorder("<")
         self._width = math.prod(self._shape) * self._dtype.itemsize + 4
 
@@ -47,8 +50,9 @@ class Rows:
         return StoredArray((count, *self._shape), self._dtype, self._read)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        self._file.seek(start * self._width)
-        rows = np.fromfile(self._file, np.uint8, (stop - start) * self._width)
+        with self._position:
+            self._file.seek(start * self._width)
+            rows = np.fromfile(self._file, np.uint8, (stop - start) * self._width)
         if len(rows) == (stop - start) * self._width:
             content, sums = np.hsplit(rows.reshape(-1, self._width), [self._width - 4])
             if np.array_equal(sums, _sums(start, content)):

@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import instance, positive_number
+from logkg_jax.base.result import attach_notes, attached_notes
 from logkg_jax.files import schedules, workspace
 from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.journal import Journal, Past
-from logkg_jax.files.kinds.catalogue import result_of
-from logkg_jax.files.kinds.solutions import time_axes
+from logkg_jax.files.kinds.catalogue import loaded, result_of
+from logkg_jax.files.kinds.solutions import get_energy_range, time_axes
 from logkg_jax.files.paths import PathLike, naming_failure, writable, writable_result
 from logkg_jax.files.unfinished import is_unfinished, latest, series_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.march import Task
 from logkg_jax.stepping.plan import Outputs, Plan
+from logkg_jax.stepping.provenance import Planned, provenance_of, with_provenance
 from logkg_jax.stepping.run import needs_tracing, prepared, run_concrete
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.stepping.unfinished import Interrupted
+from logkg_jax.stepping.unfinished import Interrupted, SolverError, ignoring_repeated_interrupts
 
 _CHECKPOINT_SECONDS = 60.0
 _TRACED = (
@@ -55,38 +58,49 @@ class RunOutput:
         if needs_tracing(task, start, plan):
             raise TypeError(_TRACED)
         schedules.require_rising(outputs)
-        track = plan.track_from(task, start)
+        track, since = plan.track_from(task, start), int(start.step)
         if self.past is not None:
             plan = _remaining(plan, self.past)
-            track = track._replace(energies=self.past.solution.energy_range)
+            track = track._replace(energies=get_energy_range(self.past.document))
+            before = provenance_of(self.past.solution).planned
+            if before and before.stop_when_from is not None and not self.past.solution.stopped:
+                since = before.stop_when_from
         journal = Journal(self.path, task, track, plan, self.past)
         if self.past is not None:
             schedules.require_same_records(self.past.document, journal.outline)
             _require_known_series(self.path, self.past.document, journal.outline)
-        with naming_failure(self.path):
-            journal.open(self.seconds, schedules.plan_settings(clock, outputs), self.notes)
         call = f"resume({str(self.path)!r})"
-        with naming_failure(self.path, f"Once that is mended, {call} goes on from the checkpoint."):
-            try:
-                ended = run_concrete(task, track, plan, journal, progress)
-                # Joining takes time and room, and a failure there must not cost any steps.
-                journal.checkpoint()
-                journal.finish(ended)
-            except KeyboardInterrupt:
-                journal.checkpoint()
-                so_far = self._result(problem, scheme)
-                message = f"Interrupted at t = {so_far.clock.t_final:g}. {call} goes on from there."
-                raise Interrupted(message, so_far) from None
-        workspace.discard(self.path)
-        return self._result(problem, scheme)
+        advice = f"Once that is mended, {call} goes on from the checkpoint."
+        with ignoring_repeated_interrupts(), contextlib.closing(journal):
+            with naming_failure(self.path):
+                journal.open(self.seconds, Planned.of(clock, outputs, since), self.notes)
+            with naming_failure(self.path, advice):
+                try:
+                    ended = run_concrete(task, track, plan, journal, progress)
+                    # Joining takes time and room, and a failure there must not cost any steps.
+                    journal.checkpoint()
+                    target = self._target(ended)
+                    journal.finish(ended, target)
+                except KeyboardInterrupt:
+                    journal.checkpoint()
+                    so_far = _result(self.path, task, outputs)
+                    raise Interrupted(
+                        f"Interrupted at t = {so_far.clock.t_final:g}. {call} goes on from there, "
+                        "and logkg_jax.last_unfinished() gives the run so far.",
+                        so_far,
+                    ) from None
+        if target == self.path:
+            workspace.discard(self.path)
+        else:
+            journal.roll_back()
+        return _result(target, task, outputs)
 
     def loaded(self) -> Solution:
         """All that the output holds."""
-        return result_of(latest(self.path, trusted=True), self.path)
+        return loaded(latest(self.path, trusted=True), self.path)
 
-    def _result(self, problem: Problem, scheme: Scheme) -> Solution:
-        """With the caller's own problem, which still has its functions."""
-        return dataclasses.replace(self.loaded(), problem=problem, scheme=scheme)
+    def _target(self, ended: Solution) -> Path:
+        return self.path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +108,8 @@ class EarlierOutput(RunOutput):
     """The output of a run that is to go on."""
 
     past: Past
+    # A failure must not take the place of steps that were good, and may yet be continued.
+    failure_path: Path
 
     @property
     def earlier(self) -> Solution:
@@ -106,21 +122,33 @@ class EarlierOutput(RunOutput):
         return not is_unfinished(self.past.document)
 
     def continued(
-        self, so_far: Clock, t_final: Any, steps: int | None, given: Outputs, has_saveat: bool
-    ) -> tuple[Clock, Outputs]:
-        """The clock and the outputs of the whole run, to its new end or else its planned one."""
-        document, has_new_end = self.past.document, t_final is not None or steps is not None
-        plan = document.settings.get("plan", {})
-        outputs = schedules.continued(document, given, has_saveat, has_new_end)
-        end: Any
-        if has_new_end:
-            ahead = so_far.continued(t_final, steps)
-            end, last = ahead.t_final, ahead.last
-        else:
-            end, last = np.float64(plan["t_final"]), plan["last_step"]
-        if plan and "ts" in plan["saveat"] and last > plan["last_step"] and not has_saveat:
+        self, clock: Clock, given: Outputs, has_saveat: bool, has_new_end: bool
+    ) -> Outputs:
+        """The outputs of the whole run along `clock`."""
+        outputs = schedules.continued(self.earlier, given, has_saveat, has_new_end)
+        planned = provenance_of(self.earlier).planned
+        if (
+            planned
+            and planned.saveat.ts is not None
+            and clock.last > planned.last
+            and not has_saveat
+        ):
             raise ValueError("The run kept frames at given times, so give saveat for the new part.")
-        return dataclasses.replace(so_far, t_final=end, last=last), outputs
+        return outputs
+
+    @contextlib.contextmanager
+    def explaining_failure(self) -> Iterator[None]:
+        """Say where the work of a failed run is."""
+        try:
+            yield
+        except SolverError as error:
+            if not self.failure_path.exists():
+                raise
+            message = f"{self.path} is as it was, and the failed run is in {self.failure_path}."
+            raise SolverError(f"{error} {message}", error.solution) from None
+
+    def _target(self, ended: Solution) -> Path:
+        return self.path if ended.ok else self.failure_path
 
 
 @contextlib.contextmanager
@@ -147,13 +175,25 @@ def reopened(
 ) -> Iterator[EarlierOutput]:
     """The output of an earlier run, finished or not."""
     path, interval, texts = writable(given), _interval(seconds), checked_notes(notes)
-    with workspace.claimed(path):
-        document = latest(path)
+    with workspace.claimed(path), contextlib.closing(latest(path)) as document:
         if document.kind != "solution":
             advice = " Call sweep again with the same arguments." * (document.kind == "sweep")
             raise ValueError(f"{path} must hold a run, but its kind is {document.kind}.{advice}")
         past = Past(document, result_of(document, path, lazy=True))
-        yield EarlierOutput(path, interval, document.notes | texts, past)
+        # All that is still to be read is in the series, and the next checkpoint replaces this one.
+        if close := document.open_files.pop(workspace.checkpoint_of(path), None):
+            close()
+        failure = workspace.failure_beside(path)
+        yield EarlierOutput(path, interval, document.notes | texts, past, failure)
+
+
+def _result(path: Path, task: Task, outputs: Outputs) -> Solution:
+    """All that `path` holds, with the caller's own functions."""
+    filed = loaded(latest(path, trusted=True), path)
+    solution = dataclasses.replace(filed, problem=task.problem, scheme=task.scheme)
+    attach_notes(solution, attached_notes(filed))
+    provenance = dataclasses.replace(provenance_of(filed), task=task, outputs=outputs)
+    return with_provenance(solution, provenance)
 
 
 def _interval(seconds: Any) -> float:

@@ -13,7 +13,8 @@ from logkg_jax.base.memory import require_memory
 class StoredArray(NDArrayOperatorsMixin):
     """A read-only array on disk. An index reads, and checks, only the entries that it takes.
 
-    `np.asarray` and arithmetic read all of it, if that fits in memory.
+    `np.asarray` and arithmetic read all of it, if that fits in memory. So does pickling, which
+    gives a NumPy array that no longer needs the file.
     """
 
     def __init__(
@@ -49,6 +50,17 @@ class StoredArray(NDArrayOperatorsMixin):
         if any(isinstance(target, StoredArray) for target in options.get("out", ())):
             return NotImplemented
         return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
+
+    def __reduce__(self) -> tuple:
+        advice = "In place of the result, pass on the name of its file, and load that."
+        require_memory(2 * self.nbytes, "Pickling an array on disk", advice)
+        return np.asarray, (self[:],)
+
+    def __copy__(self) -> "StoredArray":
+        return self
+
+    def __deepcopy__(self, memo: dict) -> "StoredArray":
+        return self
 
     def __repr__(self) -> str:
         return f"StoredArray({self.dtype}{list(self.shape)}, on disk)"

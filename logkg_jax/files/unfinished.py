@@ -4,6 +4,7 @@ Its checkpoint is a solution with no frames and no entries in its records. On ea
 first entries are `inherited` from the file that is being extended, and the `written` ones follow.
 """
 
+import contextlib
 import dataclasses
 from pathlib import Path
 
@@ -34,9 +35,15 @@ def latest(path: Path, *, trusted: bool = False) -> Document:
 
 
 def is_unfinished(document: Document) -> bool:
-    """Whether it came from a checkpoint, or is a sweep with members still to run."""
+    """Whether it is a run short of its planned end, or a sweep with members still to run."""
     if document.kind == "sweep" and "status" in document.variables:
         return "pending" in document["status"].ravel().tolist()
+    status = document.settings.get("run", {}).get("status")
+    return is_from_checkpoint(document) or status == "unfinished"
+
+
+def is_from_checkpoint(document: Document) -> bool:
+    """Whether it was put together from a run's folder."""
     return "progress" in document.settings
 
 
@@ -63,23 +70,29 @@ def lineage(document: Document, counts: dict[str, int]) -> int:
 
 def _assembled(checkpoint: Document, path: Path) -> Document:
     progress, variables = checkpoint.settings["progress"], dict(checkpoint.variables)
-    base = _base(path, progress) if any(progress["inherited"].values()) else None
-    for name, file in rows_files(checkpoint, path).items():
-        variable = variables[name]
-        inherited, written = (progress[part][variable.dims[0]] for part in ("inherited", "written"))
-        parts = [] if base is None else [(base.variables[name].data, inherited)]
-        rows = Rows(file, variable.data)
-        data = joined(variable.data, [*parts, (rows.array(written), written)])
-        variables[name] = variable._replace(data=data)
+    with contextlib.ExitStack() as on_failure:
+        on_failure.callback(checkpoint.close)
+        base = None
+        if any(progress["inherited"].values()):
+            base = read(path) if path.exists() else Document("missing")
+            checkpoint.open_files |= base.open_files
+            _require_base(base, path, progress)
+        for name, file in rows_files(checkpoint, path).items():
+            variable, axis = variables[name], variables[name].dims[0]
+            inherited, written = progress["inherited"][axis], progress["written"][axis]
+            parts = [] if base is None else [(base.variables[name].data, inherited)]
+            rows = Rows(file, variable.data)
+            checkpoint.open_files[file] = rows.close
+            data = joined(variable.data, [*parts, (rows.array(written), written)])
+            variables[name] = variable._replace(data=data)
+        on_failure.pop_all()
     return dataclasses.replace(checkpoint, kind="solution", variables=variables)
 
 
-def _base(path: Path, progress: dict) -> Document:
+def _require_base(base: Document, path: Path, progress: dict) -> None:
     counts = progress["inherited"]
-    base = read(path) if path.exists() else Document("missing")
     same_axes = base.kind == "solution" and {*time_axes(base)} == counts.keys()
     if not same_axes or lineage(base, counts) != progress["lineage"]:
         folder = workspace.folder_of(path).name
         cause = f"it is not the file that the run in {folder} extends. Put that back, or delete "
         raise UnreadableFile(path, cause + "the folder")
-    return base

@@ -26,10 +26,15 @@ _HDF5_VERSION = ("v110", "v110")
 
 def write(document: Document, path: Path, scratch: Path | None = None) -> None:
     """Replace `path`. The file is put together in `scratch`, or else beside it."""
+    with replacing(path, scratch or path.parent) as file:
+        write_into(file, document)
+
+
+def write_into(file: io.FileIO, document: Document) -> None:
+    """Fill an empty file."""
     import h5netcdf  # type: ignore[import-untyped]
 
     with (
-        replacing(path, scratch or path.parent) as file,
         _Shield(file).in_use() as shield,
         h5netcdf.File(shield, "w", libver=_HDF5_VERSION) as netcdf,
     ):
@@ -59,15 +64,15 @@ class _Shield(io.RawIOBase):
     @contextlib.contextmanager
     def in_use(self) -> Iterator["_Shield"]:
         """Hold back Ctrl-C too: raised in one of h5py's many finalisers, it would be ignored."""
-        is_main = threading.current_thread() is threading.main_thread()
-        holds = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        handler: Any = signal.getsignal(signal.SIGINT)
+        holds = threading.current_thread() is threading.main_thread() and callable(handler)
         if holds:
-            signal.signal(signal.SIGINT, self._interrupt)
+            signal.signal(signal.SIGINT, lambda *received: self._attempt(handler, *received))
         try:
             yield self
         finally:
             if holds:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+                signal.signal(signal.SIGINT, handler)
             self.check()
 
     def check(self) -> None:
@@ -82,20 +87,17 @@ class _Shield(io.RawIOBase):
         return self._file.readinto(buffer)
 
     def write(self, data: Any) -> int:
-        self._attempt(lambda: write_all(self._file, data))
+        self._attempt(write_all, self._file, data)
         return len(data)
 
     def truncate(self, size: int | None = None) -> int:
-        self._attempt(lambda: self._file.truncate(size))
+        self._attempt(self._file.truncate, size)
         return size or 0
 
-    def _interrupt(self, *_: object) -> None:
-        self._failure = KeyboardInterrupt()
-
-    def _attempt(self, action: Callable[[], object]) -> None:
+    def _attempt(self, action: Callable[..., object], *arguments: Any) -> None:
         try:
             if self._failure is None:
-                action()
+                action(*arguments)
         except BaseException as failure:
             self._failure = failure
 

@@ -1,24 +1,29 @@
 """`resume`."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import instance, must_be
-from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.precision import has_float64, run_dtype
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.march import Recorder, Task
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress
+from logkg_jax.stepping.provenance import provenance_of
+from logkg_jax.stepping.run import needs_tracing, prepared
+from logkg_jax.stepping.same_functions import require_same_functions
 from logkg_jax.stepping.saving import Record, SaveAt
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import PathLike, checked_run, runner_for
@@ -46,12 +51,15 @@ def resume(
     """Continue a run to the absolute time `t_final`, or for `steps` more steps.
 
     The result is the new segment, which begins where `solution` ended; `concatenate` joins them.
-    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change. A file holds
-    no function, so a loaded run that had a `source` needs it again.
+    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change, and `record`
+    defaults to the run's own. An unfinished run also keeps its end, `saveat` and `stop_when`.
 
-    Given a path, it continues the run in that file, and returns the whole of it. Without an end, an
-    unfinished run goes on to its planned one, and a finished run is only loaded. `saveat` defaults
-    to the run's own. `record` and `stop_when` must be given again.
+    A file holds no function, so a loaded run needs its `source` and `record` again, and if it is
+    unfinished its `stop_when`. Functions that would have given another run so far are refused.
+
+    Given a path, it continues the run in that file, and returns the whole of it. Without an end, a
+    finished run is only loaded. `saveat` defaults to the run's own. If the new steps fail, the file
+    is left as it was, and the failed run is written beside it.
     """
     outputs = Outputs.checked(saveat, record, stop_when)
     check_progress(progress)
@@ -59,7 +67,12 @@ def resume(
     if not isinstance(solution, str | os.PathLike):
         instance("solution", solution, Solution, "a Solution, or the name of a run's file")
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
-        clock = clock.continued(t_final, steps)
+        clock = _ahead(solution, clock, t_final, steps)
+        kept = _record_to_keep(solution, source, clock) if record is None else outputs.record
+        outputs = dataclasses.replace(outputs, record=kept)
+        if _is_unfinished(solution):
+            outputs = _rest_of_plan(solution, source, clock, outputs, saveat is not None)
+        _check_functions(solution, problem, start, clock, outputs)
         with runner_for(output, overwrite, checkpoint_every, notes) as runner:
             return checked_run(
                 runner, problem, solution.scheme, start, clock, outputs, throw, progress
@@ -77,10 +90,107 @@ def resume(
         if earlier.ok and file.is_finished and t_final is None and steps is None:
             return file.loaded()
         problem, start, clock = _restart(earlier, dt, dtype, source, strict)
-        clock, outputs = file.continued(clock, t_final, steps, outputs, saveat is not None)
-        return checked_run(
-            file.run, problem, earlier.scheme, start, clock, outputs, throw, progress
-        )
+        has_new_end = t_final is not None or steps is not None
+        ahead = _ahead(earlier, clock, t_final, steps)
+        clock = dataclasses.replace(clock, t_final=ahead.t_final, last=ahead.last)
+        outputs = file.continued(clock, outputs, saveat is not None, has_new_end)
+        _check_functions(earlier, problem, start, clock, outputs)
+        with file.explaining_failure():
+            return checked_run(
+                file.run, problem, earlier.scheme, start, clock, outputs, throw, progress
+            )
+
+
+def _is_unfinished(solution: Solution) -> bool:
+    return not is_traced(solution.status) and solution.status.cause is Cause.UNFINISHED
+
+
+def _ahead(solution: Solution, so_far: Clock, t_final: Scalar | None, steps: int | None) -> Clock:
+    """The clock of the new steps: to the given end, or else to an unfinished run's planned one."""
+    planned = provenance_of(solution).planned
+    if t_final is None and steps is None and planned is not None and _is_unfinished(solution):
+        return Clock(so_far.dt, so_far.t_final, planned.t_final, so_far.last, planned.last)
+    return so_far.continued(t_final, steps)
+
+
+def _own_task(solution: Solution, source: Callable[..., Any] | None) -> Task | None:
+    """The task with the run's functions, which are fixed for its own source."""
+    return provenance_of(solution).task if source is None else None
+
+
+def _record_to_keep(
+    solution: Solution, source: Callable[..., Any] | None, clock: Clock
+) -> dict[str, Record]:
+    """The run's own records. Of listed times, only an unfinished run has any ahead."""
+    task, outputs = _own_task(solution, source), provenance_of(solution).outputs
+    if task is None or outputs is None:
+        if solution.records:
+            raise ValueError(
+                f"The run has the records {[*solution.records]}, whose functions do not pass "
+                "through a file, a pickle, a JAX transformation or a change of source. Give them "
+                "again as record, or to go on without, give record={}."
+            )
+        return {}
+    record = {}
+    for (name, own), fn in zip(outputs.record.items(), task.recorders, strict=True):
+        when = own.when
+        if when.ts is not None:
+            if not _is_unfinished(solution):
+                continue
+            when = _listed(when, when.ts <= clock.t_final * (1 + when.slack))
+        record[name] = _record(fn, when)
+    return record
+
+
+def _rest_of_plan(
+    solution: Solution,
+    source: Callable[..., Any] | None,
+    clock: Clock,
+    given: Outputs,
+    has_saveat: bool,
+) -> Outputs:
+    """The outputs of an unfinished run: what it was asked for, less the times that it has."""
+    planned, task = provenance_of(solution).planned, _own_task(solution, source)
+    saveat, stop_when = given.saveat, given.stop_when
+    if planned is not None:
+        if stop_when is None and task is not None:
+            stop_when = task.stop_when
+        planned.require_stop_when(stop_when)
+        # Listed times were chosen for the planned end, and need not include another.
+        if not has_saveat and (planned.saveat.ts is None or clock.last == planned.last):
+            saveat = planned.saveat
+
+    def without(when: SaveAt, kept: Numeric) -> SaveAt:
+        if when.ts is None or is_traced(when):
+            return when
+        return _listed(when, ~np.isin(when.ts.astype(kept.dtype), kept))
+
+    record = dict(given.record)
+    for name in record.keys() & solution.records.keys():
+        when = without(record[name].when, solution.records[name].t)
+        record[name] = _record(record[name].fn, when)
+    return Outputs(without(saveat, solution.t), record, stop_when)
+
+
+def _listed(when: SaveAt, wanted: Numeric) -> SaveAt:
+    """Some of the listed times, in the precision in which they were given."""
+    return eqx.tree_at(lambda each: each.ts, when, np.asarray(when.ts)[wanted])
+
+
+def _record(fn: Recorder, when: SaveAt) -> Record:
+    return eqx.tree_at(lambda each: each.when, Record(fn), when)
+
+
+def _check_functions(
+    solution: Solution, problem: Problem, start: State, clock: Clock, outputs: Outputs
+) -> None:
+    """Functions that stand in for lost ones must agree with the run so far."""
+    given = outputs.record or outputs.stop_when is not None or problem.source is not None
+    if not given or is_traced(solution) or provenance_of(solution).task is not None:
+        return
+    task, plan = prepared(problem, solution.scheme, start, clock, outputs, in_memory=False)
+    if not needs_tracing(task, start, plan):
+        require_same_functions(solution, task, [*outputs.record], start)
 
 
 def _restart(
@@ -93,7 +203,7 @@ def _restart(
     """The problem and state from which `solution` goes on, and its clock so far."""
     if np.ndim(solution.status.code):
         raise ValueError("solution must be one run, but was a batch. Call resume inside jax.vmap.")
-    if not is_traced(solution) and not solution.ok:
+    if not is_traced(solution) and not solution.status.failure().ok:
         raise ValueError(f"A failed run cannot be resumed. This one {solution.status}")
     precision = run_dtype(jnp.finfo(solution.state.u.dtype).dtype)
     if solution.state.t.dtype == np.float64 and not has_float64():

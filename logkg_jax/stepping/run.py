@@ -17,7 +17,8 @@ from logkg_jax.stepping.legs import FRAMES, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.progress import progress_bar
-from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.provenance import Planned, Provenance, with_provenance
+from logkg_jax.stepping.solution import Solution, unfinished_status
 from logkg_jax.stepping.store import Store
 from logkg_jax.stepping.unfinished import Interrupted, ignoring_repeated_interrupts
 
@@ -35,7 +36,8 @@ def run(
     track = plan.track_from(task, start)
     if needs_tracing(task, start, plan):
         end, buffers = run_traced(task, track, clock, plan.legs, plan.slots)
-        return outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
+        solution = outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
+        return with_provenance(solution, Provenance(task, outputs))
     return run_concrete(task, track, plan, Store(entry_shapes(task, start), plan.slots), progress)
 
 
@@ -85,7 +87,7 @@ def run_concrete(
         with progress_bar(progress, plan.clock.last - first, "step") as show:
             for last in chunks(stepper, track, plan.legs, first, width, apart=width == 1):
                 if last.track.stopped:
-                    return _cut_short(task, start, plan, store, _up_to_stop(last, plan.legs))
+                    break
                 store.put_chunk(plan.legs, last)
                 # Nothing that the next chunk does not need may outlive this one: memory is tight.
                 last = last._replace(
@@ -94,19 +96,26 @@ def run_concrete(
                 if first == 0 < last.step and not last.all_failed:
                     _release(start)
                 show(last.step - first)
+        assert last is not None
+        if last.track.stopped:
+            solution = _cut_short(task, start, plan, store, last)
+        else:
+            solution = plan.outputs.solution(
+                task.problem, task.scheme, plan.clock, start, last.track, plan.times, store.padded()
+            )
+        return with_provenance(solution, Provenance(task, plan.outputs))
     except KeyboardInterrupt:
         if last is None:
             raise Interrupted("Interrupted before the first steps were done.") from None
-        solution = _cut_short(task, start, plan, store, last)
+        solution, planned = _cut_short(task, start, plan, store, last), None
+        if solution.ok and not solution.stopped and last.step < plan.clock.last:
+            solution = dataclasses.replace(solution, status=unfinished_status(last.step))
+            planned = Planned.of(plan.clock, plan.outputs, first)
         raise Interrupted(
             f"Interrupted at t = {solution.clock.t_final:g}. logkg_jax.last_unfinished() gives "
             "the run so far, which can be resumed.",
-            solution,
+            with_provenance(solution, Provenance(task, plan.outputs, planned)),
         ) from None
-    assert last is not None
-    return plan.outputs.solution(
-        task.problem, task.scheme, plan.clock, start, last.track, plan.times, store.padded()
-    )
 
 
 def _emptied(seen: Buffers) -> Buffers:
@@ -129,6 +138,8 @@ def _up_to_stop(chunk: Chunk, legs: Legs) -> Chunk:
 
 def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) -> Solution:
     """The solution of a run that was meant to end at the `last` chunk."""
+    if last.track.stopped:
+        last = _up_to_stop(last, plan.legs)
     store.put(plan.legs.take(last.finished), last.seen)
     clock, times = plan.clock.cut_short(last.step), [np.array(t) for t in plan.times]
     track, width = last.track, chunk_width(entry_shapes(task, last.track.state))

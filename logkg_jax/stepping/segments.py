@@ -12,9 +12,11 @@ import numpy as np
 
 from logkg_jax.base.arguments import instance
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.result import attach_notes, attached_notes
 from logkg_jax.stepping.clock import tolerance
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.march import Frame
+from logkg_jax.stepping.provenance import provenance_of, with_provenance
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
 
@@ -32,6 +34,8 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         instance("each segment", part, Solution, "a Solution")
         if is_traced(part.t, part.clock) or np.ndim(part.status.code):
             raise ValueError("Each segment must be a single run whose times are not traced.")
+    provenance = provenance_of(parts[-1])
+    notes = {name: text for part in parts for name, text in attached_notes(part).items()}
     # A run that stopped inside `jit` could not shorten its clock.
     parts = [
         dataclasses.replace(part, clock=part.clock.cut_short(int(part.state.step)))
@@ -47,7 +51,7 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         [Series(part.t, {name: getattr(part, name) for name in Frame._fields}) for part in parts]
     )
     names = dict.fromkeys(name for part in parts for name in part.records)
-    return dataclasses.replace(
+    whole = dataclasses.replace(
         last,
         t=t,
         **frames,
@@ -56,6 +60,8 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
         clock=dataclasses.replace(last.clock, t_start=first.clock.t_start, first=first.clock.first),
         energy_range=functools.reduce(EnergyRange.joined, [part.energy_range for part in parts]),
     )
+    attach_notes(whole, notes)
+    return with_provenance(whole, provenance)
 
 
 def _check_continues(earlier: Solution, later: Solution, number: int) -> None:

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from logkg_jax.base.arrays import Numeric, is_traced
+from logkg_jax.base.arrays import Numeric, is_traced, namespace
 from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html, as_text
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Status
+from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.saving import Series
@@ -34,7 +34,7 @@ class Solution(eqx.Module, Result):
         energy_lost: The energy that damping has taken since t = 0.
         work_done: The energy that the source has given. The schemes conserve `energy_balance`.
         records: For each `Record`, a `Series` with `t` and `values`.
-        status: Whether the run failed, and if so why and at which step.
+        status: Whether the run failed or is unfinished, and if so why and at which step.
         stopped: Whether `stop_when` ended the run. That is no failure.
         stats: The `steps`, `newton_iterations` and `linear_iterations` of this run's good steps.
         problem: What was solved.
@@ -80,7 +80,8 @@ class Solution(eqx.Module, Result):
 
         It looks at the saved times and at both ends. It is NaN for a failed run.
         """
-        return self.energy_range.drift
+        # A run that was cut off at its start has seen no energy, and the range is empty.
+        return namespace(self.energy_range).maximum(self.energy_range.drift, 0)
 
     def animate(self, *args: Any, **kwargs: Any) -> Any:
         """Make a movie of the frames, as `animate` does."""
@@ -109,7 +110,8 @@ class Solution(eqx.Module, Result):
         last = int(self.state.step) if self.stopped else clock.last
         span = f"t = {clock.t_start:g} to {clock.t_final:g} in {last - clock.first} steps"
         outcome = "stopped by stop_when" if self.stopped else str(self.status)
-        if self.ok and np.isfinite(self.energy_drift):
+        if self.status.failure().ok and np.isfinite(self.energy_drift):
+            outcome = outcome if self.ok else "unfinished"
             outcome += f", energy drift {self.energy_drift:.1e}"
         return [
             ("equation", repr(self.problem.equation)),
@@ -126,6 +128,11 @@ class Solution(eqx.Module, Result):
 
     def _repr_html_(self) -> str:
         return as_html("Solution", self.summary_rows())
+
+
+def unfinished_status(step: int) -> Status:
+    """The status of a run that was cut off after `step`."""
+    return Status(*jax.device_put((np.int32(Cause.UNFINISHED), np.int32(step + 1))))
 
 
 def raise_if_failed(solution: Solution) -> None:

@@ -6,11 +6,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.result import attach_notes
 from logkg_jax.files.document import Document
 from logkg_jax.files.kinds import datasets, fits, problems, solutions
 from logkg_jax.files.reading import UnreadableFile
+from logkg_jax.files.stored import StoredArray
 from logkg_jax.model.problem import Problem
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.convergence import Convergence
@@ -50,8 +54,21 @@ def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
     """What the document from `path` holds."""
     with _known_names(document, path):
         if document.kind == "solution":
-            return solutions.get_solution(document, lazy)
-        return _READERS[document.kind](document)
+            result = solutions.get_solution(document, lazy)
+        else:
+            result = _READERS[document.kind](document)
+    attach_notes(result, document.notes)
+    return result
+
+
+def loaded(document: Document, path: Path, lazy: bool | None = None) -> Any:
+    """`result_of`, with the files closed unless some of its arrays stay on disk."""
+    with contextlib.ExitStack() as closing:
+        closing.callback(document.close)
+        result = result_of(document, path, lazy)
+        if any(isinstance(leaf, StoredArray) for leaf in jax.tree.leaves(result)):
+            closing.pop_all()
+        return result
 
 
 @contextlib.contextmanager

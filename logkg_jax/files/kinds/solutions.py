@@ -9,12 +9,15 @@ from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.memory import available_memory
 from logkg_jax.files.document import Document
 from logkg_jax.files.kinds import problems
+from logkg_jax.files.kinds.provenance import get_provenance, put_plan, put_samples
 from logkg_jax.files.kinds.records import get_record, put_record
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
-from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.provenance import provenance_of, with_provenance
+from logkg_jax.stepping.samples import samples_of
+from logkg_jax.stepping.solution import Solution, unfinished_status
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,6 +55,10 @@ def solution_document(solution: Solution) -> Document:
         **_account(solution.status, solution.stats),
     }
     document.settings["state"] = {"step": int(state.step), **_account(state.status, state.stats)}
+    if (planned := provenance_of(solution).planned) is not None:
+        put_plan(document, planned)
+    if (samples := samples_of(solution)) is not None:
+        put_samples(document, samples)
     return document
 
 
@@ -95,18 +102,29 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         **_get_account(settings["state"]),
     )
     times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
-    return Solution(
+    account, energies = _get_account(run), get_energy_range(document)
+    if progress := settings.get("progress"):
+        account["status"] = unfinished_status(run["last_step"])
+        shown = zip(progress.get("drift", energies), energies, strict=True)
+        energies = EnergyRange(*(old.dtype.type(new) for new, old in shown))
+    solution = Solution(
         **{name: field(large(name)) for name in _FIELDS},
         **{name: loaded(name) for name in ("t", *_TOTALS)},
         records={each["name"]: get_record(each, large) for each in settings["records"]},
-        **_get_account(run),
+        **account,
         stopped=np.bool_(run["stopped"]),
         problem=problem,
         scheme=problems.get_scheme(document),
         state=state,
         clock=Clock(**times, first=run["first_step"], last=run["last_step"]),
-        energy_range=EnergyRange(**{n: document[f"drift_{n}"][()] for n in _ENERGY_RANGE}),
+        energy_range=energies,
     )
+    return with_provenance(solution, get_provenance(document))
+
+
+def get_energy_range(document: Document) -> EnergyRange:
+    """The range at the saved times and both ends. A checkpoint is no end."""
+    return EnergyRange(**{name: document[f"drift_{name}"][()] for name in _ENERGY_RANGE})
 
 
 def time_axes(document: Document) -> list[str]:
