@@ -30,12 +30,15 @@ STEPPED = PROBLEM | {
     "--record": "record.",
     "--probes": "record.probes.x",
 }
+LAYOUT = "columns decimal sheet skiprows t_start t_step t_zero"
 KEY_OF_FLAG = {
     "run": STEPPED | {"--every": "output.every", "--checkpoint-every": "output.checkpoint_every"},
     "sweep": STEPPED | {"--over": "sweep.over."},
-    "fit": PROBLEM | {"--data": "fit.data", "--guess": "fit.guess.", "--sigma": "fit.sigma"},
+    "fit": PROBLEM
+    | {"--data": "fit.data", "--guess": "fit.guess.", "--sigma": "fit.sigma"}
+    | {f"--{key.replace('_', '-')}": f"fit.{key}" for key in LAYOUT.split()},
 }
-WORKING = "--json --progress -q --quiet --no-cache"
+WORKING = "--json --progress -q --quiet --no-cache --no-strict"
 OTHER_FLAGS = {
     "init": "--overwrite",
     **dict.fromkeys(KEY_OF_FLAG, f"--set -o --output --no-output --overwrite {WORKING}"),
@@ -53,14 +56,13 @@ SECTIONS = {
     "grid": "bounds cells boundary laplacian",
     "initial": "u0 v0 file t field factor state center velocity amplitude omega phase c k sign "
     "seed modes complex",
-    "scheme": "name order start precision iterations linear_iterations preconditioner",
+    "scheme": "name order start precision strict iterations linear_iterations preconditioner",
     "time": "t_final dt steps",
     "output": "file every ts checkpoint_every",
     "record": f"{QUANTITY} every ts measure window",
     "stop": f"{QUANTITY} above below",
     "sweep": "over output strategy batch_size",
-    "fit": "data sigma columns decimal sheet guess bounds output method smoothness windows "
-    "max_iterations",
+    "fit": f"data sigma {LAYOUT} guess bounds output method smoothness windows max_iterations",
 }
 
 

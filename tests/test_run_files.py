@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import logkg_jax as lk
+from logkg_jax.cli.grammar import parse
+from logkg_jax.cli.settings import run_file_of
 from logkg_jax.files.runfile import scope, syntax
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.records import Measure
@@ -254,6 +256,23 @@ def test_sweep_values():
 def test_a_sweep_that_would_mislead_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         changed(*changes.split()).sweep_arguments()
+
+
+def test_strict_reaches_every_command(tmp_path):
+    (data := tmp_path / "data.csv").write_text("t,x=1\n0,1\n")
+    studies = ["sweep.over.lam=1,2", f"fit.data={data}", "fit.guess.lam=1"]
+    (path := tmp_path / "run.toml").write_text(TEXT, "utf-8")
+    for command, name in [("run", "solve"), ("run", "resume"), ("sweep", "sweep"), ("fit", "fit")]:
+        words = [command, str(path), *(f"--set={each}" for each in studies)]
+        for more, strict in [
+            ([], None),
+            (["--no-strict"], False),
+            (["--set=scheme.strict=true"], True),
+        ]:
+            run_file = run_file_of(parse(words + more))
+            assert getattr(run_file, f"{name}_arguments")().get("strict") is strict
+    with pytest.raises(ValueError, match=r"scheme\.strict must be true or false"):
+        changed("scheme.strict=no").solve_arguments()
 
 
 def test_fit_guesses_may_be_fields_and_the_model_can_be_differentiated(tmp_path):

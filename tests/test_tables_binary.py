@@ -83,7 +83,7 @@ def test_a_workbook_made_by_hand(tmp_path):
 
 
 def test_empty_rows_count_towards_a_sheets_limit(tmp_path, monkeypatch):
-    path = workbook(tmp_path / "a.xlsx", data=[["t", 1], [0, 5], [], [], [1, 6]])
+    path = workbook(tmp_path / "a.xlsx", data=[["t", "x=1"], [0, 5], [], [], [1, 6]])
     assert_holds(read(path), [0, 1], [1], [[5], [6]])
     monkeypatch.setattr(refusals, "MAX_SHEET_ROWS", 4)
     with pytest.raises(ValueError, match="more than 4 rows"):
@@ -91,7 +91,7 @@ def test_empty_rows_count_towards_a_sheets_limit(tmp_path, monkeypatch):
 
 
 def test_sheets_are_chosen_and_named(tmp_path):
-    first, second = [["t", 1], [0, 5]], [["t", 1], [0, 6], [1, 7], [2, "=B2+B3"]]
+    first, second = [["t", 1.5], [0, 5]], [["t", 1.5], [0, 6], [1, 7], [2, "=B2+B3"]]
     path = workbook(tmp_path / "a.xlsx", first=first, second=second)
     assert read(path, sheet="First").u == read(path, sheet=1).u == 5
     with pytest.raises(ValueError, match=r"a\.xlsx: the sheets \['first', 'second'\]"):

@@ -120,7 +120,7 @@ def test_repeated_rows_and_gaps_lose_nothing(read, monkeypatch):
     sigma = [[0.2, nan], [0.1, 0.4], [0.3, nan], [0.5, nan]]
     assert_holds(read(text), [0, 1, 1, 1], [0, 5], u, sigma)
     assert_holds(read("t,2,2\n1,,3\n1,NaN,-\n"), [1, 1], [2, 2], [[nan, 3], [nan, nan]])
-    assert_holds(read("t\t1\t2\n0\t3\t4\t\n1\t\t5\t\n"), [0, 1], [1, 2], [[3, 4], [nan, 5]])
+    assert_holds(read("t\t1\t3\n0\t3\t4\t\n1\t\t5\t\n"), [0, 1], [1, 3], [[3, 4], [nan, 5]])
 
 
 @pytest.mark.parametrize(
@@ -205,8 +205,8 @@ def test_a_misspelt_heading_in_columns_is_not_passed_over(read):
         ("t,x=1,x=2,sigma x=1\n0,1,1,1", 1, "sigma if any has it"),
         ("t,0.5,0.7x\n0,1,2", 2, "'0.7x' holds numbers"),
         ("x,0,0.1\n0.5,1,2", 1, "no 't'"),
-        ("Time,A,B\n,1.0,0.6\n0.2,0.9,0.5", 1, "columns={'A': 'x=0.5'}"),
-        (",Time,A,B\n,0,1.0,0.6\n,0.2,0.9,0.5", 1, "columns={'A': 'x=0.5'}"),
+        ("Time,A,B\n,1.0,0.6\n0.2,0.9,0.5", 1, "columns={'A': 'x=0.5', 'B': 'x=1.5'}"),
+        (",Time,A,B\n,0,1.0,0.6\n,0.2,0.9,0.5", 1, "columns={'A': 'x=0.5', 'B': 'x=1.5'}"),
         ("Zeit,A,B\n,1.0,0.6\n0.2,0.9,0.5", 1, "no 't'"),
         ("t,A\n,1.5\n0.2,0.9", 1, "no 'x'"),
         (",0,1\n0.5,1,2", 1, "could be column numbers"),

@@ -125,7 +125,8 @@ def points(name: str, value: Any) -> Labelled:
             if keys and sorted(keys) == list(AXES[: len(keys)]):
                 given = given.take(np.argsort(keys), axis)
                 others = given.dimensions[:axis] + given.dimensions[axis + 1 :]
-                return Labelled(name, np.moveaxis(given.values, axis, -1), [*others, {}])
+                values = np.moveaxis(np.asarray(given.values), axis, -1)
+                return Labelled(name, values, [*others, {}])
     return given.arranged([{"probe": None}, {}]) if given.values.ndim == 2 else given
 
 

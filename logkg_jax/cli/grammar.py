@@ -89,6 +89,8 @@ def parser_of(command: str) -> StrictParser:
     if command in (*flags.BY_COMMAND, "resume", "info"):
         parser.flag("--json", action="store_true", help="print the result as JSON")
     if command in (*flags.BY_COMMAND, "resume"):
+        help = "only warn of what spoils the result, such as too long a step or a gross drift"
+        parser.flag("--no-strict", action="store_true", help=help)
         parser.flag("--progress", action="store_true", help="show a bar, also outside a terminal")
         parser.flag("-q", "--quiet", action="store_true", help="show no bar and no warnings")
     if command in (*flags.BY_COMMAND, "resume", "paper"):

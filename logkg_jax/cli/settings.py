@@ -19,14 +19,20 @@ def run_file_of(arguments: argparse.Namespace) -> RunFile:
     for flag, texts in [*given, (_SET, arguments.set)]:
         with blaming(flag.name):
             overrides += [override for text in texts for override in _overrides(flag, text)]
-    if arguments.file is not None:
-        return RunFile.read(arguments.file, overrides)
-    if not overrides:
+    if arguments.file is None and not overrides:
         raise ValueError(
             "Give a run file, such as the one that `logkg init` writes, or settings as flags. "
             f"See `logkg {arguments.command} --help`."
         )
+    overrides += strictness_of(arguments)
+    if arguments.file is not None:
+        return RunFile.read(arguments.file, overrides)
     return RunFile({}, overrides)
+
+
+def strictness_of(arguments: argparse.Namespace) -> list[Override]:
+    """The change that `--no-strict` makes, if it is given."""
+    return [Override(("scheme", "strict"), False)] if arguments.no_strict else []
 
 
 def progress_of(arguments: argparse.Namespace) -> bool | None:
@@ -49,4 +55,6 @@ def _overrides(flag: Flag, text: str) -> list[Override]:
     path = tuple(part.strip() for part in key.split("."))
     if flag.is_path:
         return [Override(path, os.path.expanduser(text))]
+    if flag.name == "--decimal":
+        return [Override(path, text)]
     return [Override(path, parse_value(text) if text.strip() else None)]

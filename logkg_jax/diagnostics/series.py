@@ -163,5 +163,5 @@ def _is_closed(end: Any) -> bool:
 def _slack(t: Numeric) -> Numeric:
     """How far rounding may have moved a time. They may have passed through single precision."""
     xp = namespace(t)
-    size, interval = abs(t).max(initial=0), xp.diff(t).max(initial=0)
+    size, interval = xp.abs(t).max(initial=0), xp.diff(t).max(initial=0)
     return xp.maximum(_SLACK * size, xp.minimum(2 * ulp(np.float32) * size, 0.01 * interval))

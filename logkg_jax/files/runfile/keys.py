@@ -1,6 +1,7 @@
 """The sections and keys that a run file may have."""
 
 from logkg_jax.files.runfile.initial import INITIAL_KEYS
+from logkg_jax.files.runfile.observed import DATA_KEYS
 from logkg_jax.files.runfile.quantities import QUANTITY_KEYS
 from logkg_jax.files.runfile.records import RECORD_KEYS, STOP_KEYS
 from logkg_jax.files.runfile.section import Section, suggestion
@@ -14,7 +15,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "grid": ("bounds", "cells", "boundary", "laplacian"),
     "initial": INITIAL_KEYS,
     "scheme": (
-        *("name", "order", "start", "precision"),
+        *("name", "order", "start", "precision", "strict"),
         *("iterations", "linear_iterations", "preconditioner"),
     ),
     "time": ("t_final", "dt", "steps"),
@@ -23,8 +24,8 @@ KEYS: dict[str, tuple[str, ...]] = {
     "stop": (*QUANTITY_KEYS, *STOP_KEYS),
     "sweep": ("over", "output", "strategy", "batch_size"),
     "fit": (
-        *("data", "sigma", "columns", "decimal", "sheet", "guess", "bounds", "output"),
-        *("method", "smoothness", "windows", "max_iterations"),
+        *DATA_KEYS,
+        *("guess", "bounds", "output", "method", "smoothness", "windows", "max_iterations"),
     ),
 }
 

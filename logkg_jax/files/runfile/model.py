@@ -111,7 +111,7 @@ def scheme_of(file: Section, scope: Scope) -> Scheme:
         "preconditioner": text,
     }
     own = [key for each in takes for key in (of_newton if each == "newton" else [each])]
-    table.allow(["name", "precision", *own], f" for {name}")
+    table.allow(["name", "precision", "strict", *own], f" for {name}")
     arguments = table.read(order=scope.integers, start=text)
     if "newton" in takes:
         arguments["newton"] = table.build(Newton, **table.read(**of_newton))

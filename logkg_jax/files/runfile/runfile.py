@@ -13,7 +13,7 @@ from logkg_jax.files.runfile.model import FIELDS, Model, scheme_of
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.records import Records, stop_condition
 from logkg_jax.files.runfile.scope import Scope, names_used
-from logkg_jax.files.runfile.section import Section, one_of, suggestion, text
+from logkg_jax.files.runfile.section import Section, one_of, suggestion, text, true_or_false
 from logkg_jax.files.runfile.syntax import check_values, read_document
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.saving import SaveAt
@@ -84,11 +84,12 @@ class RunFile:
         }
 
     def resume_arguments(self) -> dict[str, Any]:
-        """The functions of a run, which its file does not hold."""
+        """The functions of a run and its `strict`, which its file does not hold."""
         return {
             "record": self.records().record,
             "stop_when": stop_condition(self._file, Scope(self._file)),
             "source": self.model.source({}),
+            **self._strictness(),
         }
 
     def checkpoint_arguments(self) -> dict[str, Any]:
@@ -122,6 +123,7 @@ class RunFile:
             "problem": self.model,
             "scheme": scheme_of(self._file, scope),
             "dt": timing["dt"] if "dt" in timing else self._clock(timing).dt,
+            **self._strictness(),
             **studies.fit_options(self._file, scope, self.model),
         }
 
@@ -130,7 +132,11 @@ class RunFile:
             "scheme": scheme_of(self._file, scope),
             "dtype": self._precision(),
             "stop_when": stop_condition(self._file, scope),
+            **self._strictness(),
         }
+
+    def _strictness(self) -> dict[str, bool]:
+        return self._file.child("scheme").read(strict=true_or_false)
 
     def _precision(self) -> str:
         return self._file.child("scheme").get(

@@ -88,6 +88,13 @@ def text(label: str, value: Any) -> str:
     return value
 
 
+def true_or_false(label: str, value: Any) -> bool:
+    """A reader of a switch."""
+    if not isinstance(value, bool):
+        raise ValueError(must_be(label, "true or false, without quotes", value))
+    return value
+
+
 def as_given(label: str, value: Any) -> Any:
     """A reader of what the library checks by itself."""
     return value

@@ -8,12 +8,12 @@ import numpy as np
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.files.runfile.model import FIELDS, PROBLEM_SECTIONS, Model
+from logkg_jax.files.runfile.observed import observations_of
 from logkg_jax.files.runfile.scope import Scope, names_used
 from logkg_jax.files.runfile.section import Section, as_given, blaming, suggestion, text
 from logkg_jax.model.problem import CONSTANTS, TRACEABLE
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.studies.family import CLOCK_NAMES
-from logkg_jax.studies.fitting.observations import Observations
 
 MAX_MEMBERS = 1_000_000
 
@@ -59,9 +59,7 @@ def fitted_names(file: Section) -> list[str]:
 def fit_options(file: Section, scope: Scope, model: Model) -> dict[str, Any]:
     """`fit`'s own keywords, with the observations."""
     table = file.child("fit")
-    table.require("data")
-    layout = table.read(sigma=scope.numbers, columns=_columns, decimal=text, sheet=as_given)
-    observations = Observations.read(table.get("data", text), **layout)
+    observations = observations_of(table, scope)
     bounds = table.child("bounds")
     return {
         "observations": observations,
@@ -124,10 +122,3 @@ def _guess(table: Section, scope: Scope, model: Model, data_are_complex: bool) -
         if name != "damping":
             guess[name] = guess[name] + np.zeros(grid.shape, complex if data_are_complex else float)
     return {name: guess[name] for name in table.entries}
-
-
-def _columns(label: str, value: Any) -> Any:
-    """TOML has no None, so an empty name drops a column."""
-    if isinstance(value, dict):
-        return {heading: None if name == "" else name for heading, name in value.items()}
-    return [None if name == "" else name for name in value] if isinstance(value, list) else value

@@ -1,14 +1,15 @@
 """The rows below the header, as an array."""
 
 import itertools
-import operator
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from logkg_jax.files.tables import refusals
-from logkg_jax.files.tables.columns import SKIPPED, UNKNOWN, Column, fault, interpret, is_wide
+from logkg_jax.files.tables.columns import SKIPPED, UNKNOWN, Column, interpret, is_wide
+from logkg_jax.files.tables.faults import advised, fault
 from logkg_jax.files.tables.header import Header
 from logkg_jax.files.tables.headings import headings_of
 from logkg_jax.files.tables.numerals import Numerals, is_number
@@ -20,34 +21,42 @@ _BATCH_CELLS = 100_000
 _NUMBERED_LABEL = re.compile(r'\s*"?#\d')
 
 
-def read_body(
-    header: Header, lines: Iterator[Line], numerals: Numerals, *, ragged: bool
-) -> tuple[list[Column], np.ndarray, np.ndarray]:
-    """The columns in use, their values (rows, columns) and each row's line number.
+class Body(NamedTuple):
+    """The rows of a table.
 
-    A `ragged` table may leave out empty cells at the end of a row.
+    Attributes:
+        indices: Which of the header's columns are in use.
+        values: Their numbers, of shape (rows, columns).
+        lines: Each row's line number.
+        others: For each unknown column with a heading, a code for each row's cell. Empty is 0.
     """
+
+    indices: list[int]
+    values: np.ndarray
+    lines: np.ndarray
+    others: dict[int, np.ndarray]
+
+
+def read_body(header: Header, lines: Iterator[Line], numerals: Numerals, *, ragged: bool) -> Body:
+    """The rows in `lines`. A `ragged` table may leave out empty cells at the end of a row."""
     indices = [i for i, c in enumerate(header.columns) if c.role not in (SKIPPED, UNKNOWN)]
+    unknown = [i for i, c in enumerate(header.columns) if c.role == UNKNOWN and c.heading]
     columns = [header.columns[index] for index in indices]
-    pick = operator.itemgetter(*indices)
     rows = _rows(header, lines, ragged)
-    batches, numbers = [], []
-    while True:
-        cells: list[str] = []
-        places: list[int] = []
-        for number, row in itertools.islice(rows, 1 + _BATCH_CELLS // len(columns)):
-            cells += pick(row)
-            places.append(number)
-        if not places:
-            break
+    batches, numbers, codes = [], [], []
+    while batch := list(itertools.islice(rows, 1 + _BATCH_CELLS // len(header.columns))):
+        places = [number for number, _ in batch]
+        cells = [row[index] for _, row in batch for index in indices]
         batches.append(_converted(cells, places, columns, numerals))
         numbers.append(np.array(places))
+        labels = [hash(row[index].strip()) for _, row in batch for index in unknown]
+        codes.append(np.array(labels, np.int64).reshape(len(batch), len(unknown)))
     if all(np.isnan(batch).all() for batch in batches):
         raise Refusal("there are no numbers below the header.", header.line[0])
     values, line_numbers = np.concatenate(batches), np.concatenate(numbers)
     refuse_any(np.isinf(values), "a number is infinite. Write nan for a gap.", line_numbers)
-    filled = ~np.isnan(values).all(axis=1)
-    return columns, values[filled], line_numbers[filled]
+    others = dict(zip(unknown, np.concatenate(codes).T, strict=True))
+    return Body(indices, values, line_numbers, others)
 
 
 def _converted(
@@ -88,7 +97,7 @@ def _rows(header: Header, lines: Iterator[Line], ragged: bool) -> Iterator[tuple
             cells = _resized(cells, header, number, ragged)
         for index in wordy:
             if cells[index] and is_number(cells[index]):
-                raise Refusal(_stray(cells[index], index, header.columns[index].heading), number)
+                raise Refusal(_stray(cells, wordy, header.columns), number)
         yield number, cells
 
 
@@ -102,12 +111,18 @@ def _without_numbers(columns: Sequence[Column]) -> list[int]:
     return [i for i, c in named if c.role == UNKNOWN and (wide or not c.heading)]
 
 
-def _stray(cell: str, index: int, heading: str) -> str:
-    if not heading:
-        return f"{shown(cell.strip())} is in column {index + 1}, which has no heading."
+def _stray(cells: list[str], wordy: list[int], columns: Sequence[Column]) -> str:
+    index, *more = (index for index in wordy if is_number(cells[index]))
+    if not columns[index].heading:
+        return f"{shown(cells[index].strip())} is in column {index + 1}, which has no heading."
+    # The examples must not put a second probe where there is one.
+    taken = {column.position for column in columns}
+    free = (f"x={n}.5" for n in itertools.count() if (f"{n}.5",) not in taken)
+    names = dict(zip([index, *more], free, strict=False))
     return (
-        f"column {shown(heading)} holds numbers, but its heading is not a position such as x=0.5. "
-        f"Give it one with columns={{{shown(heading)}: 'x=0.5'}}, or None there to drop it."
+        f"column {shown(columns[index].heading)} holds numbers, but its heading is not a position. "
+        f"Give it its true one, as in {advised(columns, names)}, "
+        f"or drop it with {advised(columns, dict.fromkeys(names))}."
     )
 
 
@@ -124,8 +139,12 @@ def _resized(cells: list[str], header: Header, number: int, ragged: bool) -> lis
         return cells[:width] + [""] * (width - len(cells))
     if len(cells) < width:
         advice = "Is the file truncated? Write nan for a gap, and begin a remark with #."
+    elif not header.line[0] and header.separator != ",":
+        advice = "Give every column a name, or drop it."
     elif header.separator == ",":
-        advice = "Decimal commas need quotation marks, or semicolons between the cells."
+        advice = (
+            "Name every column. Decimal commas need quotation marks, or semicolons as separators."
+        )
     else:
         advice = "Give every column a heading."
     count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"

@@ -1,6 +1,5 @@
-"""What a heading means, and whether a set of headings makes a table."""
+"""What a heading means."""
 
-import difflib
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -25,9 +24,7 @@ SPELLINGS = {
     SKIPPED: ["index", "level_0", "unnamed:0"],
 }
 SPELLINGS["sigma"] += ["error", "err", "u_err", "u_error", "u_std", "stdev", "stddev", "std_dev"]
-# Without these a table still reads, so a misspelling would pass unnoticed.
-_EASILY_LOST = {"sigma": ["sigma", "uncertainty"], "imag": ["u_imag", "imaginary"]}
-_LONGEST_HEADING = 200
+LONGEST_HEADING = 200
 
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:e[+-]?\d+)?"
 _COORDINATE = re.compile(rf"([xyz]) ?= ?({_NUMBER})")
@@ -37,32 +34,52 @@ _PROBE = re.compile(
 )
 _POINT = re.compile(rf"{_NUMBER}|\({_NUMBER}(?:(?:, |; ?){_NUMBER}){{1,2}}\)")
 _UNIT = re.compile(r"(?P<name>.+?) ?(?:\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\])")
+_FORMER_UNIT = re.compile(r"(?:[(\[]| in )(\w+)[)\]]?$")
 
 
-def _key(name: str) -> str:
+def key_of(name: str) -> str:
+    """A heading without its case, spaces and punctuation."""
     return re.sub(r"[\s_.()]", "", name.casefold())
 
 
-_ROLES = {_key(name): role for role, names in SPELLINGS.items() for name in names}
+_ROLES = {key_of(name): role for role, names in SPELLINGS.items() for name in names}
 
 
 class Column(NamedTuple):
-    """A heading and its meaning. In a wide table, `position` has the probe's coordinates."""
+    """A heading and its meaning.
+
+    Attributes:
+        position: In a wide table, the probe's coordinates.
+        name: The text that gave the meaning: the heading, or what the user has put for it.
+        former_unit: What may be a unit, in a heading that was renamed or in an array's attributes.
+    """
 
     heading: str
     role: str
     position: tuple[str, ...] = ()
     unit: str = ""
+    name: str | None = None
+    is_renamed: bool = False
+    former_unit: str = ""
+
+    @property
+    def is_used(self) -> bool:
+        return self.role in ("t", *AXES, *MEASURED)
 
 
 def interpret(headings: Sequence[str], renamed: Mapping[str, str | None]) -> list[Column]:
-    """The columns, after the user's changes of name."""
-    meanings = {old.strip().casefold(): new for old, new in renamed.items()}
+    """The columns, after the user's changes of name. Case matters only to tell T from t."""
+    headings = [heading.strip() for heading in headings]
+    exact, present = {old.strip(): new for old, new in renamed.items()}, set(headings)
+    loose = {old.casefold(): new for old, new in exact.items() if old not in present}
     columns = []
-    for heading in map(str.strip, headings):
-        meaning = meanings.get(heading.casefold(), heading)
-        column = Column(heading, SKIPPED) if meaning is None else _column(meaning)
-        columns.append(column._replace(heading=heading))
+    for heading in headings:
+        is_renamed = heading in exact or heading.casefold() in loose
+        name = exact.get(heading, loose.get(heading.casefold(), heading))
+        column = Column(heading, SKIPPED) if name is None else _column(name)
+        if is_renamed and (match := _FORMER_UNIT.search(heading[-LONGEST_HEADING:])):
+            column = column._replace(former_unit=match[1])
+        columns.append(column._replace(heading=heading, name=name, is_renamed=is_renamed))
     return columns
 
 
@@ -81,42 +98,9 @@ def is_wide(columns: Sequence[Column]) -> bool:
     return any(c.position for c in columns) and not any(c.role in AXES for c in columns)
 
 
-def fault(columns: Sequence[Column]) -> str | None:
-    """Why the columns do not make a table, if they do not."""
-    roles = [column.role for column in columns if not column.position]
-    wide = is_wide(columns)
-    if lacking := _lacking(roles, wide):
-        return _absent(lacking, columns)
-    for role in ("t", *AXES, *MEASURED):
-        if roles.count(role) > 1:
-            twins = [column.heading for column in columns if column.role == role]
-            return f"{shown(twins)} all mean {role}. Drop one with columns={{{twins[-1]!r}: None}}."
-    if "u" in roles and {"real", "imag"} & set(roles):
-        return "it has both u and a part of u. Name the two parts u_real and u_imag, and drop u."
-    if len({len(column.position) for column in columns if column.position}) > 1:
-        return "the probes' headings do not all have the same number of coordinates."
-    if any(c.position for c in columns) and (not wide or {"u", "real", "imag"} & set(roles)):
-        return "it mixes the headings of a long table (x, u) with those of a wide one (x=0.5)."
-    for role, names in _EASILY_LOST.items():
-        if role not in roles and (heading := _nearest(names, columns, cutoff=0.75)):
-            return (
-                f"{shown(heading)} is unknown. Did you mean {role!r}? "
-                f"If not, drop it with columns={{{heading!r}: None}}."
-            )
-    return unit_fault(columns)
-
-
-def unit_fault(columns: Sequence[Column]) -> str | None:
-    """Why the units cannot be ignored, if they cannot."""
-    units = sorted({column.unit for column in columns if column.role in MEASURED} - {""})
-    if len(units) > 1 or (units == ["%"] and any(c.role == "sigma" for c in columns)):
-        return f"u and sigma must be in one absolute unit, but the headings have {shown(units)}."
-    return None
-
-
 def _column(heading: str) -> Column:
     text = " ".join(plain_minus(heading).split()).strip("'")
-    if len(text) > _LONGEST_HEADING:
+    if len(text) > LONGEST_HEADING:
         return Column(heading, UNKNOWN)
     column = _without_unit(text)
     if column.role == UNKNOWN and (match := _UNIT.fullmatch(text)):
@@ -131,41 +115,8 @@ def _without_unit(heading: str) -> Column:
     if _POINT.fullmatch(text):
         return Column(heading, "u", tuple(re.findall(_NUMBER, text)))
     if match := _PROBE.fullmatch(text):
-        role = _ROLES.get(_key(match["name"] or "u"))
+        role = _ROLES.get(key_of(match["name"] or "u"))
         axes, position = zip(*sorted(_COORDINATE.findall(match["coordinates"])), strict=True)
         if role in MEASURED and axes == AXES[: len(axes)]:
             return Column(heading, role, position)
-    return Column(heading, _ROLES.get(_key(text), UNKNOWN))
-
-
-def _lacking(roles: Sequence[str], wide: bool) -> str | None:
-    needed = ["t"]
-    if not wide:
-        needed += ["x", "y"] if "z" in roles else ["x"]
-        needed += ["real", "imag"] if {"real", "imag"} & set(roles) and "u" not in roles else ["u"]
-    return next((role for role in needed if role not in roles), None)
-
-
-def _absent(role: str, columns: Sequence[Column]) -> str:
-    heading = _nearest(SPELLINGS[role], columns, cutoff=0.6)
-    guess = f" Did you mean {role!r} by {shown(heading)}?" if heading else ""
-    roles = {column.role for column in columns}
-    unknown = [column.heading for column in columns if column.role == UNKNOWN and column.heading]
-    old, new = heading or "its name", role
-    # With neither x nor u, the other columns are likely to be probes.
-    if role == "x" and not heading and unknown and roles.isdisjoint(("u", "real", "imag")):
-        old, new = unknown[0], "x=0.5"
-    return (
-        f"there is no {role!r} among {shown([column.heading for column in columns])}.{guess} "
-        "A table needs t, x and u, or t and one column for each probe, headed like x=0.5. "
-        f"To rename, pass columns={{{shown(old)}: {new!r}}}."
-    )
-
-
-def _nearest(names: Sequence[str], columns: Sequence[Column], cutoff: float) -> str | None:
-    """An unknown heading that resembles one of `names`, the earlier the better."""
-    unknown = {_key(c.heading)[:30]: c.heading for c in columns[:50] if c.role == UNKNOWN}
-    for name in names:
-        for key in difflib.get_close_matches(_key(name), unknown, n=1, cutoff=cutoff):
-            return unknown[key]
-    return None
+    return Column(heading, _ROLES.get(key_of(text), UNKNOWN))

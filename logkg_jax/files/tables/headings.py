@@ -11,6 +11,12 @@ from logkg_jax.files.tables.text import COMMENT_MARKS, SPACES, Line, split
 _MARKS = re.compile(rf'^ *("?)[{COMMENT_MARKS}]+ *(?:columns? *:)?', re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
 _AXIS = re.compile(r"([xyz])=", re.IGNORECASE)
+_TIME_UNIT = re.compile(r"\(\w+\)|\[\w+\]|[pnuµμm]?s|secs?|seconds?|sequence", re.IGNORECASE)
+
+
+def is_time_unit(cell: str) -> bool:
+    """Whether a cell below the heading of the times shows its line to be one of units."""
+    return _TIME_UNIT.fullmatch(cell.strip()) is not None
 
 
 def headings_of(line: Line, separator: str) -> list[str]:

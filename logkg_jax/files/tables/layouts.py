@@ -8,6 +8,7 @@ import numpy as np
 from logkg_jax.files.tables import refusals
 from logkg_jax.files.tables.columns import AXES
 from logkg_jax.files.tables.refusals import Refusal, refuse_any
+from logkg_jax.files.tables.times import Timing
 
 
 class Traces(NamedTuple):
@@ -20,21 +21,23 @@ class Traces(NamedTuple):
     reordered: bool = False
 
 
-def wide(quantities: Mapping[str, np.ndarray], x: np.ndarray, lines: np.ndarray | None) -> Traces:
+def wide(
+    quantities: Mapping[str, np.ndarray], x: np.ndarray, lines: np.ndarray | None, timing: Timing
+) -> Traces:
     """Traces from t of shape (times,), values (times, probes) and `x` (probes, axes)."""
-    t, u, sigma = _checked(quantities, lines)
+    t, u, sigma, _ = _checked(quantities, lines, timing)
     return Traces(t, x[:, 0] if x.shape[1] == 1 else x, u, sigma)
 
 
-def long(quantities: Mapping[str, np.ndarray], lines: np.ndarray | None) -> Traces:
+def long(quantities: Mapping[str, np.ndarray], lines: np.ndarray | None, timing: Timing) -> Traces:
     """Traces from one entry for each value, sorted by time and position.
 
     The second value for the same time and probe goes in a second row for that time, and so on.
     """
-    t, u, sigma = _checked(quantities, lines)
-    axes = [coordinate(axis, quantities[axis], lines) for axis in AXES if axis in quantities]
-    probe, probe_entries = _ranks(axes)
-    row, row_entries = _ranks([t, _repetitions(_ranks([t, probe])[0])])
+    t, u, sigma, kept = _checked(quantities, lines, timing)
+    axes = [coordinate(axis, quantities[axis], lines)[kept] for axis in AXES if axis in quantities]
+    probe, probe_entries = ranks(axes)
+    row, row_entries = ranks([t, _repetitions(ranks([t, probe])[0])])
     shape = len(row_entries), len(probe_entries)
     if shape[0] * shape[1] > refusals.MAX_VALUES:
         raise Refusal(
@@ -73,10 +76,11 @@ def _real(name: str, values: np.ndarray, lines: np.ndarray | None) -> np.ndarray
 
 
 def _checked(
-    quantities: Mapping[str, np.ndarray], lines: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    t = coordinate("t", quantities["t"], lines)
-    refuse_any(t < 0, "t is negative, but runs begin at 0.", lines)
+    quantities: Mapping[str, np.ndarray], lines: np.ndarray | None, timing: Timing
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+    """t, u and sigma from the run's start on, and which rows those are."""
+    t = timing.of_run(coordinate("t", quantities["t"], lines), lines)
+    kept = t >= 0
     if "u" in quantities:
         u = quantities["u"]
     else:
@@ -85,24 +89,24 @@ def _checked(
         u = real.astype(complex)
         u.imag = imag
     refuse_any(np.isinf(u), "u is infinite. Use nan for a gap.", lines)
-    if np.isnan(u).all():
+    if np.isnan(u[kept]).all():
         raise Refusal("it has no values of u, only gaps.")
     if "sigma" not in quantities or np.isnan(quantities["sigma"]).all():
-        return t, u, None
+        return t[kept], u[kept], None, kept
     sigma = _real("sigma", quantities["sigma"], lines)
     usable = (sigma > 0) & np.isfinite(sigma)
     refuse_any(~usable & ~np.isnan(u), "sigma must be positive wherever u has a value.", lines)
-    return t, u, np.where(usable, sigma, np.nan)
+    return t[kept], u[kept], np.where(usable, sigma, np.nan)[kept], kept
 
 
-def _ranks(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def ranks(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's rank among the distinct combinations of `keys`, and each rank's first entry."""
     order = np.lexsort(keys[::-1])
     is_new = np.ones(len(order), bool)
     is_new[1:] = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
-    ranks = np.empty_like(order)
-    ranks[order] = np.cumsum(is_new) - 1
-    return ranks, order[is_new]
+    rank = np.empty_like(order)
+    rank[order] = np.cumsum(is_new) - 1
+    return rank, order[is_new]
 
 
 def _repetitions(labels: np.ndarray) -> np.ndarray:

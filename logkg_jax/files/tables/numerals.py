@@ -10,6 +10,8 @@ import numpy as np
 from logkg_jax.files.tables.refusals import Refusal, shown
 
 _GAPS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "missing"}
+# A reading beyond an oscilloscope's range.
+_GAPS |= {"∞", "-∞", "+∞"}
 _UNSIGNED = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED}) ?(?=[+-]))?(\+-|[+-]?) ?({_UNSIGNED}) ?\*?[ij]m?")
 _FORTRAN = re.compile(r"[+-]?\d*\.\d*d[+-]?\d+")
@@ -46,10 +48,19 @@ def plain_fraction(text: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, and not a gap, under either decimal mark."""
     try:
-        value = _value(_ungrouped(f"\n{plain_minus(cell.strip())}\n").strip().replace(",", "."))
+        return not np.isnan(rough_value(cell)) and "_" not in cell
     except ValueError:
         return False
-    return not np.isnan(value) and "_" not in cell
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return plain_minus(cell.strip().lower()) in _GAPS or cell.strip().lower() == "nan"
+
+
+def rough_value(cell: str) -> complex:
+    """A cell's value, if a mark that is in doubt is decimal."""
+    return _value(_ungrouped(f"\n{plain_minus(cell.strip())}\n").strip().replace(",", "."))
 
 
 class Numerals:

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from logkg_jax.base.arguments import choice, instance, must_be
+from logkg_jax.base.arguments import choice, integer, must_be
 from logkg_jax.files.tables import refusals
 from logkg_jax.files.tables.arrays import read_netcdf, read_npz
 from logkg_jax.files.tables.columns import SPELLINGS
-from logkg_jax.files.tables.header import Names, find_header
 from logkg_jax.files.tables.layouts import Traces
+from logkg_jax.files.tables.options import Names, Options, checked_names
 from logkg_jax.files.tables.refusals import Refusal, at_most, parsing
-from logkg_jax.files.tables.table import read_table
-from logkg_jax.files.tables.text import lines_of
+from logkg_jax.files.tables.table import find_table, read_table
+from logkg_jax.files.tables.text import SEPARATORS, lines_of
+from logkg_jax.files.tables.times import Timing
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _FOREIGN = {
@@ -41,17 +42,21 @@ def read_traces(
     columns: Names | None,
     decimal: str | None,
     sheet: str | int | None,
+    skiprows: int,
+    times: tuple[Any, Any, Any],
 ) -> Traces:
     """The contents of a file. `Observations.read` describes the arguments."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(must_be("path", "a file's name", path))
     if decimal is not None:
         choice("decimal", decimal, [".", ","])
-    names = _names(columns)
+    names = checked_names(columns)
     if sigma is not None and isinstance(names, Mapping):
         names = {**dict.fromkeys(SPELLINGS["sigma"]), **names}
+    skiprows = integer("skiprows", skiprows, at_least=0)
+    options = Options(names, decimal, sheet, skiprows, Timing.checked(*times))
     try:
-        traces = _parsed(_contents(Path(os.path.expanduser(path))), names, decimal, sheet)
+        traces = _parsed(_contents(Path(os.path.expanduser(path))), options)
         if traces.reordered and np.size(sigma) > 1:
             raise Refusal(
                 "its rows get sorted, so the order of the argument sigma is ambiguous. "
@@ -60,20 +65,6 @@ def read_traces(
     except Refusal as refusal:
         raise ValueError(f"{os.fspath(path)}{refusal.place}: {refusal}") from refusal.__cause__
     return traces if sigma is None else traces._replace(sigma=sigma)
-
-
-def _names(columns: Names | None) -> Names:
-    if columns is None:
-        return {}
-    requirement = "a dict from headings to names, or a list of names"
-    if not isinstance(columns, Mapping | list | tuple):
-        raise TypeError(must_be("columns", requirement, columns))
-    if isinstance(columns, Mapping):
-        for heading in columns:
-            instance("every heading in columns", heading, str, "text")
-    for name in columns.values() if isinstance(columns, Mapping) else columns:
-        instance("every name in columns", name, str | None, "None, or text such as 'x=0.5'")
-    return columns
 
 
 def _contents(path: Path) -> bytes:
@@ -87,19 +78,21 @@ def _contents(path: Path) -> bytes:
     return data
 
 
-def _parsed(data: bytes, names: Names, decimal: str | None, sheet: str | int | None) -> Traces:
+def _parsed(data: bytes, options: Options) -> Traces:
     kind = _format(data)
     if kind == "xlsx":
         from logkg_jax.files.tables.spreadsheets import read_workbook
 
-        return read_workbook(data, names, decimal, sheet)
-    if sheet is not None:
+        return read_workbook(data, options)
+    if options.sheet is not None:
         raise Refusal("it is not an .xlsx workbook, so it has no sheet to choose.")
     if kind == "text":
-        return read_table(*find_header(lines_of(data), names), decimal)
-    if not isinstance(names, Mapping):
+        return read_table(*find_table(lines_of(data), SEPARATORS, options), options)
+    if not isinstance(options.names, Mapping):
         raise Refusal("its arrays have names, so columns must be a dict that renames them.")
-    return read_npz(data, names) if kind == "npz" else read_netcdf(data, names)
+    if options.skiprows:
+        raise Refusal("it holds arrays, so it has no rows to skip.")
+    return (read_npz if kind == "npz" else read_netcdf)(data, options.names, options.timing)
 
 
 def _format(data: bytes) -> str:

@@ -10,19 +10,17 @@ import openpyxl  # type: ignore[import-untyped]
 
 from logkg_jax.base.arguments import choice
 from logkg_jax.files.tables import refusals
-from logkg_jax.files.tables.header import Names, find_header
 from logkg_jax.files.tables.layouts import Traces
 from logkg_jax.files.tables.merged_cells import MergedCells
 from logkg_jax.files.tables.numerals import sure_fraction
+from logkg_jax.files.tables.options import Options
 from logkg_jax.files.tables.refusals import Refusal, at_most, parsing, shown
-from logkg_jax.files.tables.table import read_table
+from logkg_jax.files.tables.table import find_table, read_table
 from logkg_jax.files.tables.text import Line
 
 
-def read_workbook(
-    data: bytes, names: Names, decimal: str | None, sheet: str | int | None
-) -> Traces:
-    """The traces on `sheet`, or on the only visible sheet that has a header."""
+def read_workbook(data: bytes, options: Options) -> Traces:
+    """The traces on the chosen sheet, or on the only visible sheet that has a header."""
 
     @functools.cache
     def workbook(results: bool) -> Any:
@@ -30,20 +28,21 @@ def read_workbook(
 
     with parsing("an .xlsx workbook"):
         tables, failures = {}, []
-        for title in _titles(workbook(True).worksheets, sheet):
+        for title in _titles(workbook(True).worksheets, options.sheet):
             try:
                 with _on_sheet(title):
                     lines = _lines(workbook, title, MergedCells(data, title))
-                    tables[title] = find_header(lines, names, ["\t"])
+                    tables[title] = find_table(lines, ["\t"], options)
             except Refusal as failure:
                 failures.append(failure)
         if len(tables) > 1:
-            raise Refusal(f"the sheets {shown(list(tables))} all hold tables. Choose with sheet=.")
+            advice = f"Choose one, as with sheet={next(iter(tables))!r}."
+            raise Refusal(f"the sheets {shown(list(tables))} all hold tables. {advice}")
         if not tables:
             raise max(failures, key=lambda failure: failure.line is not None)
         ((title, (header, body)),) = tables.items()
         with _on_sheet(title):
-            return read_table(header, body, decimal, ragged=True)
+            return read_table(header, body, options, ragged=True)
 
 
 def _titles(worksheets: list[Any], sheet: str | int | None) -> list[str]:

@@ -1,32 +1,65 @@
 """Traces from lines of cells, whether those come from text or from a spreadsheet."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from logkg_jax.files.tables import layouts, refusals
-from logkg_jax.files.tables.body import read_body
-from logkg_jax.files.tables.columns import MEASURED, ROW_NUMBERS, Column, is_wide
-from logkg_jax.files.tables.header import Header
+from logkg_jax.files.tables.body import Body, read_body
+from logkg_jax.files.tables.columns import AXES, MEASURED, ROW_NUMBERS, Column, is_wide
+from logkg_jax.files.tables.faults import label_fault, twin_fault
+from logkg_jax.files.tables.header import Header, find_header
 from logkg_jax.files.tables.layouts import Traces
+from logkg_jax.files.tables.listed import find_rows
 from logkg_jax.files.tables.numerals import Numerals
+from logkg_jax.files.tables.options import Options
 from logkg_jax.files.tables.refusals import Refusal, at_most, refuse_any
+from logkg_jax.files.tables.runs import require_one_run
 from logkg_jax.files.tables.text import Line
+from logkg_jax.files.tables.times import GIVE_STEP, Timing, row_numbers
+
+
+def find_table(
+    lines: Iterator[Line], separators: Sequence[str], options: Options
+) -> tuple[Header, Iterator[Line]]:
+    """The header of the table in `lines`, and the lines of its body."""
+    lines = (line for line in lines if line[0] > options.skiprows)
+    if isinstance(options.names, Mapping):
+        return find_header(lines, options.names, separators, options.timing)
+    return find_rows(lines, options.names, separators, options.timing)
 
 
 def read_table(
-    header: Header, body: Iterator[Line], decimal: str | None, *, ragged: bool = False
+    header: Header, lines: Iterator[Line], options: Options, *, ragged: bool = False
 ) -> Traces:
-    """The traces in the `body` of a table."""
-    numerals = Numerals(decimal)
-    columns, values, lines = read_body(header, body, numerals, ragged=ragged)
-    quantities = {c.role: values[:, i] for i, c in enumerate(columns) if not c.position}
+    """The traces in the `lines` of a table's body."""
+    numerals, timing, heading = Numerals(options.decimal), options.timing, header.line[0]
+    try:
+        body = read_body(header, lines, numerals, ragged=ragged)
+    except Refusal as refusal:
+        if (
+            heading
+            or not refusal.line
+            or refusal.line > options.skiprows + refusals.MAX_TITLE_LINES
+        ):
+            raise
+        advice = f"If the table begins below this line, pass skiprows={refusal.line}."
+        raise Refusal(f"{refusal} {advice}", refusal.line) from None
+    columns = [header.columns[index] for index in body.indices]
+    is_filled = ~np.isnan(body.values).all(axis=1)
+    t = _times(header, body, is_filled, timing)[is_filled]
+    values, rows = body.values[is_filled], body.lines[is_filled]
+    quantities = {c.role: values[:, i] for i, c in enumerate(columns) if not c.position} | {"t": t}
     if ROW_NUMBERS in quantities:
         cause = "the rows have one cell more than the header, and it is not a row number."
-        refuse_any(quantities[ROW_NUMBERS] != np.arange(len(lines)), cause, lines)
+        refuse_any(quantities.pop(ROW_NUMBERS) != np.arange(len(rows)), cause, rows)
+    # A column with empty cells holds remarks.
+    others = {i: codes[is_filled] for i, codes in body.others.items() if codes[is_filled].all()}
+    places = [quantities[role].real for role in ("t", *AXES) if role in quantities]
+    require_one_run(header.columns, others, places, heading)
     if not is_wide(columns):
         numerals.confirm()
-        return layouts.long(quantities, lines)
+        return layouts.long(quantities, rows, timing)
 
     if "sigma" in quantities:
         quantities["sigma"] = quantities["sigma"][:, None]
@@ -34,19 +67,37 @@ def read_table(
     for role in MEASURED:
         if indices := [i for i, c in enumerate(columns) if c.position and c.role == role]:
             quantities[role] = values[:, indices]
-            positions[role] = _positions([columns[i] for i in indices], header.line[0], numerals)
+            positions[role] = _positions([columns[i] for i in indices], heading, numerals)
     numerals.confirm()
-    x, *others = positions.values()
+    x, *rest = positions.values()
     complete = positions.keys() - {"sigma"} in ({"u"}, {"real", "imag"})
-    if not complete or not all(np.array_equal(x, other) for other in others):
+    if not complete or not all(np.array_equal(x, other) for other in rest):
         raise Refusal(
-            "every probe needs u or both its parts, and sigma if any has it, in one order.",
-            header.line[0],
+            "every probe needs u or both its parts, and sigma if any has it, in one order.", heading
         )
-    at_most(refusals.MAX_VALUES, len(lines) * len(x), "values")
-    if not header.columns[header.time].heading:
-        _check_unnamed(quantities["t"], x[:, 0], header.line[0])
-    return layouts.wide(quantities, x, lines)
+    at_most(refusals.MAX_VALUES, len(rows) * len(x), "values")
+    traces = layouts.wide(quantities, x, rows, timing)
+    if heading:
+        _refuse_labels(header, t, timing)
+    return traces
+
+
+def _times(header: Header, body: Body, is_filled: np.ndarray, timing: Timing) -> np.ndarray:
+    """The column of times, or the rows' numbers if it has none. Each probe may repeat it."""
+    columns = body.values[:, [header.columns[index].role == "t" for index in body.indices]]
+    if not np.isnan(columns).all():
+        differ = (columns != columns[:, :1]) & ~np.isnan(columns)
+        if differ.any():
+            cause = f"{twin_fault(header.columns, 't')} They differ here, so drop any probes that"
+            refuse_any(differ, f"{cause} have the other times too.", body.lines)
+        timing.check_column(columns[:, 0])
+        return columns[:, 0]
+    if not is_wide(header.columns):
+        return columns[:, 0]
+    if not timing.is_counted:
+        cause = f"t is missing in every row. Give the first time and the interval: {GIVE_STEP}"
+        raise Refusal(cause, int(body.lines[is_filled][0]))
+    return row_numbers(body.lines, is_filled)
 
 
 def _positions(probes: Sequence[Column], line: int, numerals: Numerals) -> np.ndarray:
@@ -60,12 +111,16 @@ def _positions(probes: Sequence[Column], line: int, numerals: Numerals) -> np.nd
     return x
 
 
-def _check_unnamed(t: np.ndarray, x: np.ndarray, line: int) -> None:
-    """Refuse the labels 0, 1, 2, … that pandas makes up for a frame that has none."""
-    for labels, kind, meaning in ((t, "row", "times"), (x, "column", "positions")):
-        if np.array_equal(labels, np.arange(len(labels))):
-            raise Refusal(
-                f"the first column has no heading, and 0, 1, 2, … could be {kind} numbers. "
-                f"If they are {meaning}, head the first column t.",
-                line,
-            )
+def _refuse_labels(header: Header, t: np.ndarray, timing: Timing) -> None:
+    """Refuse the numbers 0, 1, 2, … that programs give to probes, and pandas to rows."""
+    if cause := label_fault(header.columns):
+        raise Refusal(cause, header.line[0])
+    time = header.time
+    if time is None or header.columns[time].heading or header.columns[time].is_renamed:
+        return
+    if not timing.is_counted and np.array_equal(t, np.arange(len(t))):
+        raise Refusal(
+            "the first column has no heading, and 0, 1, 2, … could be row numbers. If they are "
+            "the times, pass t_start=0, t_step=1. If not, give the true start and step.",
+            header.line[0],
+        )

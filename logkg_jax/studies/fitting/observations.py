@@ -69,6 +69,10 @@ class Observations(eqx.Module, Result):
         columns: Mapping[str, str | None] | Sequence[str | None] | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
+        skiprows: int = 0,
+        t_start: float | None = None,
+        t_step: float | None = None,
+        t_zero: float | None = None,
     ) -> Self:
         """Read a text table, an `.xlsx` workbook, an `.npz` file or NetCDF.
 
@@ -80,9 +84,15 @@ class Observations(eqx.Module, Result):
             path: The file. Its format is told from its contents.
             sigma: The noise, in place of any that the file gives.
             columns: New names for headings, such as `{"Zeit": "t", "A": "x=0.5"}`, or a list of
-                names for a table that has no header. None drops a column.
+                names that stands for all the lines above the numbers. None drops a column.
             decimal: `"."` or `","`, needed only if the file leaves a number like 1,234 in doubt.
             sheet: A sheet's name, or its index from 0, needed only if several hold tables.
+            skiprows: How many lines to pass over at the top, blank ones included.
+            t_start: The time of sample 0, with `t_step`. The default is 0.
+            t_step: The interval between samples, if the table has no times or only numbers its
+                samples in the column `t`.
+            t_zero: The table's time at which the run began. It is taken off every time, and
+                earlier rows are left out.
 
         Raises:
             ValueError: If the file is ambiguous, damaged or too large. The message names the
@@ -90,7 +100,15 @@ class Observations(eqx.Module, Result):
         """
         from logkg_jax.files.tables.read import read_traces
 
-        traces = read_traces(path, sigma=sigma, columns=columns, decimal=decimal, sheet=sheet)
+        traces = read_traces(
+            path,
+            sigma=sigma,
+            columns=columns,
+            decimal=decimal,
+            sheet=sheet,
+            skiprows=skiprows,
+            times=(t_start, t_step, t_zero),
+        )
         return cls(traces.t, traces.x, traces.u, traces.sigma)
 
     @property
