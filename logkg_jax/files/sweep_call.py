@@ -141,7 +141,7 @@ def _problems(members: Members) -> Iterator[Any]:
 
 
 def _program(closure: Closure | None) -> list[Any]:
-    return [None] if closure is None else [closure.program.fingerprint, *closure.captured]
+    return [None] if closure is None else [closure.program.fingerprint.digest, *closure.captured]
 
 
 def _fingerprint(parts: Iterable[Any]) -> str:
