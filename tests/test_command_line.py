@@ -141,6 +141,15 @@ def test_a_failed_extension_is_saved_beside_the_run(logkg):
     assert logkg("resume a.nc --t-final 1.5 --json")[0]["t"] == 1.5
 
 
+def test_no_strict_reaches_a_resumed_run(logkg):
+    logkg("run a.toml")
+    settings = json.loads(lk.read_notes("a.nc")["run_file"])
+    settings["equation"]["source"] = "sin(t)"
+    lk.load("a.nc").save("a.nc", notes={"run_file": json.dumps(settings)})
+    assert "error: source must be the one" in logkg("resume a.nc --t-final 1.1", 2)[1]
+    assert "warning: source must be the one" in logkg("resume a.nc --t-final 1.1 --no-strict")[1]
+
+
 @pytest.mark.parametrize(
     ("command", "work", "output"),
     [

@@ -125,6 +125,14 @@ def test_a_resumed_run_keeps_its_records_as_they_were():
     assert lk.resume(first, steps=1, record={}).records == {}
 
 
+def test_a_run_that_is_resumed_inside_jit_keeps_its_records():
+    def last_reading(x):
+        first = lk.solve(lump(), SCHEME, steps=10, dt=0.1, record=probe(x))
+        return lk.resume(first, steps=10).records["p"].values[-1]
+
+    assert_close(jax.jit(last_reading)(0.5), probed(2.0, probe(0.5)).records["p"].values[-1], 1e-13)
+
+
 def test_records_whose_functions_are_lost_must_be_given_or_given_up(path):
     (first := probed(1.0, probe(0.5))).save(path)
     for copy in (lk.load(path), pickle.loads(pickle.dumps(first)), jax.tree.map(jnp.copy, first)):

@@ -91,7 +91,7 @@ def of_sweep(dataset: "xr.Dataset") -> Report:
     for name in [*dataset.coords, *dataset.data_vars]:
         values = dataset[name].broadcast_like(dataset["ok"]).transpose(*dimensions, ...).values
         columns[str(name)] = values.reshape(members, *values.shape[len(dimensions) :])
-    failed = int(np.isin(columns["status"], ["ok", "stopped", "pending"], invert=True).sum())
+    failed = int((~columns["ok"].astype(bool) & (columns["status"] != "pending")).sum())
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     facts = {"kind": "sweep", "ok": columns["ok"].all(), "failed": failed, "members": rows}
 

@@ -9,7 +9,7 @@ from logkg_jax.cli import reports
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.notes import notes_of, saved_settings
 from logkg_jax.cli.outputs import resumable
-from logkg_jax.cli.settings import progress_of
+from logkg_jax.cli.settings import progress_of, strictness_of
 from logkg_jax.files.paths import as_path
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
@@ -48,8 +48,11 @@ def execute(arguments: argparse.Namespace) -> Exit:
 
 
 def _run(arguments: argparse.Namespace, settings: dict | None, dt: float) -> reports.Report:
-    keywords: dict[str, Any] = {"progress": progress_of(arguments)}
-    changes, records = [], None
+    keywords: dict[str, Any] = {
+        "progress": progress_of(arguments),
+        "strict": not arguments.no_strict,
+    }
+    changes, records = strictness_of(arguments), None
     if arguments.t_final is not None:
         end = Scope(Section("", settings or {})).number("--t-final", arguments.t_final)
         keywords["t_final"] = float(real_number("--t-final", end))
@@ -71,7 +74,7 @@ def _sweep(arguments: argparse.Namespace, settings: dict | None) -> reports.Repo
         )
     if arguments.t_final is not None:
         raise ValueError("--t-final extends only a run. A sweep keeps no fields to go on from.")
-    keywords = RunFile(settings).sweep_arguments()
+    keywords = RunFile(settings, strictness_of(arguments)).sweep_arguments()
     return reports.of_sweep(
         sweep(**keywords, output=arguments.file, progress=progress_of(arguments))
     )

@@ -5,6 +5,7 @@ import re
 _TERMS = {
     r"""resume\((['"])(.*?)\1\)""": r"`logkg resume \1\2\1`",
     r" logkg_jax\.last_unfinished\(\)[^.]*\.": "",
+    r"strict=False": "--no-strict",
     r"overwrite=True": "--overwrite",
     r"(saveat=)?SaveAt\(every=\.\.\.\)": "--every N",
     r"give saveat\b": "give --every N",
