@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import logkg_jax as lk
 from logkg_jax.cli.grammar import parse
@@ -256,6 +257,22 @@ def test_sweep_values():
 def test_a_sweep_that_would_mislead_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         changed(*changes.split()).sweep_arguments()
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_initial_data_in_netcdf_go_by_their_dimensions(tmp_path, engine):
+    def initial(field):
+        field.to_dataset(name="u0").to_netcdf(path := tmp_path / "a.nc", engine=engine)
+        run_file = changed(f"initial.file={path}", "grid.cells=4,4")
+        return run_file.solve_arguments()["problem"].initial.u0
+
+    nodes, values = [-8.0, -4, 0, 4], np.arange(16.0).reshape(4, 4)
+    field = xr.DataArray(values, {"x": nodes, "y": nodes})
+    np.testing.assert_array_equal(initial(field.T[::-1]), values)
+    with pytest.raises(ValueError, match=r"a\.nc: u0 must be finite, but 1 of"):
+        initial(field.assign_attrs(valid_max=14.0))
+    with pytest.raises(ValueError, match="u0 has its own x"):
+        initial(field.assign_coords(x=[0, 1, 2, 3]))
 
 
 def test_strict_reaches_every_command(tmp_path):

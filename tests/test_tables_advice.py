@@ -233,6 +233,13 @@ def test_a_list_passes_over_titles_and_numbered_headings(path, above):
     assert_holds(lk.Observations.read(path, columns=["t", "2", "7"]), [0.5], [2, 7], [[3, 4]])
 
 
+@pytest.mark.parametrize("time", ["O.5", "1O", "about 0.5", "#DIV/0!", "NA"])
+def test_a_list_does_not_pass_over_a_faulty_first_row(path, time):
+    path.write_text(f"Time,A\n{time},3\n1,4\n")
+    with pytest.raises(ValueError, match="line 2: "):
+        lk.Observations.read(path, columns=["t", "x=2"])
+
+
 def test_a_list_shorter_than_the_header_is_refused(path):
     path.write_text("Time,A,B,Comment\n0.5,3,4\n")
     observations, messages = following_advice(path, columns=["t", "x=2", "x=7"])
@@ -334,6 +341,7 @@ def test_the_times_of_counted_samples(path):
     assert read("x=1\n1\n2\n3\n4\n", t_start=-0.9, t_step=0.3, t_zero=0).t.tolist() == [0]
     for text, keywords, cause in [
         ("x=1\n1\n2\n\n4\n", {"t_step": 1}, "line 5: the line above could be a missed sample"),
+        ("x=1\n-\n2\n", {"t_step": 1}, r"a missed sample.* skiprows=2, columns=\['x=1'\]"),
         ("t,x=1\n0,5\n10,6\n", {"t_step": 10}, "t_step needs sample numbers"),
         ("t,x=1\n0,5\n", {"t_start": 1}, "t_start needs t_step"),
         ("t,x=1\n0,5\n", {"t_step": 0}, "t_step must be positive"),

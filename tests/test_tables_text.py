@@ -216,6 +216,7 @@ def test_a_misspelt_heading_in_columns_is_not_passed_over(read):
         ("t,x,u\n\n0,0,1\n0,1", 4, "2 cells, but the header on line 1 has 3"),
         ("t;1\n0,5\n", 2, "1 cell"),
         ("probe,t,x,u\n#1,0,1,2\nB,0,2,3", 2, "a comment or a label"),
+        ("probe,t,x,u\nA,0,1,2\nA,1,1,3\nTotal,1,2,5", 4, "seems to sum up the others"),
         ("t 1 2\n0 1 1\n1  2", 3, "2 cells"),
         ("t,x,u\n0,5,0,5,1,5", 2, "Decimal commas need"),
         ("t,x,u,\n0,0,1,5", 2, "column 4, which has no heading"),

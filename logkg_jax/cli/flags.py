@@ -29,7 +29,7 @@ PROBLEM = [
     Flag("--u0", "initial.u0", "FORMULA", "u at t = 0, such as 'exp(-x^2/2)'"),
     Flag("--v0", "initial.v0", "FORMULA", "u_t at t = 0"),
     Flag("--state", "initial.state", "NAME", "an exact state, such as Gausson or QBall"),
-    Flag("--initial-file", "initial.file", "FILE", "an .npy or .npz file, or a saved run"),
+    Flag("--initial-file", "initial.file", "FILE", ".npy, .npz, NetCDF or a saved run"),
     Flag("--scheme", "scheme.name", "NAME", "CNFD (default), SIEFD, DiscreteGradient or Leapfrog"),
     Flag("--order", "scheme.order", "N", "2, 4 or 6, for the last two schemes"),
     Flag("--dt", "time.dt", "X", "the time step"),

@@ -1,8 +1,9 @@
-"""Initial data from `.npy` and `.npz` files, and from saved results."""
+"""Initial data from `.npy`, `.npz` and NetCDF files, and from saved results."""
 
 import contextlib
 import math
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from logkg_jax.base.arguments import real_number
 from logkg_jax.files.api import load
+from logkg_jax.files.reading import ForeignFile
 from logkg_jax.files.runfile.section import blaming
 from logkg_jax.files.tables.columns import AXES
 from logkg_jax.files.tables.refusals import Refusal, parsing, shown
@@ -42,30 +44,68 @@ def _read(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
     with path.open("rb") as file:
         start = file.read(6)
     is_array, is_archive = start == b"\x93NUMPY", start.startswith(b"PK")
-    if not is_array and not is_archive and not start.startswith(b"\x89HDF"):
-        raise ValueError(f"{path}: Initial data must be an .npy or .npz file, or a saved run.")
+    if not is_array and not is_archive and not start.startswith((b"\x89HDF", b"CDF")):
+        raise ValueError(f"{path}: Initial data must be .npy, .npz, NetCDF or a saved run.")
     if field is not None and not is_array:
         raise ValueError(f"{path}: field applies only to an .npy file, whose array has no name.")
-    if not is_array and not is_archive:
-        result = load(path)
-        with blaming(str(path)):
-            return _from_run(result, grid, t)
+    if start.startswith(b"\x89HDF"):
+        with contextlib.suppress(ForeignFile):
+            result = load(path)
+            with blaming(str(path)):
+                return _from_run(result, grid, t)
     if t is not None:
         raise ValueError(f"{path}: t applies only to a saved run.")
     try:
-        with parsing("a NumPy file of numbers"):
-            arrays = _named(path, grid) if is_archive else {field or "u": np.load(path, "r")}
+        if is_array or is_archive:
+            with parsing("a NumPy file of numbers"):
+                arrays = _named(path, grid) if is_archive else {field or "u": np.load(path, "r")}
+        else:
+            arrays = _from_netcdf(path, grid, is_classic=start.startswith(b"CDF"))
     except Refusal as refusal:
         raise ValueError(f"{path}: {refusal}") from None
     with blaming(str(path)):
         # A mapped array has not been read yet, so a huge one is refused unread.
         for name, array in arrays.items():
-            if array.shape not in (grid.shape, ()):
+            if isinstance(array, np.ndarray) and array.shape not in (grid.shape, ()):
                 raise ValueError(
                     f"{name}0 must have the grid's shape {grid.shape}, but had {array.shape}. "
                     "A periodic axis has `cells` nodes, and any other has `cells + 1`."
                 )
         return InitialData(*(on_grid(f"{name}0", arrays.get(name, 0.0), grid) for name in "uv"))
+
+
+def _field_keys(names: Collection[str]) -> dict[str, str]:
+    """The names that u and v have in a file."""
+    found = [(_FIELD_NAMES[key.lower()], key) for key in names if key.lower() in _FIELD_NAMES]
+    keys, held = dict(found), ", ".join(names)[:200] or "none"
+    if "u" not in keys or len(keys) < len(found):
+        raise Refusal(f"it must have one array u0 or u, and perhaps v0 or v, but has {held}.")
+    return keys
+
+
+def _lost_velocity(key: str) -> Refusal:
+    return Refusal(
+        f"it has no v0, but {shown(key)} has the grid's shape. If that is the velocity, name it "
+        "v0. If not, leave it out or add v0=0."
+    )
+
+
+def _from_netcdf(path: Path, grid: Grid, *, is_classic: bool) -> dict[str, Any]:
+    """The fields with their coordinates and attributes, by which they are placed later."""
+    import xarray as xr
+
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    engine, size = "scipy" if is_classic else "h5netcdf", math.prod(grid.shape)
+    with parsing("NetCDF"), xr.open_dataset(path, engine=engine, **options) as file:
+        keys = _field_keys(list(map(str, file.data_vars)))
+        for key, array in file.data_vars.items():
+            if key in keys.values() and array.size > size:
+                raise Refusal(
+                    f"{key} has the sizes {dict(array.sizes)}, but the grid {grid.shape}."
+                )
+            if "v" not in keys and key != keys["u"] and array.size == size:
+                raise _lost_velocity(str(key))
+        return {name: file[key].squeeze().load() for name, key in keys.items()}
 
 
 def _named(path: Path, grid: Grid) -> dict[str, np.ndarray]:
@@ -77,10 +117,7 @@ def _named(path: Path, grid: Grid) -> dict[str, np.ndarray]:
                 raise Refusal(f"{key} is far larger than the grid, whose shape is {grid.shape}.")
             return file[key]
 
-        found = [(_FIELD_NAMES[key.lower()], key) for key in file if key.lower() in _FIELD_NAMES]
-        keys, held = dict(found), ", ".join(file)[:200] or "none"
-        if "u" not in keys or len(keys) < len(found):
-            raise Refusal(f"it must have one array u0 or u, and perhaps v0 or v, but has {held}.")
+        keys = _field_keys(file)
         others = {key.lower(): key for key in file if key not in keys.values()}
         arrays = {name: array(key) for name, key in keys.items()}
         for axis, nodes in zip(AXES, grid.coords, strict=False):
@@ -89,10 +126,7 @@ def _named(path: Path, grid: Grid) -> dict[str, np.ndarray]:
                 _require_nodes(others[axis], array(others[axis]), np.asarray(nodes), grid)
         for name, key in others.items():
             if "v" not in keys and name not in AXES and _shape(archive, key) == grid.shape:
-                raise Refusal(
-                    f"it has no v0, but {shown(key)} has the grid's shape. If that is the "
-                    "velocity, name it v0. If not, leave it out or add v0=0."
-                )
+                raise _lost_velocity(key)
         return arrays
 
 

@@ -18,6 +18,7 @@ from logkg_jax.files.tables.text import SEPARATORS, SPACES, Line, is_comment, sp
 
 # Text takes ten times the memory of its numbers, so it is converted in batches.
 _BATCH_CELLS = 100_000
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBERED_LABEL = re.compile(r'\s*"?#\d')
 
 
@@ -74,7 +75,8 @@ def _rows(header: Header, lines: Iterator[Line], ragged: bool) -> Iterator[tuple
     width, separator, header_text = len(header.columns), header.separator, header.line[1]
     wordy = _without_numbers(header.columns)
     has_labels = header.columns[0].role == UNKNOWN and header.columns[0].heading
-    comments_checked = cells_read = 0
+    comments_checked = cells_read = last = 0
+    labels = ("", "")
     for line in lines:
         number, text = line
         if text == header_text:
@@ -98,7 +100,11 @@ def _rows(header: Header, lines: Iterator[Line], ragged: bool) -> Iterator[tuple
         for index in wordy:
             if cells[index] and is_number(cells[index]):
                 raise Refusal(_stray(cells, wordy, header.columns), number)
+        labels, last = (labels[1], cells[0]), number
         yield number, cells
+    if has_labels and labels[0] != labels[1] and labels[1].strip().casefold() in _SUMMARIES:
+        advice = f"Begin it with #. If it is data, pass {advised(header.columns, {0: None})}."
+        raise Refusal(f"the row {shown(labels[1])} seems to sum up the others. {advice}", last)
 
 
 def _without_numbers(columns: Sequence[Column]) -> list[int]:

@@ -109,8 +109,10 @@ def label_fault(columns: Sequence[Column]) -> str | None:
     time = next((column for column in columns if column.role == "t"), Column("", "t"))
     labels = sorted({int(c.heading) for c in columns if re.fullmatch(r"\d{1,9}", c.heading)})
     are_counted = labels in ([0], [1]) or any(b - a == 1 for a, b in itertools.pairwise(labels))
-    # The corner t\x says what the headings are. An instrument's own word for time does not.
-    if key_of(time.heading) in ("t\\x", "t/x") or not (are_counted or time.is_renamed):
+    # An oscilloscope has its own word for time, and any of its channels may be switched off.
+    are_channels = time.is_renamed and set(labels) <= set(range(1, 9))
+    # The corner t\x says what the headings are.
+    if key_of(time.heading) in ("t\\x", "t/x") or not (are_counted or are_channels):
         return None
     headings = [probes[index].heading for index in unexplained]
     names = {index: f"x={probes[index].heading}" for index in unexplained}

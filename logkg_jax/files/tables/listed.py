@@ -15,7 +15,7 @@ from logkg_jax.files.tables.preamble import (
     only_numbers,
     require_stated_step,
 )
-from logkg_jax.files.tables.refusals import MAX_TITLE_LINES, Refusal
+from logkg_jax.files.tables.refusals import MAX_TITLE_LINES, Refusal, shown
 from logkg_jax.files.tables.text import SPACES, Line, is_comment
 from logkg_jax.files.tables.times import GIVE_STEP, Timing
 
@@ -40,7 +40,8 @@ def find_rows(
             break
     if first:
         require_stated_step(seen[:first], header.separator, timing)
-        _require_every_name(seen[:first], seen[first], header)
+        _require_every_name(seen[:first], header)
+    _refuse_false_start(seen[first:], header)
     if header.time is None:
         _refuse_settings(seen[first:], header)
     return header, itertools.chain(seen[first:], lines)
@@ -83,19 +84,23 @@ def _is_faulty_row(cells: list[str], header: Header) -> bool:
     if not time.strip():
         # pandas heads the columns 0, 1, 2, … of a frame that has no names.
         return any(map(is_number, values)) and not all(v.strip().isdecimal() for v in values)
-    is_slip = re.search(r"\d", time) and not re.search(r"[^\W\d]{2}", time)
+    is_slip = re.search(r"\d\.\d|#", time) or re.fullmatch(r"\D?[\W\d]*\d[\W\d]*\D?", time.strip())
     return bool(is_gap(time) or is_slip) and any(map(is_number, values))
 
 
-def _require_every_name(above: Sequence[Line], row: Line, header: Header) -> None:
+def _require_every_name(above: Sequence[Line], header: Header) -> None:
     """Refuse a list that is shorter than the file's own header: it may be of other columns."""
     used = [index for index, column in enumerate(header.columns) if column.is_used]
     if (line := heading_line(above, header.separator, used)) is None:
         return
     own = interpret(headings_of(line, header.separator), {})
     count = max(index for index, column in enumerate(own, start=1) if column.heading)
-    is_spaced = header.separator == SPACES or (", " in line[1] and ", " not in row[1])
-    is_title = (is_spaced or is_comment(line[1])) and (own[used[0]].role != "t" or fault(own))
+    # A sentence has words between its spaces and commas too.
+    has_time = own[used[0]].role == "t"
+    if header.separator == SPACES or is_comment(line[1]):
+        is_title = not has_time or fault(own) is not None
+    else:
+        is_title = not has_time and ", " in line[1]
     if count > len(header.columns) and not is_title:
         extra = [Column(column.heading, SKIPPED) for column in own[len(header.columns) :]]
         complete = advised([*header.columns, *extra], {}, as_list=True)
@@ -105,6 +110,19 @@ def _require_every_name(above: Sequence[Line], row: Line, header: Header) -> Non
             f"If this line is no header, pass skiprows={above[-1][0]}.",
             line[0],
         )
+
+
+def _refuse_false_start(lines: Sequence[Line], header: Header) -> None:
+    """Numbers above a line of headings may be settings, or another table."""
+    for line, below in itertools.pairwise(lines):
+        time, values = header.time_and_values(cells_of(line, header.separator))
+        is_heading = not is_number(time) and not any(is_number(v) or is_gap(v) for v in values)
+        if is_heading and any(map(is_number, cells_of(below, header.separator))):
+            raise Refusal(
+                f"{shown(line[1])} is no row of numbers, but follows some. "
+                f"If the table begins below it, pass skiprows={line[0]}.",
+                line[0],
+            )
 
 
 def _refuse_settings(rows: Sequence[Line], header: Header) -> None:

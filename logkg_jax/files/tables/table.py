@@ -1,5 +1,6 @@
 """Traces from lines of cells, whether those come from text or from a spreadsheet."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from logkg_jax.files.tables import layouts, refusals
 from logkg_jax.files.tables.body import Body, read_body
 from logkg_jax.files.tables.columns import AXES, MEASURED, ROW_NUMBERS, Column, is_wide
-from logkg_jax.files.tables.faults import label_fault, twin_fault
+from logkg_jax.files.tables.faults import advised, label_fault, twin_fault
 from logkg_jax.files.tables.header import Header, find_header
 from logkg_jax.files.tables.layouts import Traces
 from logkg_jax.files.tables.listed import find_rows
 from logkg_jax.files.tables.numerals import Numerals
 from logkg_jax.files.tables.options import Options
+from logkg_jax.files.tables.preamble import cells_of
 from logkg_jax.files.tables.refusals import Refusal, at_most, refuse_any
 from logkg_jax.files.tables.runs import require_one_run
 from logkg_jax.files.tables.text import Line
@@ -25,8 +27,13 @@ def find_table(
     """The header of the table in `lines`, and the lines of its body."""
     lines = (line for line in lines if line[0] > options.skiprows)
     if isinstance(options.names, Mapping):
-        return find_header(lines, options.names, separators, options.timing)
-    return find_rows(lines, options.names, separators, options.timing)
+        header, body = find_header(lines, options.names, separators, options.timing)
+    else:
+        header, body = find_rows(lines, options.names, separators, options.timing)
+    first = list(itertools.islice(body, 1))
+    if first and options.timing.is_counted:
+        _refuse_dashes(first[0], header)
+    return header, itertools.chain(first, body)
 
 
 def read_table(
@@ -34,17 +41,7 @@ def read_table(
 ) -> Traces:
     """The traces in the `lines` of a table's body."""
     numerals, timing, heading = Numerals(options.decimal), options.timing, header.line[0]
-    try:
-        body = read_body(header, lines, numerals, ragged=ragged)
-    except Refusal as refusal:
-        if (
-            heading
-            or not refusal.line
-            or refusal.line > options.skiprows + refusals.MAX_TITLE_LINES
-        ):
-            raise
-        advice = f"If the table begins below this line, pass skiprows={refusal.line}."
-        raise Refusal(f"{refusal} {advice}", refusal.line) from None
+    body = read_body(header, lines, numerals, ragged=ragged)
     columns = [header.columns[index] for index in body.indices]
     is_filled = ~np.isnan(body.values).all(axis=1)
     t = _times(header, body, is_filled, timing)[is_filled]
@@ -80,6 +77,18 @@ def read_table(
     if heading:
         _refuse_labels(header, t, timing)
     return traces
+
+
+def _refuse_dashes(line: Line, header: Header) -> None:
+    """Dashes may stand for no unit or for no value, which matters where the rows are counted."""
+    time, values = header.time_and_values(cells_of(line, header.separator))
+    if not time.strip() and {value.strip() for value in values} == {"-"}:
+        names = advised(header.columns, {}, as_list=True)
+        raise Refusal(
+            "this could be a row of units or a missed sample. If it is units, pass "
+            f"skiprows={line[0]}, {names}. If not, write nan.",
+            line[0],
+        )
 
 
 def _times(header: Header, body: Body, is_filled: np.ndarray, timing: Timing) -> np.ndarray:
