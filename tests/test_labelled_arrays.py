@@ -115,6 +115,7 @@ TRACES = xr.DataArray(U, {"t": T, "x": P})
         TRACES.T.to_pandas()[::-1],
         pd.DataFrame(U.T, P, T),
         pd.DataFrame(U),
+        list(TRACES.T[:, ::-1]),
     ],
 )
 def test_observations_are_placed_by_their_labels(u):
@@ -127,6 +128,13 @@ def test_times_and_positions_may_be_shifted_and_scaled_but_not_replaced():
     with pytest.raises(ValueError, match=r"u has its own coordinate t.* u\.values"):
         lk.Observations(T**2, P, TRACES)
     assert_holds(lk.Observations(T**2, P, TRACES.values), T**2, P, U)
+
+
+def test_a_list_of_arrays_in_different_orders_is_refused():
+    with pytest.raises(ValueError, match="arrays in a list must have the same dimensions"):
+        lk.Observations(T, P, [TRACES[0], TRACES[1, ::-1], TRACES[2]])
+    rows = xr.concat([TRACES[0], TRACES[1, ::-1], TRACES[2]], "t", join="outer")
+    assert_holds(lk.Observations(T, P, rows), T, P, U)
 
 
 def test_sigma_goes_with_its_own_times_or_probes():

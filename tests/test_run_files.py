@@ -136,7 +136,7 @@ def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_pat
         ("a.npz", lambda path: np.savez(path, u0=X, x=np.linspace(-8, 8, 64)), "-8 to 7.75"),
         ("a.npz", lambda path: np.savez(path, u0=X, X=X[::-1]), "its X is not the grid's"),
         ("a.npz", lambda path: path.write_bytes(b"PK\3\4"), "truncated"),
-        ("a.txt", lambda path: np.savetxt(path, X), "must be an .npy or .npz file"),
+        ("a.txt", lambda path: np.savetxt(path, X), "must be .npy, .npz, NetCDF or a saved run"),
     ],
 )
 def test_bad_initial_files_are_named(tmp_path, name, write, message):

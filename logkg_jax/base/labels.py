@@ -97,7 +97,9 @@ class Labelled(NamedTuple):
 
 
 def dimensions_of(value: Any) -> list[Dimension]:
-    """The dimensions of an array from xarray, pandas or NetCDF. Any other has none."""
+    """The dimensions of an array from xarray, pandas or NetCDF, or of a list of such."""
+    if isinstance(value, list | tuple):
+        return _stacked(value)
     if is_from("pandas", value, "MultiIndex"):
         return [_levels(value), {UNNAMED: np.array(value.names, str)}]
     if is_from("pandas", value, "DataFrame", "Series", "Index"):
@@ -128,6 +130,24 @@ def points(name: str, value: Any) -> Labelled:
                 values = np.moveaxis(np.asarray(given.values), axis, -1)
                 return Labelled(name, values, [*others, {}])
     return given.arranged([{"probe": None}, {}]) if given.values.ndim == 2 else given
+
+
+def _stacked(entries: Sequence[Any]) -> list[Dimension]:
+    labelled = [
+        own for entry in entries if not np.isscalar(entry) and any(own := dimensions_of(entry))
+    ]
+    for other in labelled[1:]:
+        if len(other) != len(labelled[0]) or not all(map(_are_equal, other, labelled[0])):
+            raise ValueError(
+                "The arrays in a list must have the same dimensions and coordinates, in one "
+                "order. Join them with xarray.concat or pandas.concat, or give their .values."
+            )
+    return [{}, *labelled[0]] if labelled else []
+
+
+def _are_equal(a: Dimension, b: Dimension) -> bool:
+    pairs: list[Any] = [(a[key], b.get(key)) for key in a]
+    return a.keys() == b.keys() and all(_are_same(*p) for p in pairs if _are_comparable(*p))
 
 
 def _levels(index: Any) -> Dimension:

@@ -137,7 +137,7 @@ def _unpack(series: Any, window: Window) -> tuple[Numeric, Numeric, Numeric]:
 
 def _pair(series: Any) -> Any:
     """The times and values of a labelled array. Anything else should be a pair already."""
-    dimensions = dimensions_of(series)
+    dimensions = [] if isinstance(series, list | tuple) else dimensions_of(series)
     if not dimensions:
         return series
     found = [each[key] for key in ("t", UNNAMED) for each in dimensions if key in each]

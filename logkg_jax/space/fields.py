@@ -1,13 +1,15 @@
 """Labelled arrays as fields: with their dimensions in the grid's order, and on its nodes."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.gaps import with_gaps
 from logkg_jax.base.labels import AXES, UNNAMED, Dimension, Labelled, dimensions_of
-from logkg_jax.space.grid import Grid
+
+if TYPE_CHECKING:
+    from logkg_jax.space.grid import Grid
 
 # The positions that an array gives for each axis. They are empty where it gives none.
 Nodes: TypeAlias = tuple[tuple[float, ...], ...]
@@ -44,7 +46,7 @@ def in_axis_order(given: Labelled, ndim: int) -> tuple[Labelled, Nodes]:
     return field, tuple(nodes)
 
 
-def require_nodes(name: str, given: Nodes, grid: Grid) -> None:
+def require_nodes(name: str, given: Nodes, grid: "Grid") -> None:
     """Refuse a field whose positions are not the grid's, since it would be stretched or shifted."""
     if is_traced(grid):
         return
@@ -64,11 +66,12 @@ def are_nodes(positions: np.ndarray, nodes: Any) -> bool:
     return positions.shape == nodes.shape and bool((abs(positions - nodes) <= slack).all())
 
 
-def as_plain_fields(name: str, fields: Any, grid: Grid) -> Any:
+def as_plain_fields(name: str, fields: Any, grid: "Grid") -> Any:
     """Fields in any container as an array that ends in the grid's axes, with NaN in any gaps."""
     dimensions = dimensions_of(fields)
     if not dimensions:
-        return with_gaps(fields) if np.ma.isMaskedArray(fields) else fields
+        may_be_masked = isinstance(fields, np.ma.MaskedArray | list | tuple)
+        return with_gaps(fields) if may_be_masked and not is_traced(fields) else fields
     field, nodes = in_axis_order(Labelled(name, with_gaps(fields), dimensions), grid.ndim)
     require_nodes(name, nodes, grid)
     return field.values
