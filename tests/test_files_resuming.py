@@ -185,6 +185,14 @@ def test_without_samples_the_last_step_tells_the_source(path, scheme):
     assert_same(resumed.state, driven(0.8, drive(jump_at=0.7), scheme).state)
 
 
+def test_without_samples_the_source_of_a_float32_run_is_told_too(path):
+    driven(0.7, dtype=jnp.float32).save(path)
+    without_samples(path)
+    with pytest.raises(ValueError, match="source must be the one that the run had"):
+        lk.resume(path, steps=1, source=drive(height=0.51))
+    assert lk.resume(path, steps=1, source=drive()).ok
+
+
 @pytest.mark.parametrize("has_samples", [True, False])
 def test_another_probe_is_refused(path, has_samples):
     probed(1.0, probe(0.5), output=path)
@@ -204,15 +212,17 @@ def test_another_probe_is_refused_before_it_has_any_entry(path):
         lk.resume(path, record=probe(3.0, ts=[1.9]))
 
 
-def test_without_samples_what_a_frame_lacks_is_no_difference(path):
+@pytest.mark.parametrize("has_samples", [True, False])
+def test_the_acceleration_and_the_counts_make_no_false_difference(path, has_samples):
     def fn(_, state):
         return lk.Series(state.acceleration[30], (state.u[30], state.stats["newton_iterations"]))
 
-    record = {"a": lk.Record(fn)}
-    probed(1.0, record, saveat=lk.SaveAt(every=2), output=path)
-    without_samples(path)
-    found = lk.resume(path, t_final=2.0, record=record).records["a"].values["t"]
-    assert_same(found, probed(2.0, record).records["a"].values.t)
+    record, scheme = {"a": lk.Record(fn)}, lk.DiscreteGradient()
+    between = lk.SaveAt(ts=[0.2, 0.25, 0.6])
+    lk.solve(lump(), scheme, t_final=1.0, dt=0.1, saveat=between, record=record, output=path)
+    if not has_samples:
+        without_samples(path)
+    assert lk.resume(path, steps=1, record=record, saveat=lk.SaveAt()).ok
 
 
 def test_a_condition_that_would_have_stopped_the_run_is_refused(path):

@@ -36,6 +36,7 @@ from logkg_jax.stepping.samples import (
 from logkg_jax.stepping.solution import Solution
 
 _MOST_FRAMES = 16
+_ULPS = 128
 
 
 def require_same_functions(past: Solution, task: Task, names: list[str], start: State) -> None:
@@ -80,10 +81,13 @@ def _explains_last_step(task: Task, state: State) -> bool:
     """Whether the source gives the acceleration that the state has."""
     if state.step == 0:
         return True
-    scheme, grid, dt = task.suited().scheme, task.problem.grid, float(task.dt)
+    scheme, dt = task.suited().scheme, float(task.dt)
     u, acceleration = np.asarray(state.u), np.asarray(state.acceleration)
-    rounding = 1000 * ulp(u.dtype) * abs(u).max() * (dt**-2 + float(largest_eigenvalue(grid)))
-    slack = ulp(u.dtype) ** 0.5 * abs(acceleration).max() + rounding
+    # Newton's method settles u to round-off, and so the acceleration only to that over τ².
+    stiffness = float(largest_eigenvalue(task.problem.grid))
+    stiffness += _last_span(scheme, dt) ** -2 if isinstance(scheme, ImplicitScheme) else 0
+    size = abs(u).max() + dt * abs(np.asarray(state.v)).max()
+    slack = ulp(u.dtype) ** 0.5 * abs(acceleration).max() + _ULPS * ulp(u.dtype) * size * stiffness
     # A source may switch at this very time, and the step have seen either side.
     for side in (0, -1, 1):
         t = np.asarray(state.t) * (1 + side * tolerance(state.t))
@@ -100,12 +104,16 @@ def _last_acceleration(
     """The acceleration of the step that ended in `state` at the time `t`, computed again."""
     if not isinstance(scheme, ImplicitScheme):
         return force(problem, state.u, source_at(problem, t, state.u))
-    span = dt * float(scheme.substeps[-1]) if isinstance(scheme, OneStepScheme) else dt
+    span = _last_span(scheme, dt)
     tau = cast(span, state.u.dtype)
     u, v = state.u, state.v - tau / 2 * state.acceleration
     if isinstance(scheme, OneStepScheme):
         u, v, t = u - tau * v, v - tau / 2 * state.acceleration, t - span / 2
     return scheme.solve_step(problem, state, u, v, jnp.asarray(t), tau)[0].acceleration
+
+
+def _last_span(scheme: Scheme, dt: Any) -> Any:
+    return dt * float(scheme.substeps[-1]) if isinstance(scheme, OneStepScheme) else dt
 
 
 def _record_differs(
@@ -172,7 +180,8 @@ def _stored_states(
         state = end.replace(**{n: on_device_like(task, getattr(end, n), parts[n]) for n in parts})
         yield state, state.replace(**changes)
     if int(end.step) in wanted:
-        yield end, end
+        # Where a step is taken to interpolate, an entry saw that step's acceleration and counts.
+        yield end, end.replace(**changes) if task.scheme.steps_to_interpolate else end
 
 
 def _steps_at(times: Numeric, past: Solution) -> np.ndarray:

@@ -80,7 +80,9 @@ def on_device_like(task: Task, old: Any, values: Any) -> Array:
 
 
 def entry(task: Task, state: State, stream: int) -> Any:
-    """What a stream would keep of `state`."""
+    """What a stream would keep of `state`, in a run with any saved times."""
+    if task.scheme.steps_to_interpolate:
+        task = dataclasses.replace(task, interpolates=False)
     _, seen = observed(task, Track(state, EnergyRange.empty(state.u.dtype)), stream)
     return jax.tree.map(lambda x: np.asarray(x)[0], seen)
 
