@@ -1,5 +1,6 @@
 """What a run with an output means to keep, and whether a resumed one asks for the same."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def continued(past: Solution, given: Outputs, has_saveat: bool, has_new_end: boo
             "A file holds no functions, so give them again."
         )
     saveat = given.saveat if has_saveat or planned is None else planned.saveat
-    outputs = Outputs(saveat, {name: given.record[name] for name in names}, given.stop_when)
+    record = {name: given.record[name] for name in names}
+    outputs = dataclasses.replace(given, saveat=saveat, record=record)
     if planned is None:
         return outputs
     if not past.stopped:

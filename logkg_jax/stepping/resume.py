@@ -169,7 +169,8 @@ def _rest_of_plan(
     for name in record.keys() & solution.records.keys():
         when = without(record[name].when, solution.records[name].t)
         record[name] = _record(record[name].fn, when)
-    return Outputs(without(saveat, solution.t), record, stop_when)
+    saveat = without(saveat, solution.t)
+    return dataclasses.replace(given, saveat=saveat, record=record, stop_when=stop_when)
 
 
 def _listed(when: SaveAt, wanted: Numeric) -> SaveAt:
