@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -54,7 +55,8 @@ def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
         assert distance(result.values[name], getattr(walled(40).initial, name)) < 0.03
         assert result.values[name][0] == result.stderr[name][-1] == 0
     variance = result.covariance.loc["v0[39].imag", "v0[39].imag"]
-    assert variance == pytest.approx(result.stderr["v0"][39].imag ** 2)
+    bias = result.discretisation_bias()
+    assert variance + bias["v0"][39].imag ** 2 <= result.stderr["v0"][39].imag ** 2 < 2 * variance
 
     # Fields too large for a whole Jacobian get the same answers from conjugate gradients.
     monkeypatch.setattr(uncertainty, "_MAX_DENSE_UNKNOWNS", 0)
@@ -64,7 +66,6 @@ def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
     assert large.stderr["lam"] == pytest.approx(result.stderr["lam"], rel=0.02)
     assert large.reduced_chi2 == pytest.approx(result.reduced_chi2, rel=0.05)
     assert np.isnan(large.stderr["u0"][1:-1]).all()
-    bias = result.discretisation_bias()
     assert distance(large.discretisation_bias()["u0"], bias["u0"]) < 0.2
 
 
@@ -92,10 +93,9 @@ def test_every_method_finds_the_same_minimum(method):
 
 
 def test_an_optimiser_that_crawls_has_not_converged():
-    with pytest.warns(lk.FitWarning) as caught:
-        result = fit_small(optax.sgd(1e-15))
-    assert "stalled short of a minimum" in str(caught[0].message)
-    assert not result.converged
+    with pytest.raises(lk.SolverError, match="stalled short of a minimum"):
+        fit_small(optax.sgd(1e-15))
+    assert not lk.last_unfinished().converged
 
 
 def test_exact_data_without_sigma_converge():
@@ -144,3 +144,61 @@ def test_a_field_that_the_probes_cannot_see_is_named():
             small(32), lk.Leapfrog(), observations, guess={"u0": 0.9}, dt=0.05, smoothness=0
         )
     assert np.isinf(result.stderr["u0"][0])
+
+
+def weak(cells, u0, **more):
+    return lk.Problem(lk.LogKG(-0.1, 0.3), lk.Grid((-8, 8), cells), lk.InitialData(u0), **more)
+
+
+def fits_from_afar(model, guess, t_final, x):
+    """For several draws of the noise, with and without sigma."""
+    t = np.linspace(0, t_final, 51)
+    clean = traces(model(512), t, x, 0.01, lk.Leapfrog())
+    for seed in range(6):
+        data = lk.Observations(t, x, noisy(t, x, clean, 0.005, seed).u, 0.005 if seed % 2 else None)
+        yield lk.fit(model(64), lk.Leapfrog(), data, guess=guess, dt=0.1)
+
+
+@pytest.mark.slow
+def test_early_windows_of_mere_noise_do_not_flatten_a_field():
+    model = functools.partial(weak, u0=lambda x: 0.5 * np.exp(-(x**2)))
+    truth = model(64).initial.u0
+    for result in fits_from_afar(model, {"u0": 0.0}, 10, [-6, -5, 5, 6]):
+        assert distance(result.values["u0"], truth) < 0.07
+        assert np.mean(abs(result.values["u0"] - truth) < 2 * result.stderr["u0"]) > 0.85
+        assert result.stderr["u0"].max() < 0.05
+
+
+@pytest.mark.slow
+def test_no_finite_error_hides_a_bump_that_no_wave_brings_to_a_probe():
+    model = functools.partial(weak, u0=lambda x: np.exp(-((abs(x) - 4) ** 2)) / 2)
+    (x,), truth = model(64).grid.coords, model(64).initial.u0
+    for result in fits_from_afar(model, {"u0": 0.0}, 2.5, [-6, -5, -4, -3]):
+        assert np.isinf(result.stderr["u0"][abs(x - 4) < 2]).all()
+        assert result.stderr["u0"][abs(x + 4.5) < 2].max() < 0.02
+        assert (abs(result.values["u0"] - truth) < 3 * result.stderr["u0"]).all()
+        assert "values unseen" in repr(result)
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_field_that_is_hardly_seen_cover_it():
+    model = functools.partial(
+        weak, u0=lambda x: np.exp(-2 * (x + 5) ** 2), damping=lambda x: np.exp(-((x - 1) ** 2))
+    )
+    for result in fits_from_afar(model, {"damping": np.full(64, 0.05)}, 10, [-6, -5, 5, 6]):
+        missed = abs(result.values["damping"] - model(64).damping) > 2 * result.stderr["damping"]
+        assert missed.mean() < 0.15
+
+
+@pytest.mark.slow
+def test_the_bias_of_a_profile_that_a_source_holds():
+    def driven(profile):
+        return weak(len(profile), 0.0, source=lambda t, x: jnp.sin(t) * profile)
+
+    fine, coarse = (np.exp(-(weak(cells, 0.0).grid.coords[0] ** 2) / 2) for cells in (256, 32))
+    t, x = np.arange(1, 11) * 0.4, np.arange(-8, 8, 0.5)
+    data = lk.Observations(t, x, traces(driven(fine), t, x, 0.01, lk.Leapfrog()), 1e-3)
+    result = lk.fit(driven, lk.Leapfrog(), data, guess={"profile": np.zeros(32)}, dt=0.1)
+    error = result.values["profile"] - coarse
+    assert distance(result.discretisation_bias()["profile"], error) < 0.3
+    assert (abs(error) < 2 * result.stderr["profile"]).all()

@@ -1,16 +1,14 @@
 """Fitting λ to three probes of one fine run."""
 
-import contextlib
 import dataclasses
 import pickle
 
 import numpy as np
 import pytest
-from cases import compilations, press_ctrl_c
+from cases import compilations
 from waveforms import T, X, clean, gaussian, noisy, traces
 
 import logkg_jax as lk
-from logkg_jax.studies.fitting import fit as fit_module
 
 # Most of these share one compilation, and then run it many times.
 pytestmark = pytest.mark.slow
@@ -27,9 +25,9 @@ def test_a_long_record_is_fitted_from_any_guess():
         result = fit_lambda(observations, guess, dt=0.02)
         assert result.converged
         assert result.values["lam"] == pytest.approx(-0.5, abs=1e-3)
-    with pytest.warns(lk.FitWarning, match="does not fit"):
-        at_once = fit_lambda(observations, -0.05, dt=0.02, windows=[])
-    assert abs(at_once.values["lam"] + 0.5) > 0.05
+    with pytest.raises(lk.SolverError, match=r"hold a pattern\. This may be a wrong minimum"):
+        fit_lambda(observations, -0.05, dt=0.02, windows=[])
+    assert abs(lk.last_unfinished().values["lam"] + 0.5) > 0.05
 
 
 @pytest.mark.thorough
@@ -52,7 +50,8 @@ def test_the_result_is_consistent_with_a_plain_run():
     sol = lk.solve(result.problem, lk.CNFD(), t_final=10, dt=0.01, record=record)
     np.testing.assert_allclose(result.prediction, sol.records["probes"].values, atol=1e-12)
     assert result.reduced_chi2 == pytest.approx(np.sum(result.residuals**2) / 0.01**2 / 302)
-    assert result.covariance.loc["lam", "lam"] == pytest.approx(result.stderr["lam"] ** 2)
+    variance = result.covariance.loc["lam", "lam"]
+    assert variance < result.stderr["lam"] ** 2 < 1.1 * variance
     assert result.history.lam.iloc[[0, -1]].tolist() == [-0.3, result.values["lam"]]
     assert "Levenberg–Marquardt: converged" in repr(result)
     for value, error, shown in [(-0.37286, 0.0011, "-0.3729 ± 0.0011"), (120.2, 9.97, "120 ± 10")]:
@@ -60,7 +59,7 @@ def test_the_result_is_consistent_with_a_plain_run():
         assert f"lam = {shown}\n" in repr(other)
 
     estimated = fit_lambda(lk.Observations(T, X, observations.u))
-    assert estimated.stderr["lam"] == pytest.approx(result.stderr["lam"] * result.reduced_chi2**0.5)
+    assert estimated.covariance.loc["lam", "lam"] == pytest.approx(variance * result.reduced_chi2)
 
 
 def test_gaps_repeats_and_any_order_just_work():
@@ -102,38 +101,6 @@ def test_a_fit_with_other_fixed_numbers_compiles_nothing():
         second = lk.fit(problem, lk.CNFD(), observations, guess={"lam": -0.4}, dt=0.01)
     assert compiled == []
     assert 1e-5 < abs(second.values["lam"] - first.values["lam"]) < 0.01
-
-
-def test_bounds_hold():
-    with pytest.warns(lk.FitWarning) as caught:
-        result = fit_lambda(noisy(T, X, clean()), -0.3, bounds={"lam": (-0.45, -0.3)})
-    assert "A bound holds lam" in str(caught[0].message)
-    assert result.converged
-    assert result.values["lam"] == pytest.approx(-0.45)
-    assert result.history.lam.between(-0.45, -0.3).all()
-
-
-def test_an_unconverged_fit_says_so_and_keeps_its_best_point():
-    with pytest.warns(lk.FitWarning) as caught:
-        result = fit_lambda(noisy(T, X, clean()), windows=[], max_iterations=1)
-    assert "did not converge: it reached max_iterations" in str(caught[0].message)
-    assert not result.converged
-    assert result.history.chi2.iloc[-1] < result.history.chi2.iloc[0]
-    assert result.values["lam"] == result.history.lam.iloc[-1]
-
-
-def test_ctrl_c_keeps_the_best_point(monkeypatch):
-    @contextlib.contextmanager
-    def pressing_ctrl_c(*_):
-        yield lambda runs, note: runs == 12 and press_ctrl_c()
-
-    monkeypatch.setattr(fit_module, "progress_bar", pressing_ctrl_c)
-    with pytest.raises(lk.Interrupted) as caught:
-        fit_lambda(noisy(T, X, clean()))
-    result = caught.value.solution
-    assert "interrupted" in repr(result)
-    assert result.values["lam"] == result.history.lam.iloc[-1] != -0.3
-    assert np.isnan(result.stderr["lam"])
 
 
 def test_a_guess_whose_run_fails_is_an_error():

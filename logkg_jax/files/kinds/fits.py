@@ -44,11 +44,14 @@ def fit_document(result: FitResult) -> Document:
     if (prediction := _prediction_to_keep(result)) is not None:
         document.add("prediction", prediction, _TRACES)
 
+    parts = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
+
     def unknown(name: str) -> dict[str, str]:
         dims = problems.AXES[: grid.ndim] if np.shape(result.values[name]) == grid.shape else ()
         return {
-            "value": document.add(f"value_{name}", result.values[name], dims),
-            "stderr": document.add(f"stderr_{name}", result.stderr[name], dims),
+            part: document.add(f"{part}_{name}", values[name], dims)
+            for part, values in parts.items()
+            if values is not None
         }
 
     document.add("reduced_chi2", result.reduced_chi2)
@@ -85,7 +88,9 @@ def get_fit(document: Document) -> FitResult:
         problem=problems.get_problem(document),
         scheme=problems.get_scheme(document),
         observations=get_observations(document),
-        _response=None,
+        _bias=named("bias")
+        if all("bias" in each for each in settings["unknowns"].values())
+        else None,
     )
     if "prediction" in document.variables:
         vars(result)["prediction"] = document["prediction"]

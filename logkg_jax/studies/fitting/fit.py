@@ -1,7 +1,7 @@
 """`fit`."""
 
-import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from logkg_jax.base.arrays import Scalar
@@ -9,7 +9,7 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.progress import check_progress, progress_bar
-from logkg_jax.stepping.unfinished import Interrupted
+from logkg_jax.stepping.unfinished import Interrupted, SolverError, ignoring_repeated_interrupts
 from logkg_jax.studies.family import Family
 from logkg_jax.studies.fitting.observations import Observations
 from logkg_jax.studies.fitting.result import FitResult, FitWarning
@@ -27,6 +27,7 @@ def fit(
     smoothness: float | str | Mapping[str, float | str] = "auto",
     windows: Sequence[float] | None = None,
     max_iterations: int | None = None,
+    strict: bool = True,
     progress: bool | None = None,
 ) -> FitResult:
     """Find the values for which the scheme's solution best matches the observations.
@@ -50,40 +51,51 @@ def fit(
             default each is twice the one before. `[]` fits all the data at once.
         max_iterations: The most iterations in one stage. The default is 100 for `"lm"`, and
             otherwise 1000.
+        strict: `False` turns the failure of a check into a `FitWarning`, and is passed on to the
+            runs. A fit that failed has no errors either way.
         progress: As for `solve`.
 
     Returns:
-        The best values and how far to trust them. Each doubt is also given as a `FitWarning`.
+        The best values and their errors, which include the grid's and the step's share.
 
     Raises:
-        SolverError: The run fails for the guess itself, within the first window.
-        Interrupted: Ctrl-C was pressed. Its `solution` is a result with the best values so far.
+        SolverError: The fit did not converge, its residuals do not look like noise, or its misfit
+            does not rise as the errors say; `last_unfinished()` then gives the result. Or the run
+            fails for the guess itself, within the first window.
+        Interrupted: Ctrl-C was pressed. `last_unfinished()` gives the best values so far.
             A problem function that uses JAX must first wait for the run in progress.
     """
     # SciPy's optimisers and pandas are slow to import.
+    from logkg_jax.studies.fitting.errors import ErrorAnalysis
     from logkg_jax.studies.fitting.minimisers import choose_minimiser
     from logkg_jax.studies.fitting.preparation import Setup
     from logkg_jax.studies.fitting.reporting import result_of
     from logkg_jax.studies.fitting.verdict import Verdict
 
     check_progress(progress)
-    setup = Setup(problem, scheme, observations, guess, dt)
+    setup = Setup(problem, scheme, observations, guess, dt, strict)
     name, minimise = choose_minimiser(method, setup.unknowns, max_iterations)
     course, search = setup.plan(minimise, bounds, smoothness, windows)
-    try:
-        with progress_bar(progress, None, " runs") as search.show:
-            trouble = course.follow(search)
-            if math.isfinite(search.cost):
-                verdict = Verdict.of(search, trouble, noise_is_known=course.noise_is_known)
-            else:
-                verdict = Verdict.unfinished(search, str(trouble))
-    except KeyboardInterrupt:
-        if not search.history:
-            raise Interrupted("Interrupted before the first run was done.") from None
-        result = result_of(setup, search, Verdict.unfinished(search, "it was interrupted"), name)
-        message = "Interrupted. The best values so far are in this exception's `solution`."
-        raise Interrupted(message, result) from None
-    result = result_of(setup, search, verdict, name)
+    with ignoring_repeated_interrupts():
+        try:
+            with progress_bar(progress, None, " runs") as search.show:
+                at_rest, trouble = course.follow(search)
+                if trouble:
+                    verdict = Verdict.unfinished(search, trouble)
+                else:
+                    errors = partial(setup.model_errors, search)
+                    analysis = ErrorAnalysis(search, errors, course.noise_is_known)
+                    verdict = Verdict.of(analysis, at_rest=at_rest)
+            result = result_of(setup, search, verdict, name)
+        except KeyboardInterrupt:
+            if not search.history:
+                raise Interrupted("Interrupted before the first run was done.") from None
+            verdict = Verdict.unfinished(search, "it was interrupted")
+            message = "Interrupted. logkg_jax.last_unfinished() gives the best values so far."
+            raise Interrupted(message, result_of(setup, search, verdict, name)) from None
+    if strict and not result.converged:
+        message = f"{result.warnings[0]} logkg_jax.last_unfinished() gives the result."
+        raise SolverError(message, result)
     for text in result.warnings:
         caution(text, FitWarning)
     return result

@@ -45,20 +45,23 @@ class Instrument(eqx.Module):
     longest: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     interpolates: bool = eqx.field(static=True)
+    strict: bool = eqx.field(static=True)
 
-    def __init__(self, scheme: Scheme, observations: Observations, dt: Numeric) -> None:
+    def __init__(
+        self, scheme: Scheme, observations: Observations, dt: Numeric, *, strict: bool
+    ) -> None:
         times, self.row_slots = np.unique(observations.t, return_inverse=True)
         clock = Clock.from_two(None, dt, math.ceil(times[-1] / dt))
         events = SaveAt(ts=times).events(clock)
         legs = Legs.visiting(events, FRAMES + 1)
         self.groups, self.longest = grouped(legs, clock.first, clock.last)
         self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
-        self.interpolates = needs_interpolation(scheme, legs)
+        self.interpolates, self.strict = needs_interpolation(scheme, legs), strict
         self.row_steps, self.slots = np.asarray(events.step)[self.row_slots], len(times)
 
     def __call__(self, problem: Problem, last: Numeric) -> tuple[Array, Status]:
         """The readings, of which those after the step `last` mean nothing."""
-        start = self.scheme.init(problem, self.dt)
+        start = self.scheme.init(problem, self.dt, strict=self.strict)
         probes = (self.probes,)
         task = Task(problem, self.scheme, self.dt, last, probes, interpolates=self.interpolates)
         track = Track.starting(task, start)

@@ -12,6 +12,7 @@ from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.probes import Probes
 from logkg_jax.studies.family import Family, family_of, takes
+from logkg_jax.studies.fitting.discretisation import model_errors
 from logkg_jax.studies.fitting.minimisers import Minimiser
 from logkg_jax.studies.fitting.misfit import Instrument, Misfit
 from logkg_jax.studies.fitting.observations import Observations
@@ -27,7 +28,13 @@ class Setup:
     """A model, its unknowns and its data, checked against each other."""
 
     def __init__(
-        self, problem: Problem | Family, scheme: Scheme, data: Observations, guess: Any, dt: Scalar
+        self,
+        problem: Problem | Family,
+        scheme: Scheme,
+        data: Observations,
+        guess: Any,
+        dt: Scalar,
+        strict: bool = True,
     ) -> None:
         instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
         instance(
@@ -38,12 +45,15 @@ class Setup:
         if is_traced(problem, dict(guess), dt):
             raise TypeError("fit cannot run inside a JAX transformation.")
         self.scheme, self.observations, self.dt = scheme, data, positive_number("dt", dt)
+        self.strict = strict
         self.family = family_of(problem, "guess", guess, TRACEABLE)
         values = _starting_values(problem, self.family, guess, np.iscomplexobj(data.u))
         first = self.family(**values)
         self.grid = first.grid
         Probes(data.x).inside(self.grid)
-        if np.iscomplexobj(scheme.init(first, self.dt).u) and not np.iscomplexobj(data.u):
+        if np.iscomplexobj(scheme.init(first, self.dt, strict=strict).u) and not np.iscomplexobj(
+            data.u
+        ):
             raise ValueError(
                 "u must be complex, as the problem's field is, but the data were real."
             )
@@ -66,13 +76,19 @@ class Setup:
         limits = self.unknowns.limits({} if bounds is None else bounds, self.start)
         return course, Search(self._misfit(np.nan_to_num(given)), self.start, *limits)
 
+    def model_errors(self, search: Search) -> np.ndarray:
+        """The grid's and the step's error in each reading, at the search's best point."""
+        problem, data = self.family(**self.unknowns.values(search.best)), self.observations
+        coarse = data.u - search.data_less_model
+        return model_errors(problem, self.scheme, data, float(self.dt), coarse)
+
     def _misfit(self, smoothness: np.ndarray) -> Misfit:
-        data = self.observations
+        data, scheme = self.observations, self.scheme.suited_to(self.grid, self.dt)
         return Misfit(
             unknowns=self.unknowns,
             build=Closure(lambda vector: self.family(**self.unknowns.values(vector)), self.start),
             grid=self.grid,
-            instrument=Instrument(self.scheme.suited_to(self.grid, self.dt), data, self.dt),
+            instrument=Instrument(scheme, data, self.dt, strict=self.strict),
             data=np.where(data.present, data.u, 0),
             weights=self.weights,
             smoothness=smoothness,

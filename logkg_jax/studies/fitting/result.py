@@ -2,21 +2,15 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.space.interpolation import resample
-from logkg_jax.stepping.unfinished import SolverError
-from logkg_jax.studies.fitting.misfit import Instrument
+from logkg_jax.studies.fitting.discretisation import readings
 from logkg_jax.studies.fitting.observations import Observations
 
 if TYPE_CHECKING:
@@ -26,7 +20,7 @@ _METHODS = {"lm": "Levenberg–Marquardt", "lbfgs": "L-BFGS", "optax": "an optax
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, does not match its data, or cannot determine an unknown."""
+    """A fit cannot determine an unknown or its error, or with `strict=False` failed a check."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -35,15 +29,16 @@ class FitResult(Result):
 
     Attributes:
         values: The best value of each unknown.
-        stderr: Their standard errors: infinite for one that the data do not see, and NaN where
-            none was computed. A complex error holds those of the real and the imaginary part.
-        covariance: A table with a row and a column for each real number that has an error.
+        stderr: Their whole standard errors: the noise's share with the grid's and the step's. One
+            is infinite where the data set no limit, and NaN where none can be given, as in a fit
+            that failed. A complex error holds those of the real and the imaginary part.
+        covariance: The noise's share, with a row and a column for each real number that has one.
         reduced_chi2: χ² per degree of freedom. Without `sigma`, σ is taken as 1, so that this is
             the variance of the noise.
         residuals: The data less the model, in the shape and units of the data, with its gaps.
-        converged: Whether the values are at a minimum for all the data.
-        message: "converged", or why the fit did not.
-        warnings: The texts of the `FitWarning`s that were given.
+        converged: Whether the values are at a minimum for all the data, and passed the checks.
+        message: "converged", or how the fit failed.
+        warnings: The texts of the `FitWarning`s, or of the failure.
         history: A table with a row for each better point: `run`, `window`, `chi2` and the values.
         smoothness: The weight of each field's penalty.
         stats: The optimiser's `runs`, and how many of them were rejected as `failed_runs`.
@@ -70,27 +65,24 @@ class FitResult(Result):
     scheme: Scheme
     observations: Observations
     dt: float
-    _response: Callable[[np.ndarray], dict[str, Any]] | None
+    _bias: dict[str, Any] | None
 
     @functools.cached_property
     def prediction(self) -> np.ndarray:
         """The model's value at each observed time and probe, gaps included."""
-        return self._readings(self.problem, self.dt)
+        return readings(self.problem, self.scheme, self.observations, self.dt)
 
     def discretisation_bias(self) -> dict[str, Any]:
-        """How much the grid and the step have added to each value, to set beside `stderr`.
+        """How much the grid and the step have added to each value. `stderr` allows for it.
 
-        It takes one run with half the spacing and half the step, and assumes the lower of the
-        orders in space and in time. A result that was loaded or pickled cannot give it.
+        It comes from a run with half the step, and one with half the spacing as well.
         """
-        if self._response is None:
+        if self._bias is None:
             raise ValueError(
-                "A bias needs a fit that reached all its data, and was not loaded or pickled."
+                "This result has no bias: the fit or its finer runs failed, or it was saved by a "
+                "release that kept none."
             )
-        finer = self._readings(_refined(self.problem), self.dt / 2)
-        stencil = self.problem.grid.stencil
-        order = min(self.scheme.order_in_time, math.inf if stencil is None else 2 * stencil.reach)
-        return self._response((finer - (self.observations.u - self.residuals)) / (1 - 2.0**-order))
+        return dict(self._bias)
 
     def summary(self) -> str:
         """The values, their errors, the quality of the fit and its warnings, as text."""
@@ -103,9 +95,6 @@ class FitResult(Result):
         title, rows = self._summary()
         return as_html(title, [(label.rstrip(" =:"), text) for label, text in rows])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_response": None}
-
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [(f"{name} =", self._describe(name)) for name in self.values]
         count = f"{self.observations.present.sum()} values"
@@ -116,18 +105,13 @@ class FitResult(Result):
         rows += [("Warning:", text) for text in self.warnings]
         return f"Fit by {_METHODS[self.method]}: {self.message}", rows
 
-    def _readings(self, problem: Problem, dt: float) -> np.ndarray:
-        instrument = Instrument(self.scheme, self.observations, np.asarray(dt))
-        readings, status = jax.device_get(instrument(problem, instrument.row_steps.max()))
-        if not status.ok:
-            raise SolverError(f"The run on {problem.grid.cells} cells with dt = {dt:g} {status}")
-        return readings
-
     def _describe(self, name: str) -> str:
         value, error = self.values[name], self.stderr[name]
         if np.ndim(value):
             text = f"array{list(value.shape)}, up to {np.abs(value).max():.3g}"
             text += f", median error {np.median(np.abs(error)):.2g}"
+            if unseen := np.isinf(error).sum():
+                text += f", {unseen} values unseen"
             return text + (
                 f", smoothness {self.smoothness[name]:.3g}" if name in self.smoothness else ""
             )
@@ -137,15 +121,3 @@ class FitResult(Result):
         top, bottom = np.floor(np.log10([abs(value), float(f"{abs(error):.2g}")]))
         digits = int(np.clip(top - bottom + 2, 2, 15))
         return " ± ".join(x.removesuffix(".") for x in (f"{value:#.{digits}g}", f"{error:#.2g}"))
-
-
-def _refined(problem: Problem) -> Problem:
-    """With twice the cells. Data that are not functions are interpolated."""
-    coarse = problem.grid
-    cells = [2 * n for n in coarse.cells]
-    fine = coarse.replace(cells=cells)
-    arrays = {
-        name: resample(coarse, jnp.asarray(data), fine)
-        for name, data in problem.bound_to_grid().items()
-    }
-    return problem.replace(cells=cells, **arrays)

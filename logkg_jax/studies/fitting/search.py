@@ -82,6 +82,14 @@ class Search:
         """The data's part of the best cost."""
         return sum_of_squares(self.residuals[: len(self.misfit.in_use)])
 
+    @property
+    def data_less_model(self) -> np.ndarray:
+        """The best point's residuals in the data's shape and units, with NaN where not in use."""
+        misfit = self.misfit
+        parts = self.residuals[: len(misfit.in_use)].reshape(-1, *misfit.data.shape)
+        weighted = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
+        return weighted * (1 / np.where(misfit.weights > 0, misfit.weights, np.nan))
+
     def _note(self, vector: np.ndarray, found: np.ndarray) -> float:
         cost = sum_of_squares(found)
         self.runs += 1

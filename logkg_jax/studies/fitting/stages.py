@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.arrays import Scalar
 from logkg_jax.stepping.unfinished import SolverError
+from logkg_jax.studies.fitting.linearised import Linearised
 from logkg_jax.studies.fitting.minimisers import Minimiser
 from logkg_jax.studies.fitting.misfit import Misfit, residuals, roughness
+from logkg_jax.studies.fitting.noise import UNLIKELY, Spectrum, exceeds_sigma
 from logkg_jax.studies.fitting.search import Search
 
 _MIN_TIMES = 4
@@ -47,10 +50,11 @@ class Course:
     automatic: np.ndarray
     noise_is_known: bool
 
-    def follow(self, search: Search) -> str | None:
-        """Take `search` through every window. Returns what went wrong, if anything did."""
-        whole, unknowns = search.misfit, search.misfit.unknowns
+    def follow(self, search: Search) -> tuple[bool, str | None]:
+        """Take `search` through every window. Returns whether it came to rest, or what failed."""
+        whole, unknowns, grid = search.misfit, search.misfit.unknowns, search.misfit.grid
         search.measure_sizes()
+        ceiling = np.full(len(self.automatic), np.inf)
         for window in self.windows:
             final = window == self.windows[-1]
             # A short window may say nothing of an unknown, which must then stay where it is.
@@ -65,11 +69,25 @@ class Course:
                 status = residuals(misfit, search.best)[1]
                 if window == self.windows[0]:
                     raise SolverError(f"The run from the guess {status}")
-                return f"from the best values so far, the run to t = {window:g} {status}"
-            if window == self.windows[0] and self.automatic.any():
-                self._reweight(search, _first_weights(search))
+                return False, f"from the best values so far, the run to t = {window:g} {status}"
+            if self.automatic.any():
+                if not final and self._holds_only_noise(search):
+                    continue
+                # A weight that has flattened its field only grows, so each window starts low.
+                low = _weights_smoothing(search.linearised(), _FIRST_CELLS * min(grid.spacing))
+                self._reweight(search, np.minimum(ceiling, low))
             at_rest = self._fit_window(search, final)
-        return None if at_rest else "it reached max_iterations"
+            ceiling = search.misfit.smoothness
+        return at_rest, None
+
+    def _holds_only_noise(self, search: Search) -> bool:
+        """Whether this window's residuals have nothing to say about the fields."""
+        if self.noise_is_known:
+            return not exceeds_sigma(search.chi2, search.count, UNLIKELY)
+        found = search.residuals[: len(search.misfit.in_use)]
+        if not found.any():
+            return True
+        return not Spectrum.of(search.misfit, found, search.count, 0).has_pattern(UNLIKELY)
 
     def _fit_window(self, search: Search, final: bool) -> bool:
         for _ in range((_MAX_REWEIGHTINGS if final else 1) if self.automatic.any() else 0):
@@ -93,17 +111,20 @@ class Course:
         There each field's penalty, in units of the noise's variance, equals the number of that
         field's values which the data determine.
         """
-        misfit, freedoms = search.misfit, search.linearised().freedoms()
+        misfit, near = search.misfit, search.linearised()
+        freedoms = near.freedoms()
         counts = np.array([max(freedoms[part].sum(), 1) for _, part in misfit.unknowns.fields])
         left = max(search.count - counts.sum(), 1)
         variance = 1 if self.noise_is_known else search.chi2 / left
         with np.errstate(divide="ignore", invalid="ignore"):
             weights = variance * counts / roughness(misfit, search.best)
         weights = np.where(np.isfinite(weights), weights, misfit.smoothness)
+        # Beyond this a field is flat, and more weight only drowns the data in round-off.
+        weights = np.minimum(weights, _weights_smoothing(near, max(misfit.grid.lengths) / 2))
         return np.clip(weights, misfit.smoothness / _MAX_FACTOR, misfit.smoothness * _MAX_FACTOR)
 
 
-def _first_weights(search: Search) -> np.ndarray:
-    spacing, stiffness = search.misfit.grid.spacing, search.linearised().stiffness
-    factor = (_FIRST_CELLS * min(spacing)) ** 4 / math.prod(spacing)
-    return np.array([factor * stiffness[part][0] for _, part in search.misfit.unknowns.fields])
+def _weights_smoothing(near: Linearised, length: Scalar) -> np.ndarray:
+    """For each field, the weight that smooths it over about this length."""
+    factor = length**4 / math.prod(near.misfit.grid.spacing)
+    return np.array([factor * near.stiffness[part][0] for _, part in near.misfit.unknowns.fields])

@@ -1,124 +1,172 @@
-"""How far to trust a fit: its errors, whether it reached a minimum, and what to warn of."""
+"""How far to trust a fit: whether it reached a minimum that explains its data, and what to say."""
 
 import dataclasses
-from collections.abc import Callable
+from typing import Self
 
 import numpy as np
-from scipy import special
 
+from logkg_jax.studies.fitting.errors import ErrorAnalysis
 from logkg_jax.studies.fitting.misfit import residuals
+from logkg_jax.studies.fitting.noise import IMPOSSIBLE, TOLERATED, exceeds_sigma
 from logkg_jax.studies.fitting.search import Search, sum_of_squares
-from logkg_jax.studies.fitting.uncertainty import Curvature
 
-# A χ² less likely than this, for a right model, is reported.
-_UNLIKELY = 1e-4
-# Without σ, variances are in units of the nominal noise's. None is taken to be below round-off's,
-# and a field that matches exact data to 0.1% of their size has converged.
-_LEAST_VARIANCE = 1e-18
+# In units of the nominal noise's variance: a field that matches exact data to 0.1% has converged.
 _EXACT_FIELDS = 1e-2
+# With fewer degrees of freedom, what a wrong minimum leaves can pass for noise.
+_FEW_DATA = 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
-    """Errors and covariance are of the vector's entries. `trouble` is why it did not converge."""
+    """Errors, covariance and bias are of the vector's entries. `failure` ends "The fit …"."""
 
     errors: np.ndarray
     covariance: np.ndarray
     known: np.ndarray
     freedom: float
-    trouble: str | None
+    failure: str | None
     warnings: list[str]
-    response: Callable[[np.ndarray], np.ndarray] | None
+    bias: np.ndarray | None
 
     @classmethod
-    def unfinished(cls, search: Search, trouble: str) -> "Verdict":
+    def unfinished(cls, search: Search, trouble: str) -> Self:
         """For a search that stopped before its last window was fitted."""
-        errors, nothing = np.full(len(search.best), np.nan), np.empty(0, int)
-        return cls(errors, np.empty((0, 0)), nothing, np.nan, trouble, [], None)
+        return cls._failed(search, np.empty(0, int), np.nan, f"did not converge: {trouble}")
 
     @classmethod
-    def of(cls, search: Search, trouble: str | None, *, noise_is_known: bool) -> "Verdict":
+    def of(cls, analysis: ErrorAnalysis, *, at_rest: bool) -> Self:
         """For a search that has fitted all the data."""
-        curvature, names = Curvature.at_best(search), search.misfit.unknowns.where("name")
-        fitted = float(curvature.freedoms.sum())
-        freedom = search.count - fitted
-        scatter = max(search.chi2 / freedom, _LEAST_VARIANCE) if freedom > 0.5 else np.nan
-        variance = 1.0 if noise_is_known else scatter
+        known, freedom = analysis.curvature.known, analysis.freedom
+        failure = (
+            _short_of_minimum(analysis, at_rest)
+            or _better_elsewhere(analysis)
+            or _mismatch(analysis)
+            or _misshapen(analysis)
+        )
+        if failure:
+            return cls._failed(analysis.search, known, freedom, failure)
+        unbounded = analysis.unbounded()
+        errors = np.where(unbounded, np.inf, np.nan if analysis.too_coarse else analysis.errors)
+        covariance, (lost,) = analysis.covariance.copy(), np.nonzero(unbounded[known])
+        covariance[lost], covariance[:, lost] = np.nan, np.nan
+        covariance[lost, lost] = np.inf
+        bias = None if analysis.biases is None else analysis.biases.sum(axis=0)
+        return cls(errors, covariance, known, freedom, None, _warnings(analysis), bias)
 
-        known = curvature.known
-        covariance = variance * curvature.columns[known]
-        errors = np.full(len(names), np.nan)
-        errors[known] = np.sqrt(np.diag(covariance))
-        errors[curvature.unseen] = np.inf
-        (unseen,) = np.nonzero(curvature.unseen[known])
-        covariance[unseen], covariance[:, unseen] = np.nan, np.nan
-        covariance[unseen, unseen] = np.inf
+    @classmethod
+    def _failed(cls, search: Search, known: np.ndarray, freedom: float, failure: str) -> Self:
+        errors, covariance = np.full(len(search.best), np.nan), np.full([len(known)] * 2, np.nan)
+        return cls(errors, covariance, known, freedom, failure, [], None)
 
-        pressed = _pressed_on_bounds(search, curvature.gradient, errors)
-        vague = curvature.unseen | _vague(search, curvature, errors)
-        # An ε that sinks towards zero is held there, as by a bound.
-        sinking = vague & search.misfit.unknowns.where("is_logarithmic") & (curvature.gradient > 0)
-        noise = np.nanmax([variance, scatter, _EXACT_FIELDS * bool(search.misfit.unknowns.fields)])
-        remaining = curvature.remaining(~pressed & ~sinking)
-        if trouble is None and remaining > max(0.1, 0.05 * fitted) * noise:
-            trouble = "it stalled short of a minimum"
-            trouble += ", perhaps where longer steps make the run fail" * bool(search.failed_runs)
-        # A vague entry would be dragged along, and blame the others.
-        if trouble is None and not (vague | pressed).any():
-            vague = _not_parabolic(search, curvature, variance)
 
-        warnings = []
-        if vague.any():
-            warnings.append(
-                f"The data cannot determine {_listed(names[vague])}: the value and its error mean "
-                "little. Fix it, or add probes or times that depend on it."
+def _short_of_minimum(analysis: ErrorAnalysis, at_rest: bool) -> str | None:
+    """Whatever the optimiser says, a Gauss–Newton step must have little left to gain."""
+    search, curvature, unknowns = analysis.search, analysis.curvature, analysis.unknowns
+    # An ε that sinks towards zero is held there, as by a bound.
+    sinking = unknowns.where("is_logarithmic") & (curvature.gradient > 0)
+    sinking &= analysis.vague(analysis.plain_errors)
+    noise = np.nanmax(
+        [analysis.variance, analysis.scatter, _EXACT_FIELDS if unknowns.fields else 0]
+    )
+    # Where the data hardly see a field, it creeps on for long. Its errors include what is left.
+    fitted = search.count - analysis.freedom
+    little = 4 + fitted if unknowns.fields else max(0.1, 0.05 * fitted)
+    if not curvature.remaining(~analysis.pressed & ~sinking) > little * noise:
+        return None
+    if not at_rest:
+        return "did not converge: it reached max_iterations. Raise that, or try other guesses."
+    if search.failed_runs:
+        return (
+            "did not converge: it stalled short of a minimum, perhaps where longer steps make the "
+            "run fail. Try a shorter dt, other guesses or another method."
+        )
+    return "did not converge: it stalled short of a minimum. Try other guesses or another method."
+
+
+def _better_elsewhere(analysis: ErrorAnalysis) -> str | None:
+    """Where few data leave large residuals, look along each number for a lower misfit."""
+    search, size = analysis.search, np.linalg.norm(analysis.prediction)
+    if not 0.5 < analysis.freedom < _FEW_DATA or search.chi2 < (size / 10) ** 2:
+        return None
+    sensitivity, least, best = analysis.curvature.sensitivity, search.cost - analysis.variance, None
+    determined = analysis.is_number & ~analysis.vague(analysis.plain_errors) & (sensitivity > 0)
+    for entry in np.flatnonzero(determined & (analysis.unknowns.where("size") == 1)):
+        # A minimum is about as wide as the change that would rival the prediction.
+        values = search.best[entry] + np.arange(-60, 61) / 3 * size / sensitivity[entry]
+        for value in values[(search.lower[entry] <= values) & (values <= search.upper[entry])]:
+            trial = search.best.copy()
+            trial[entry] = value
+            if (cost := sum_of_squares(residuals(search.misfit, trial)[0])) < least:
+                least, best = cost, (analysis.unknowns.where("name")[entry], trial)
+    if best is None:
+        return None
+    name, value = best[0], analysis.unknowns.values(best[1])[best[0]].item()
+    return f"ended in a wrong minimum: {name} = {value:.4g} fits better. Take that as the guess."
+
+
+def _mismatch(analysis: ErrorAnalysis) -> str | None:
+    """The residuals must look like noise, but for what the grid and the step explain."""
+    search, freedom, has_sigma = analysis.search, analysis.freedom, analysis.noise_is_known
+    if freedom <= 0.5 or (has_sigma and analysis.scatter < 1 / 4):
+        return None
+    if (held := analysis.pressed & analysis.is_number).any():
+        beyond = abs(analysis.curvature.step(search.residuals))
+        if (held := held & (beyond > 5 * analysis.with_biases(analysis.plain_errors))).any():
+            return (
+                f"does not match its data: they put {_listed(analysis, held)} well beyond a bound. "
+                "Widen the bounds, or check the fixed values and the guesses."
             )
-        if (pressed := pressed & ~search.misfit.unknowns.where("is_field")).any():
-            warnings.append(f"A bound holds {_listed(names[pressed])}; the errors ignore bounds.")
-        if noise_is_known and freedom > 0.5 and special.chdtrc(freedom, search.chi2) < _UNLIKELY:
-            warnings.append(
-                f"The model does not fit the data: the reduced χ² is {scatter:.3g} where "
-                f"1 ± {np.sqrt(2 / freedom):.2g} is expected, so the errors are too small. Check "
-                "sigma, the fixed values, the guess, and whether the grid and dt are fine enough."
-            )
-        return cls(errors, covariance, known, freedom, trouble, warnings, curvature.response)
+    chi2 = sum_of_squares(analysis.unexplained) - analysis.allowance**2
+    if analysis.spectrum.has_pattern(IMPOSSIBLE, analysis.allowance):
+        finding = "the residuals hold a pattern"
+        advice = (
+            "This may be a wrong minimum, so try other guesses. Otherwise check the fixed values "
+            "and the initial data, or fit them too, and try more cells and a shorter dt. If the "
+            "noise itself is correlated, thin the data until it is not."
+        )
+    elif has_sigma and chi2 > TOLERATED * freedom and exceeds_sigma(chi2, freedom, IMPOSSIBLE):
+        finding = f"the residuals are {analysis.scatter**0.5:.3g} times sigma"
+        advice = (
+            "If they are the noise, correct sigma or leave it out, and mark outliers with NaN. "
+            "Otherwise try other guesses, and check the fixed values."
+        )
+    else:
+        return None
+    if search.misfit.smoothness.any():
+        advice += " If you set smoothness, lower it."
+    return f"does not match its data: {finding}. {analysis.too_coarse or advice}"
 
 
-def _pressed_on_bounds(search: Search, gradient: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    room = np.where(gradient > 0, search.best - search.lower, search.upper - search.best)
-    return room <= 1e-3 * np.fmin(errors, search.sizes) * np.isfinite(errors)
+def _misshapen(analysis: ErrorAnalysis) -> str | None:
+    """The misfit must rise as the Jacobian says, either side of each number that it determines."""
+    errors, is_eps = analysis.errors, analysis.unknowns.where("is_logarithmic")
+    determined = (is_eps | (errors < abs(analysis.search.best))) & ~analysis.vague(errors)
+    if not (wrong := analysis.not_parabolic & determined).any():
+        return None
+    return (
+        f"has no reliable errors: the misfit does not rise either side of "
+        f"{_listed(analysis, wrong)} as its Jacobian says. This may be a wrong minimum, so try "
+        "other guesses. Otherwise add data, or fit fewer unknowns."
+    )
 
 
-def _vague(search: Search, curvature: Curvature, errors: np.ndarray) -> np.ndarray:
-    """The numbers whose error exceeds their size, and the fields that only the penalty shapes."""
-    unknowns = search.misfit.unknowns
-    logarithmic = unknowns.where("is_logarithmic")
-    # The equation sees ε², which at this error of ln ε is two standard errors from zero.
-    size = np.where(logarithmic, 0.25, np.maximum(abs(search.best), abs(search.start)))
-    vague = ((search.start != 0) | logarithmic) & (errors > size)
-    for _, part in unknowns.fields:
-        vague[part] = curvature.freedoms[part].sum() < 0.1
-    return vague
+def _warnings(analysis: ErrorAnalysis) -> list[str]:
+    """What a fit that passed its checks must still say."""
+    texts = []
+    if (vague := analysis.vague(analysis.errors) | analysis.not_parabolic).any():
+        texts.append(
+            f"The data cannot determine {_listed(analysis, vague)}: the value means little. "
+            "Fix it, or add probes or times that depend on it."
+        )
+    if (held := analysis.pressed & analysis.is_number).any():
+        texts.append(
+            f"A bound holds {_listed(analysis, held)}. The errors reach to where the values would "
+            "be without it."
+        )
+    if analysis.too_coarse:
+        texts.append(f"The fit can give no errors. {analysis.too_coarse}")
+    return texts
 
 
-def _not_parabolic(search: Search, curvature: Curvature, variance: float) -> np.ndarray:
-    """The numbers for which a standard error either way does not add about one variance to χ²."""
-    unknowns, failed = search.misfit.unknowns, np.zeros(len(search.best), bool)
-    # Fields would follow each step along curved paths, which a straight step cannot test.
-    if unknowns.fields or not variance > _LEAST_VARIANCE:
-        return failed
-    candidates = unknowns.where("size") <= 2
-    for entry, column in zip(curvature.known, curvature.columns.T, strict=True):
-        if candidates[entry] and column[entry] > 0:
-            step = column * np.sqrt(variance / column[entry])
-            ends = [search.best + step, search.best - step]
-            # A model need not exist beyond its bounds.
-            if any(((end < search.lower) | (end > search.upper)).any() for end in ends):
-                continue
-            costs = [sum_of_squares(residuals(search.misfit, end)[0]) for end in ends]
-            failed[entry] = not 0.1 < (np.mean(costs) - search.cost) / variance < 10
-    return failed
-
-
-def _listed(names: np.ndarray) -> str:
-    return " and ".join(dict.fromkeys(names.tolist()))
+def _listed(analysis: ErrorAnalysis, entries: np.ndarray) -> str:
+    return " and ".join(dict.fromkeys(analysis.unknowns.where("name")[entries].tolist()))
