@@ -243,9 +243,13 @@ def test_a_fit_finds_lambda_with_its_error(logkg):
     facts, _ = logkg(f"{command} -o fit.nc --json")
     assert abs(facts["values"]["lam"] + 0.7) < 3 * facts["stderr"]["lam"] < 0.01
     assert lk.load("fit.nc").values == facts["values"]
-    out, err = logkg(f"{command} --set fit.max_iterations=1 --set fit.windows=[]", 4)
+    hasty = f"{command} --set fit.max_iterations=1 --set fit.windows=[]"
+    out, err = logkg(f"{hasty} -o hasty.nc", 4)
     assert "lam = " in out
-    assert "warning: The fit did not converge" in err
+    assert "error: The fit did not converge" in err
+    assert "last_unfinished" not in err
+    assert not lk.load("hasty.nc").converged
+    assert "warning: The fit did not converge" in logkg(f"{hasty} --no-strict", 4)[1]
 
 
 @pytest.mark.parametrize(
