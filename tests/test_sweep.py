@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import importlib
+import signal
 import types
 import weakref
 
@@ -10,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from cases import assert_close, compilations, lump, press_ctrl_c, rough
 
 import logkg_jax as lk
 from logkg_jax.studies.sweeping import cohort, packing
 from logkg_jax.studies.sweeping.axes import Axes
+from logkg_jax.studies.sweeping.ledger import Ledger
 from logkg_jax.studies.sweeping.members import Members
 
 OVER = {"eps": [0.1, 1e-3, 1e-6], "dt": [0.5, 0.05], "cells": [8, 24]}
@@ -221,12 +224,122 @@ def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
     assert "7/7" in capsys.readouterr().err
     module = importlib.import_module("logkg_jax.studies.sweeping.sweep")
     monkeypatch.setattr(module, "progress_bar", pressing_ctrl_c)
-    with pytest.raises(lk.Interrupted, match="4 of 7") as caught:
+    with pytest.raises(lk.Interrupted, match=r"4 of 7.*last_unfinished") as caught:
         small_sweep(**options)
-    partial = caught.value.solution
+    partial = lk.last_unfinished()
+    assert partial is caught.value.solution
     assert partial.isel(lam=slice(4)).equals(whole.isel(lam=slice(4)))
     assert (partial["status"][4:] == "pending").all()
     assert np.isnan(partial["peak"][4:]).all()
+
+
+def test_a_second_ctrl_c_does_not_discard_the_finished_members(monkeypatch):
+    gather = Ledger.dataset
+
+    def interrupted(ledger):
+        signal.raise_signal(signal.SIGINT)
+        return gather(ledger)
+
+    bar = contextlib.nullcontext(lambda done: done == 2 and signal.raise_signal(signal.SIGINT))
+    module = importlib.import_module("logkg_jax.studies.sweeping.sweep")
+    monkeypatch.setattr(module, "progress_bar", lambda *_: bar)
+    monkeypatch.setattr(Ledger, "dataset", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            small_sweep(over={"lam": np.linspace(-1, 0, 4)}, batch_size=2)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert caught.type is lk.Interrupted
+    assert lk.last_unfinished()["status"].values.tolist() == ["ok", "ok", "pending", "pending"]
+
+
+def test_with_no_measure_the_frames_and_records_are_those_of_solve():
+    record = {
+        "p": lk.Record(lk.Probes([0.0, 1.0]), every=2),
+        "parts": lk.Record(lambda _, state: {"top": state.u.max(), "ends": [state.v[0]]}),
+    }
+    options = {"saveat": lk.SaveAt(every=5), "record": record}
+    runs = small_sweep(over={"lam": [np.nan, -0.2]}, measure=None, **options)
+    alone = lk.solve(lump(lam=-0.2), EXPLICIT, t_final=1, dt=0.1, **options).to_xarray()
+    member = runs.isel(lam=1, drop=True).drop_vars(["ok", "status", "failed_step", "energy_drift"])
+    assert member["u"].dims == ("t", "x")
+    xr.testing.assert_allclose(member, alone, rtol=1e-12, atol=1e-14)
+    assert np.isnan(runs["u"][0]).all()
+
+
+def test_times_and_nodes_that_differ_are_kept_for_each_member():
+    def problem(half):
+        return lk.Problem(lump().equation, lk.Grid((-half, half), 64), lump().initial)
+
+    options = {"measure": None, "saveat": lk.SaveAt(), "t_final": None, "dt": None, "steps": 2}
+    runs = small_sweep(problem, over={("half", "dt"): [(8, 0.1), (9, 0.05)]}, **options)
+    assert not {"t", "x"} & set(runs.coords)
+    assert runs["member_t"].values.tolist() == [[0, 0.2], [0, 0.1]]
+    assert runs["member_x"].isel(x=0).values.tolist() == [-8, -9]
+
+
+def test_records_at_given_times_suit_members_of_any_step_and_mesh():
+    record = {"p": lk.Record(lk.Probes([0.0]), ts=[0.5, 1.0])}
+    over = {("dt", "cells"): [(0.1, 64), (0.05, 128)]}
+    runs = small_sweep(over=over, dt=None, measure=None, record=record)
+    alone = lk.solve(lump(), EXPLICIT, t_final=1, dt=0.1, record=record)
+    assert_close(runs["record_p"][0].sel(record_p_t=1.0), alone.records["p"].values[1], 1e-13)
+
+
+class Heavier(lk.LogKG):
+    """The logarithmic equation with m² + `extra` for m²."""
+
+    extra: float
+
+    def __init__(self, lam, eps, extra):
+        super().__init__(lam, eps)
+        self.extra = extra
+
+    def slope(self, u):
+        return super().slope(u) + self.extra
+
+    def potential_terms(self, u):
+        mass, logarithm = super().potential_terms(u)
+        return mass + self.extra * abs(u) ** 2, logarithm
+
+
+@pytest.mark.parametrize("strategy", ["auto", "tiled"])
+def test_a_users_equation_is_the_one_that_is_swept(strategy):
+    def problem(equation):
+        return lk.Problem(equation, lk.Grid((-8, 8), 64), lk.InitialData(lambda x: np.exp(-x * x)))
+
+    options = {"over": {("lam", "cells"): [(-0.2, 64), (-0.4, 128)]}, "strategy": strategy}
+    own = small_sweep(problem(Heavier(-1, 0.1, 2.0)), **options)
+    assert_close(
+        own["peak"], small_sweep(problem(lk.LogKG(-1, 0.1, 3.0)), **options)["peak"], 1e-13
+    )
+
+
+def test_a_users_scheme_keeps_its_own_step_and_numbers():
+    class Slowed(lk.Leapfrog):
+        factor: float = 1.0
+
+        def advance(self, problem, state, dt):
+            state = super().advance(problem, state, dt)
+            return state.replace(v=state.v * self.factor ** (64 / state.v.size))
+
+    scheme = Slowed(factor=0.999)
+    runs = small_sweep(scheme=scheme, over={"cells": [64, 128]}, strict=False)
+    alone = lk.solve(lump(), scheme, t_final=1, dt=0.1, strict=False)
+    assert_close(runs["peak"][0], peak(alone)["peak"], 1e-13)
+
+
+def test_members_with_different_equations_are_never_tiled_as_one():
+    class Lighter(Heavier):
+        def slope(self, u):
+            return lk.LogKG.slope(self, u) - self.extra
+
+    def problem(kind):
+        return lk.Problem(kind(-0.5, 0.05, 1.0), lump().grid, lump().initial)
+
+    with pytest.raises(ValueError, match="share their type of equation"):
+        small_sweep(problem, over={"kind": [Heavier, Lighter]}, strategy="tiled")
 
 
 @pytest.mark.parametrize(
@@ -246,6 +359,18 @@ def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
         ({"problem": lambda ok: lump(), "over": {"ok": [1]}}, "'ok' needs another name"),
         ({"over": {("lam", "m2"): [(1, 2)], "lam_m2": [1]}}, "'lam_m2' is repeated"),
         ({"over": {"cells": [8, 12]}, "strategy": "tiled"}, "must each divide the largest"),
+        (
+            {"over": {"cells": [8, 16]}, "measure": None, "saveat": lk.SaveAt()},
+            "saveat must have one shape",
+        ),
+        (
+            {"over": {"dt": [0.1, 0.2]}, "dt": None, "measure": None, "record": OPTIONS["record"]},
+            r"record\['norm'\] must have one shape",
+        ),
+        (
+            {"over": {"lam": range(10**6)}, "measure": None, "saveat": lk.SaveAt(ts=[1] * 10**4)},
+            "saveat for 1,000,000 members would need",
+        ),
         ({"over": {"lam": [1]}, "devices": []}, "devices must be"),
     ],
 )

@@ -26,8 +26,11 @@ def work(rank):
     import jax
     import numpy as np
     from cases import assert_close, lump, random_problem
+    from jax.experimental import multihost_utils
 
     import logkg_jax as lk
+    from logkg_jax.base import devices
+    from logkg_jax.studies.sweeping.cohort import Runner
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
@@ -36,11 +39,19 @@ def work(rank):
     )
     assert jax.device_count() == 4
 
-    options = {"over": {"lam": np.linspace(-1, 0, 5)}, "dt": 0.1, "steps": 5}
-    shared, alone = (
-        lk.sweep(lump(), lk.SIEFD(), measure=lambda sol: sol.u[-1], devices=devices, **options)
-        for devices in (None, jax.local_devices())
-    )
+    # One host has two batches and the other one, and neither may work for long unheard.
+    events, gather, run = [], multihost_utils.process_allgather, Runner.run
+    multihost_utils.process_allgather = lambda tree: events.append("meet") or gather(tree)
+    Runner.run = lambda *arguments: events.append("work") or run(*arguments)
+    devices._SECONDS_BETWEEN_MEETINGS = 0
+
+    options = {"over": {"lam": np.linspace(-1, 0, 5)}, "dt": 0.1, "steps": 5, "batch_size": 2}
+    shared = lk.sweep(lump(), lk.SIEFD(), measure=lambda sol: sol.u[-1], **options)
+    assert events.count("work") == 2 - rank
+    assert " ".join(events).count("meet work") == 2 - rank
+    multihost_utils.process_allgather = gather
+    options["devices"] = jax.local_devices()
+    alone = lk.sweep(lump(), lk.SIEFD(), measure=lambda sol: sol.u[-1], **options)
     assert_close(shared["measure"], alone["measure"], 1e-12)
 
     scheme = lk.CNFD(lk.Newton(preconditioner="fft"))

@@ -127,7 +127,8 @@ class _Reader:
 
 def _derivative(step: JaxprEqn) -> ClosedJaxpr:
     """The program of one step's tangents."""
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
+    types: list[Any] = [x.aval for x in step.invars]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]
     moving = [i for i, x in enumerate(shapes) if jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def tangents(operands: list[Any], changes: dict[int, Any]) -> Any:

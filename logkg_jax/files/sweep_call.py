@@ -1,12 +1,15 @@
 """What a sweep's file keeps of its arguments, to know them again.
 
-The `digests` and the `sample` mean the same to every release. The `fingerprints` also cover the
-functions, by the programs that JAX makes of them, and so hold only within one release.
+The `digests` and the `sample` mean the same to every release. The `parts` also cover every member
+and every function, by the programs that JAX makes of them, which another release may change.
 """
 
+import functools
 import hashlib
+import inspect
 import json
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,12 +21,15 @@ from logkg_jax.files.kinds.problems import grid_settings, scheme_settings
 from logkg_jax.files.schedules import schedule_settings
 from logkg_jax.model.initial import parts_of
 from logkg_jax.model.problem import CONSTANTS, Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
 from logkg_jax.studies.sweeping.layouts import Layouts
-from logkg_jax.studies.sweeping.members import Members
+from logkg_jax.studies.sweeping.members import Members, has_users_class
 
 _BYTES_AT_ONCE = 2**24
-# Another machine or release may round the same initial data differently.
+# Another machine or release may round the same numbers differently.
 _SAMPLE_TOLERANCE = 1e-11
+_TOLERANCES = {64: 1e-12, 32: 1e-6}
 
 
 def call_settings(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Any]:
@@ -31,16 +37,15 @@ def call_settings(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[s
     example = members.examples[0]
     ends = sorted({float(clock.t_final) for clock in members.clocks})
     steps = sorted({float(clock.dt) for clock in members.clocks})
+    plain, traced = _plain_parts(members, layouts, dtype), _traced_parts(members, layouts, dtype)
+    order = [*(name for name in plain if name not in traced), *traced]
     return {
-        "digests": {
-            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
-            for name, part in _plain_parts(members, layouts, dtype).items()
-        },
+        "digests": {name: digest_of(part) for name, part in plain.items()},
         "sample": _sample(example),
-        "fingerprints": {
-            name: _fingerprint(part) for name, part in _traced_parts(members, layouts).items()
-        },
+        "parts": {name: _summary(plain.get(name), traced.get(name, [])) for name in order},
+        "strict": layouts.strict,
         "jax": jax.__version__,
+        "code": _code_digest(),
         "shown": {
             "based on": f"{example.equation}, {example.grid}",
             "scheme": repr(layouts.scheme),
@@ -49,22 +54,44 @@ def call_settings(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[s
     }
 
 
-def sure_difference(earlier: dict[str, Any], call: dict[str, Any]) -> str | None:
-    """The first part in which two calls differ, whichever releases made them."""
-    if part := _first_difference(earlier["digests"], call["digests"]):
-        return part
-    before, now = np.array(earlier["sample"]), np.array(call["sample"])
-    return "problem" if (abs(now - before) > _SAMPLE_TOLERANCE * before[:, :1]).any() else None
+def digest_of(part: Any) -> str:
+    """The hash of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
 
 
-def traced_difference(earlier: dict[str, Any], call: dict[str, Any]) -> str | None:
-    """The first part whose fingerprint differs."""
-    return _first_difference(earlier["fingerprints"], call["fingerprints"])
+def difference(earlier: dict[str, Any], call: dict[str, Any], is_this_release: bool) -> str | None:
+    """The first part in which two calls surely differ. Each also depends on those before it."""
+    if earlier.get("strict", call["strict"]) != call["strict"]:
+        return "strict"
+    for name, now in call["parts"].items():
+        before = earlier.get("parts", {}).get(name)
+        if before and before["form"] == now["form"]:
+            differs = _numbers_differ(before["numbers"], now["numbers"])
+        elif is_this_release:
+            differs = True
+        else:
+            # A scheme's defaults may change with the release, and yet give the same numbers.
+            differs = name != "scheme" and earlier["digests"].get(name) != call["digests"].get(name)
+        if differs or (name == "problem" and _samples_differ(earlier["sample"], call["sample"])):
+            return name
+    return None
 
 
-def _first_difference(before: dict[str, str], now: dict[str, str]) -> str | None:
-    # Each part also depends on those before it, so the first that differs is the cause.
-    return next((part for part, digest in now.items() if before.get(part) != digest), None)
+def _numbers_differ(before: list[list[float]], now: list[list[float]]) -> bool:
+    old, new = np.reshape(before, (-1, 4)), np.reshape(now, (-1, 4))
+    return bool((abs(new - old) > old[:, :1]).any())
+
+
+def _samples_differ(before: list[list[float]], now: list[list[float]]) -> bool:
+    old, new = np.array(before), np.array(now)
+    return bool((abs(new - old) > _SAMPLE_TOLERANCE * old[:, :1]).any())
+
+
+@functools.cache
+def _code_digest() -> str:
+    """The package's code, which can change while its version does not."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _plain_parts(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Any]:
@@ -110,15 +137,26 @@ def _sample(problem: Problem) -> list[list[float]]:
     return rows
 
 
-def _traced_parts(members: Members, layouts: Layouts) -> dict[str, Iterable[Any]]:
-    firsts = {layout.kind: layout for layout in layouts.all.values()}.values()
-    measures = [Closure(layouts.outcome, *layout.outcome_arguments) for layout in firsts]
+def _traced_parts(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Iterable[Any]]:
+    def step(problem: Problem, scheme: Scheme, dt: Any) -> tuple[State, Any]:
+        state = scheme.step(problem, scheme.init(problem, dt, dtype=dtype, strict=False), dt)
+        return state, scheme.energy(problem, state, dt)
+
+    # Out of its `jit`, the measure's own numbers are among those that may be rounded.
+    scheme, outcome = layouts.scheme, inspect.unwrap(layouts.outcome)
     return {
-        "scheme": [repr(layouts.scheme), *jax.tree.leaves(layouts.scheme)],
+        "scheme": [type(scheme).__name__, *(np.asarray(x)[None] for x in jax.tree.leaves(scheme))],
         "problem": _problems(members),
-        "record": [part for kind in layouts.recorders for each in kind for part in _program(each)],
-        "stop_when": [part for each in layouts.conditions for part in _program(each)],
-        "measure": [part for each in measures for part in _program(each)],
+        "source": [each.source.closure for each in members.examples if each.source is not None],
+        # The code of a user's own class shows only in what it does.
+        "equation or scheme": (
+            Closure(step, example, scheme, 1.0)
+            for example in members.examples
+            if has_users_class(example, scheme)
+        ),
+        "record": [each for kind in layouts.recorders for each in kind],
+        "stop_when": layouts.conditions,
+        "measure": (Closure(outcome, *each.outcome_arguments) for each in layouts.all.values()),
     }
 
 
@@ -133,25 +171,53 @@ def _problems(members: Members) -> Iterator[Any]:
         yield grid.cells, grid.boundary, grid.laplacian
         yield [type(part).__name__ for part in parts_of(example.initial)]
         yield [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(example)]
-        yield from _program(None if example.source is None else example.source.closure)
         (own,) = np.nonzero(members.kind == kind)
         count = max(1, _BYTES_AT_ONCE // size_in_bytes(example))
         for start in range(0, len(own), count):
             yield from jax.tree.leaves(members.stack(own[start : start + count]))
 
 
-def _program(closure: Closure | None) -> list[Any]:
-    return [None] if closure is None else [closure.program.fingerprint.digest, *closure.captured]
+def _summary(plain: Any, items: Iterable[Any]) -> dict[str, Any]:
+    """A part as a hash of its `form`, and sums of its `numbers`, which rounding hardly changes.
 
+    An array among the `items` has a row for each member.
+    """
+    form, numbers, is_complete = hashlib.sha256(), [], True
 
-def _fingerprint(parts: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
-            part = jax.random.key_data(part)
-        if hasattr(part, "shape"):
-            array = np.asarray(part)
-            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    def add(item: Any) -> None:
+        if not isinstance(item, np.ndarray):
+            form.update(repr(item).encode())
+            return
+        form.update(f"{item.dtype}{item.shape}".encode())
+        if item.dtype.kind not in "fc":
+            form.update(item.tobytes())
+        elif item.size:
+            numbers.append(_sums(item))
+
+    add(jax.tree.map(lambda x: float if isinstance(x, float) else x, plain))
+    add(np.array([x for x in jax.tree.leaves(plain) if isinstance(x, float)]))
+    for item in items:
+        if isinstance(item, Closure):
+            is_complete &= item.program.fingerprint.is_complete
+            add(item.program.fingerprint.digest)
+            for array in item.captured:
+                add(np.asarray(array)[None])
         else:
-            digest.update(repr(part).encode())
-    return digest.hexdigest()
+            add(item)
+    return {"form": form.hexdigest(), "numbers": numbers, "is_complete": is_complete}
+
+
+def _sums(array: np.ndarray) -> list[float]:
+    """A tolerance, and three sums that move with a relative change in any row, however small."""
+    rows = np.nan_to_num(array.reshape(len(array), -1), nan=np.pi, posinf=np.e, neginf=-np.e)
+    size = np.maximum(abs(rows).max(axis=1).astype(float), np.finfo(float).tiny)
+    rows = rows / size[:, None]
+    shape = rows @ _weights(rows.shape[1]) / np.maximum(np.linalg.norm(rows, axis=1), 1)
+    sums = np.stack([np.log(size), shape.real, shape.imag]) @ _weights(len(rows)) / len(rows) ** 0.5
+    return [_TOLERANCES.get(np.finfo(array.dtype).bits, 1e-2), *sums.tolist()]
+
+
+def _weights(count: int) -> np.ndarray:
+    """With no pattern, so that no change of a field cancels. NumPy never changes this generator."""
+    values = np.random.RandomState(0).uniform(-0.5, 0.5, count)
+    return values + np.copysign(0.5, values)

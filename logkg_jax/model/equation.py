@@ -34,7 +34,10 @@ class LogKG(eqx.Module):
         self.m2 = real_number("m2", m2)
 
     def replace(self, **parameters: Scalar) -> Self:
-        """A copy of the same type, with new values for any of `lam`, `eps` and `m2`."""
+        """A copy of the same type, with new values for any of `lam`, `eps` and `m2`.
+
+        A subclass's other fields stay as they are, so none should be derived from these.
+        """
         checked = LogKG(**{"lam": self.lam, "eps": self.eps, "m2": self.m2, **parameters})
         return eqx.tree_at(
             lambda each: (each.lam, each.eps, each.m2), self, (checked.lam, checked.eps, checked.m2)

@@ -91,7 +91,7 @@ def march_cohort(
 
 
 class Runner:
-    """Runs the batches of one group."""
+    """Runs the batches of one group. They step with the relative `change` in λ and m²."""
 
     def __init__(
         self,
@@ -101,9 +101,10 @@ class Runner:
         mesh: Mesh,
         dtype: np.dtype,
         background: Executor,
+        change: float = 0.0,
     ) -> None:
         self.members, self.layouts, self.group = members, layouts, group
-        self.mesh, self.dtype = mesh, dtype
+        self.mesh, self.dtype, self.change = mesh, dtype, change
         self.kinds = np.unique(members.kind[group.members]).tolist()
         self.watchers = Watchers(
             tuple(layouts.recorders[kind] for kind in self.kinds),
@@ -133,7 +134,11 @@ class Runner:
         self, batch: np.ndarray, keep: Callable[[np.ndarray, Outcome], None]
     ) -> Iterator[float]:
         """Yield the share of the work done, and `keep` members' outcomes as soon as they finish."""
-        cohort = self._cohort(_filled(batch, self.group.size))
+        cohort = eqx.tree_at(
+            lambda each: (each.problem.equation.lam, each.problem.equation.m2),
+            self._cohort(_filled(batch, self.group.size)),
+            replace_fn=lambda value: value * (1 + self.change),
+        )
         start = start_cohort(cohort, self.watchers, self.mesh, self.dtype, self.layouts.strict)
         owners = self.layouts.index[batch]
         rows = {int(owner): np.flatnonzero(owners == owner) for owner in np.unique(owners)}
@@ -158,7 +163,7 @@ class Runner:
             yield 1 if chunk.all_failed else (chunk.step + 1) / (int(legs.stop[-1]) + 1)
 
     def _cohort(self, batch: np.ndarray) -> Cohort:
-        members, scheme = self.members, self.scheme
+        members, scheme = self.members, stacked([self.scheme] * len(batch))
         dt = np.array([members.clocks[i].dt for i in members.clock_index[batch]])
         timing = (
             dt,

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,15 @@ from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes
 from logkg_jax.stepping.plan import Outputs, Plan
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.sweeping.members import UNBUILT, Members
+from logkg_jax.studies.sweeping.saved import Saved
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Measure = Callable[[Solution], Any]
 # What is kept of a member: its measures by name, and how its run went.
 Outcome = tuple[dict[str, Array], dict[str, Any]]
+_SAVED_ADVICE = "Give a measure that reduces it, or keep only a Record(Probes(...), ts=...)."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Layouts:
         recorders: For each kind of problem, the records' functions.
         saved_bytes: For each member, what it saves per point.
         conditions: For each kind of problem, `stop_when`.
+        saved: The measure, if it is the one that keeps frames and records whole.
         outcome_shapes: The shapes of what `outcome` gives for one member.
     """
 
@@ -58,7 +64,7 @@ class Layouts:
         strict: bool,
     ) -> None:
         self.scheme, self.outputs, self._measure = scheme, outputs, measure
-        self.strict = strict
+        self.strict, self.saved = strict, measure if isinstance(measure, Saved) else None
         self.outcome = jax.jit(self._outcome)
         states = _state_shapes(scheme, members.examples, dtype, strict)
         self.recorders = tuple(map(outputs.recorders, members.examples, states))
@@ -85,7 +91,13 @@ class Layouts:
             self.all[number] = Layout(kind, plan, entries, own, arguments)
             self.saved_bytes[own] = outputs.size(clock, entries) // math.prod(problem.grid.shape)
             shapes[int(own[0])] = jax.eval_shape(self.outcome, *arguments)
-        self.outcome_shapes = _common(shapes, members)
+        self.outcome_shapes = _common(shapes, members, self.saved)
+        if self.saved is not None:
+            self.saved.check(self.outcome_shapes[0])
+
+    def labelled(self, dataset: "xr.Dataset") -> "xr.Dataset":
+        """A dataset of outcomes, with any frames and records on their own coordinates."""
+        return dataset if self.saved is None else self.saved.labelled(dataset)
 
     def _outcome(
         self, problem: Problem, clock: Clock, start: State, end: Track, buffers: Buffers
@@ -137,17 +149,19 @@ def _as_array(name: str, value: Any) -> Array:
         ) from None
 
 
-def _common(shapes: dict[int, Outcome], members: Members) -> Outcome:
+def _common(shapes: dict[int, Outcome], members: Members, saved: Saved | None) -> Outcome:
     """The outcome's shapes, which must be those of every member, in the widest of their types."""
     (first, (expected, _)), *others = shapes.items()
     for member, (found, _) in others:
-        for name in expected.keys() | found.keys():
+        for name in {**expected, **found}:
             pair = [each[name].shape if name in each else "nothing" for each in (expected, found)]
             if pair[0] != pair[1]:
+                what = f"The measure {name!r}" if saved is None else saved.origins[name]
+                advice = "Reduce it, or sample it with Probes." if saved is None else _SAVED_ADVICE
                 raise ValueError(
-                    f"The measure {name!r} must have one shape for all members, but has {pair[0]} "
-                    f"for {members.axes.values(first)} and {pair[1]} for "
-                    f"{members.axes.values(member)}. Reduce it, or sample it with Probes."
+                    f"{what} must have one shape for all members, but has {pair[0]} for "
+                    f"{members.axes.values(first)} and {pair[1]} for "
+                    f"{members.axes.values(member)}. {advice}"
                 )
     return jax.tree.map(
         lambda *all: jax.ShapeDtypeStruct(all[0].shape, np.result_type(*(x.dtype for x in all))),

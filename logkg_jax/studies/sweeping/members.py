@@ -33,6 +33,7 @@ class Members:
         kind: For each member, its index in `examples`, or `UNBUILT` if its values are invalid.
         examples: A problem of each kind.
         clock_index: For each member, its index in `clocks`.
+        boxes: The distinct bounds, cells and walls of the members' grids.
     """
 
     def __init__(self, problem: Problem | Family, axes: Axes, timing: dict[str, Any]) -> None:
@@ -45,6 +46,7 @@ class Members:
         self.steps = np.array([clock.steps for clock in self.clocks])[self.clock_index]
 
         self.examples: list[Problem] = []
+        self.boxes: set[tuple] = set()
         self._is_unresolved = False
         self._kinds: dict[Any, int] = {}
         self._constants: dict[str, np.ndarray] | None = None
@@ -84,18 +86,18 @@ class Members:
             # Problems of one kind may still differ in their bounds.
             return scheme
         steps = np.array([clock.dt for clock in self.clocks])[self.clock_index[members]]
-        suited = {
+        first, *others = (
             scheme.suited_to(self.examples[kind].grid, extreme(steps[self.kind[members] == kind]))
             for kind in np.unique(self.kind[members])
             for extreme in (np.min, np.max)
-        }
-        return suited.pop() if len(suited) == 1 else scheme
+        )
+        return first if eqx.tree_equal(first, *others) else scheme
 
     def give_warnings(self, scheme: Scheme, dtype: np.dtype) -> None:
         """Warn as `solve` would, for a sample of the members. Errors are left to their status."""
         for member in self._sample:
             problem, clock = self._one(member)
-            if np.isfinite(jax.tree.leaves(problem.equation)).all():
+            if all(np.isfinite(x).all() for x in jax.tree.leaves(problem.equation)):
                 with contextlib.suppress(ValueError):
                     scheme.check(problem, clock.dt, dtype)
                     caution_if_round_off_grows(problem, clock.t_final, dtype)
@@ -119,7 +121,8 @@ class Members:
     def _survey_constants(self, problem: Problem) -> None:
         """Members that differ only in the equation's numbers need no problem of their own."""
         meshes, which = self.axes.distinct(["cells"])
-        self.kind = np.array([self._kind_of(problem.replace(**mesh)) for mesh in meshes])[which]
+        kinds = [self._kind_of(_with_own_arrays(problem.replace(**mesh))) for mesh in meshes]
+        self.kind = np.array(kinds)[which]
         self._constants = {}
         for name in set(CONSTANTS) & set(self.axes.names):
             values, index = self.axes.column(name)
@@ -151,15 +154,31 @@ class Members:
             )
 
     def _build(self, member: int) -> Problem:
-        return self._family(**self.axes.values(member))
+        return _with_own_arrays(self._family(**self.axes.values(member)))
 
     def _kind_of(self, problem: Problem) -> int:
+        grid = problem.grid
+        self.boxes.add((np.asarray(grid.bounds).tobytes(), grid.cells, grid.boundary))
         leaves, structure = jax.tree.flatten(problem)
         key = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if key not in self._kinds:
             self._kinds[key] = len(self.examples)
             self.examples.append(problem)
         return self._kinds[key]
+
+
+def _with_own_arrays(problem: Problem) -> Problem:
+    """A user's class may hold a Python number, or an array that the next member fills again."""
+    return jax.tree.map(np.array, problem) if has_users_class(problem) else problem
+
+
+def has_users_class(*trees: Any) -> bool:
+    """Whether any part of these problems or schemes has a type that is not this package's."""
+
+    def is_users(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and not type(node).__module__.startswith("logkg_jax.")
+
+    return any(map(is_users, jax.tree.leaves(trees, is_leaf=is_users)))
 
 
 def stacked(trees: list[Tree]) -> Tree:

@@ -3,17 +3,17 @@
 import contextlib
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import instance, must_be
 from logkg_jax.base.arrays import Scalar, is_traced
-from logkg_jax.base.devices import row_of
+from logkg_jax.base.devices import Hosts, row_of
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -22,14 +22,16 @@ from logkg_jax.stepping.march import Recorder
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress, progress_bar
 from logkg_jax.stepping.saving import Record, SaveAt
-from logkg_jax.stepping.unfinished import Interrupted, SolverError
+from logkg_jax.stepping.unfinished import Interrupted, SolverError, ignoring_repeated_interrupts
 from logkg_jax.studies.family import Family
 from logkg_jax.studies.sweeping.axes import Axes
 from logkg_jax.studies.sweeping.cohort import Runner
 from logkg_jax.studies.sweeping.layouts import Layouts, Measure
 from logkg_jax.studies.sweeping.ledger import Ledger
-from logkg_jax.studies.sweeping.members import UNBUILT, Members
+from logkg_jax.studies.sweeping.members import UNBUILT, Members, has_users_class
 from logkg_jax.studies.sweeping.packing import Group, pack
+from logkg_jax.studies.sweeping.recheck import first_mismatch
+from logkg_jax.studies.sweeping.saved import Saved
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,12 +70,12 @@ def sweep(
             a list of tuples, and moves its values together.
         measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
             numbers or arrays, whose shapes are the same for all members. A lone array is named
-            `"measure"`.
+            `"measure"`. With none, the frames of `saveat` and the `record` are kept whole.
         t_final: As for `solve`. Give two of `t_final`, `dt` and `steps`, here or in `over`.
         dt: As for `solve`.
         steps: As for `solve`.
-        saveat: As for `solve`. Only `measure` sees the frames.
-        record: As for `solve`. Only `measure` sees the records.
+        saveat: As for `solve`. If there is a `measure`, only that sees the frames.
+        record: As for `solve`. If there is a `measure`, only that sees the records.
         stop_when: As for `solve`. A member that meets it is `ok`, with the status `"stopped"`.
         dtype: As for `solve`.
         throw: Whether to raise an error at the end if any member failed.
@@ -92,9 +94,9 @@ def sweep(
         `ok`, `status`, `failed_step` and `energy_drift`. A failed member's measures are NaN.
 
     Raises:
-        SolverError: With `throw`, a member failed. Its `solution` is the dataset.
-        Interrupted: Ctrl-C was pressed. Its `solution` is the dataset, with the status `"pending"`
-            for the members that had not finished.
+        SolverError: With `throw`, a member failed. `last_unfinished()` gives the dataset.
+        Interrupted: Ctrl-C was pressed. `last_unfinished()` gives the dataset, with the status
+            `"pending"` for the members that had not finished.
     """
     instance("scheme", scheme, Scheme, "a scheme, such as CNFD()")
     if measure is not None and not callable(measure):
@@ -106,22 +108,46 @@ def sweep(
     precision, everywhere = run_dtype(dtype), row_of(devices)
     outputs = Outputs.checked(saveat, record, stop_when)
     keeping = _keeper(output, overwrite, notes, everywhere)
+    hosts, mesh = Hosts(everywhere), row_of(everywhere.local_devices)
+    hosts.meet_if_due()
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
-    layouts = Layouts(members, scheme, outputs, measure, precision, strict)
-    ledger = Ledger(members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
-    chosen, mesh = _own_share(members, everywhere)
+    asks_for_output = measure is None and (saveat is not None or outputs.record)
+    saved = Saved(members, outputs, saveat is not None) if asks_for_output else None
+    layouts = Layouts(members, scheme, outputs, saved or measure, precision, strict)
+    new_ledger = partial(Ledger, members.axes, layouts.outcome_shapes, members.kind == UNBUILT)
+    ledger = new_ledger()
+    # Only the user can know that their own class does the same on every tile.
+    if strategy == "auto" and has_users_class(scheme, [p.equation for p in members.examples]):
+        strategy = "grouped"
 
-    def runner_of(group: Group, background: Executor) -> Runner:
-        return Runner(members, layouts, group, mesh, precision, background)
+    runner_of = partial(Runner, members, layouts, mesh=mesh, dtype=precision)
 
-    with keeping(members, layouts, precision, ledger) as keep:
-        chosen, sizes = chosen[~ledger.done[chosen]], layouts.saved_bytes
-        groups = pack(members, chosen, sizes, mesh, strategy, batch_size, bool(stop_when))
-        members.give_warnings(scheme, precision)
-        _run_groups(groups, runner_of, ledger, keep, progress)
-    if mesh.size < everywhere.size:
-        ledger.share_between_hosts()
-    dataset = ledger.dataset()
+    def groups_of(chosen: np.ndarray) -> Sequence[Group]:
+        sizes = layouts.saved_bytes
+        return pack(members, chosen, sizes, mesh, strategy, batch_size, bool(stop_when))
+
+    def run_again(chosen: np.ndarray, change: float) -> Ledger:
+        again = new_ledger()
+        _run_groups(groups_of(chosen), partial(runner_of, change=change), again, [], progress)
+        return again
+
+    recheck = partial(first_mismatch, members=members, run=run_again, dtype=precision)
+    with ignoring_repeated_interrupts():
+        try:
+            with keeping(members, layouts, precision, ledger, recheck) as keep:
+                chosen = _own_share(members, hosts)
+                groups = groups_of(chosen[~ledger.done[chosen]])
+                members.give_warnings(scheme, precision)
+                keep()
+                _run_groups(groups, runner_of, ledger, [keep, hosts.meet_if_due], progress)
+            if hosts.count > 1:
+                hosts.wait_for_all()
+                ledger.share_between_hosts()
+            dataset = layouts.labelled(ledger.dataset())
+        except KeyboardInterrupt:
+            count = f"{ledger.done.sum()} of {ledger.axes.size} members"
+            message = f"Interrupted after {count}. logkg_jax.last_unfinished() gives them."
+            raise Interrupted(message, layouts.labelled(ledger.dataset())) from None
     if throw and not dataset["ok"].all():
         raise SolverError(_first_failure(ledger, dataset), dataset)
     return dataset
@@ -129,27 +155,22 @@ def sweep(
 
 def _run_groups(
     groups: Sequence[Group],
-    runner_of: Callable[[Group, Executor], Runner],
+    runner_of: Callable[..., Runner],
     ledger: Ledger,
-    keep: Callable[[], None],
+    after_each_chunk: Sequence[Callable[[], None]],
     progress: bool | None,
 ) -> None:
     background, done = ThreadPoolExecutor(max_workers=1), 0
     try:
-        keep()
         with progress_bar(progress, sum(len(g.members) for g in groups), " members") as show:
             for group in groups:
-                runner = runner_of(group, background)
+                runner = runner_of(group, background=background)
                 for batch in group.batches():
                     for share in runner.run(batch, ledger.enter):
-                        keep()
+                        for action in after_each_chunk:
+                            action()
                         show(done + int(share * len(batch)))
                     done += len(batch)
-    except KeyboardInterrupt:
-        message = f"Interrupted after {ledger.done.sum()} of {ledger.axes.size} members, "
-        raise Interrupted(
-            f"{message}which are in this exception's `solution`.", ledger.dataset()
-        ) from None
     finally:
         background.shutdown(wait=False, cancel_futures=True)
 
@@ -169,21 +190,17 @@ def _keeper(
     return SweepOutput(output, overwrite, notes).keeping
 
 
-def _own_share(members: Members, everywhere: Mesh) -> tuple[np.ndarray, Mesh]:
-    """This process's members and devices. Hosts do not talk until all their members are done."""
-    hosts = sorted({device.process_index for device in everywhere.devices})
-    if hosts not in ([jax.process_index()], list(range(jax.process_count()))):
-        raise ValueError("devices must be this process's own, or include some of every process's.")
+def _own_share(members: Members, hosts: Hosts) -> np.ndarray:
+    """This process's members."""
     (built,) = np.nonzero(members.kind != UNBUILT)
     in_turn = built[np.lexsort((members.steps[built], members.kind[built]))]
-    own = in_turn[hosts.index(jax.process_index()) :: len(hosts)]
-    return own, row_of(everywhere.local_devices)
+    return in_turn[hosts.rank :: hosts.count]
 
 
 def _first_failure(ledger: Ledger, dataset: "xr.Dataset") -> str:
     failed = np.flatnonzero(~dataset["ok"].values)
     status = Status(ledger.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
     return (
-        f"{len(failed)} of {ledger.axes.size} members failed; all are in this error's `solution`. "
-        f"The first, {ledger.axes.values(failed[0])}, {status}"
+        f"{len(failed)} of {ledger.axes.size} members failed; logkg_jax.last_unfinished() gives "
+        f"them all. The first, {ledger.axes.values(failed[0])}, {status}"
     )

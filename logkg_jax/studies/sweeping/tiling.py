@@ -30,6 +30,13 @@ def why_not_tiled(examples: Sequence[Problem]) -> str | None:
         return (
             "the members must share their dimension and Laplacian, and be all real or all complex"
         )
+    if any(type(grid) is not Grid for grid in grids):
+        return "the grid must be a Grid, and no subclass"
+    equations = [example.equation for example in examples]
+    if len({*map(jax.tree.structure, equations)}) > 1 or any(
+        map(np.ndim, jax.tree.leaves(equations))
+    ):
+        return "the members must share their type of equation, which may hold only single numbers"
     if any(example.source is not None for example in examples):
         return "the problem must have no source"
     if len({example.damping is None for example in examples}) > 1:
