@@ -69,7 +69,7 @@ def count_runs(monkeypatch):
     return ran
 
 
-def as_from_format_1s_first_release(path):
+def as_from_the_first_release(path):
     """That release left no `parts`, and its `fingerprints` mean nothing now."""
     document = read(path)
     call = document.settings["call"]
@@ -110,7 +110,7 @@ def test_after_an_upgrade_saved_members_must_give_their_numbers_again(tmp_path):
 
     path = tmp_path / "run.nc"
     expected = sweep(output=path)
-    as_from_format_1s_first_release(path)
+    as_from_the_first_release(path)
     before = path.read_bytes()
     with pytest.raises(FileExistsError, match=r"'lam': -0.3\} now gives another 'mean'"):
         sweep(output=path, measure=capped)
@@ -125,17 +125,17 @@ def test_after_an_upgrade_saved_members_must_give_their_numbers_again(tmp_path):
 def test_round_off_is_no_reason_to_refuse_after_an_upgrade(tmp_path):
     def noise(scale):
         def measure(sol):
-            u = sol.u[-1]
-            return {"top": u.max(), "noise": abs(jnp.sqrt(scale + u**2) ** 2 - u**2 - scale).sum()}
+            u = sol.u[-1, 32]
+            return {"top": u, "noise": jnp.sinh(jnp.arcsinh(scale + u)) - (scale + u)}
 
         return measure
 
-    path = tmp_path / "run.nc"
-    saved = sweep(output=path, measure=noise(1.0))
-    as_from_format_1s_first_release(path)
+    path, over = tmp_path / "run.nc", {"lam": np.linspace(-1, 0, 100)}
+    saved = sweep(output=path, over=over, measure=noise(10.0))
+    as_from_the_first_release(path)
     # Another rounding of the same zero stands for another compiler.
-    assert (sweep(measure=noise(1.5))["noise"] != saved["noise"]).all()
-    xr.testing.assert_identical(sweep(output=path, measure=noise(1.5)), saved)
+    assert (sweep(over=over, measure=noise(11.0))["noise"] != saved["noise"]).sum() > 20
+    xr.testing.assert_identical(sweep(output=path, over=over, measure=noise(11.0)), saved)
 
 
 def test_a_large_sweep_is_known_by_a_sample_with_its_extremes(tmp_path, monkeypatch):
@@ -144,7 +144,7 @@ def test_a_large_sweep_is_known_by_a_sample_with_its_extremes(tmp_path, monkeypa
 
     path, over = tmp_path / "run.nc", {"lam": -np.arange(30.0)}
     sweep(output=path, over=over, measure=peaked(9.0))
-    as_from_format_1s_first_release(path)
+    as_from_the_first_release(path)
     monkeypatch.setattr(recheck, "_WORK", 0)
     ran = count_runs(monkeypatch)
     sweep(output=path, over=over, measure=peaked(9.0))
@@ -190,7 +190,7 @@ def test_an_edited_class_or_table_is_another_sweep(tmp_path):
 def test_records_are_saved_and_a_file_of_statuses_alone_gains_them(tmp_path):
     path, record = tmp_path / "run.nc", {"p": lk.Record(lk.Probes([0.0]))}
     sweep(output=path, record=record, measure=lambda sol: {})
-    as_from_format_1s_first_release(path)
+    as_from_the_first_release(path)
     expected = sweep(record=record, measure=None)
     assert expected["record_p"].shape == (4, 3, 1)
     for _ in range(2):

@@ -1,5 +1,6 @@
 """Whether saved members belong to this sweep, told by running some of them again."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -10,21 +11,19 @@ from logkg_jax.studies.sweeping.members import Members
 
 # From the saved members to how they differ from this sweep's, if they do.
 Recheck = Callable[[Ledger], str | None]
+# From some members, and a relative change in their λ and m², to their outcomes.
+Run = Callable[[np.ndarray, float], Ledger]
 
 # As many run again as take this many steps of one point, within these limits.
 _WORK, _FEWEST, _MOST = 10**8, 8, 4096
 # In units of round-off: the changes of λ and m² that show how much of a measure is noise.
-_CHANGES = (16, -64)
-_NOISE_MARGIN = 100
+_CHANGES = (16, -16, 32, -32, 48, -48)
+# A gap must exceed the noise of every trial by the first factor, or that of one by the second.
+_NOISE_MARGIN, _SURE_MARGIN = 1e2, 1e8
 
 
-def first_mismatch(
-    stored: Ledger, members: Members, run: Callable[[np.ndarray, float], Ledger], dtype: np.dtype
-) -> str | None:
-    """A sentence on the first member that now gives other numbers than those `stored`.
-
-    `run(chosen, change)` runs members with that relative change in λ and m².
-    """
+def first_mismatch(stored: Ledger, members: Members, run: Run, dtype: np.dtype) -> str | None:
+    """A sentence on the first member that now gives other numbers than those `stored`."""
     chosen, eps = _sample(stored, members), float(np.finfo(dtype).eps)
     if not len(chosen):
         return None
@@ -38,27 +37,43 @@ def first_mismatch(
         return f"its member {values} now fails. If only strict fails it, strict=False goes on."
 
     before, now = _numbers(stored), _numbers(again)
-    differing = [(name, member) for name in now for member in chosen[is_ok].tolist()]
-
-    def differs(name: str, member: int, noise: float) -> bool:
+    gaps = {}
+    for name, member in itertools.product(now, chosen[is_ok].tolist()):
         old, new = before[name][member], now[name][member]
-        rounding = eps ** (2 / 3) * _largest(new) if new.dtype.kind in "fc" else 0
-        return not np.allclose(1.0 * old, 1.0 * new, 0, rounding + noise, equal_nan=True)
-
-    differing = [each for each in differing if differs(*each, 0)]
-    # In a chaotic run, or in a measure of round-off itself, another machine gives other numbers.
-    for change in _CHANGES:
-        if differing:
-            other = _numbers(run(np.unique([member for _, member in differing]), change * eps))
-            differing = [
-                (name, i)
-                for name, i in differing
-                if differs(name, i, _NOISE_MARGIN * _largest(1.0 * other[name][i] - now[name][i]))
-            ]
-    if not differing:
+        size = np.max(abs(new), initial=0, where=np.isfinite(new)) if new.dtype.kind in "fc" else 0
+        if (gap := _distance(old, new)) > eps ** (2 / 3) * size:
+            gaps[name, member] = gap
+    if not (found := _beyond_noise(gaps, now, run, eps)):
         return None
-    name, member = differing[0]
+    name, member = found[0]
     return f"its member {members.axes.values(member)} now gives another {name!r}."
+
+
+def _beyond_noise(
+    gaps: dict[tuple[str, int], float], now: dict[str, np.ndarray], run: Run, eps: float
+) -> list[tuple[str, int]]:
+    """Those of the `gaps`, by measure and member, that rounding does not explain.
+
+    It explains much in a chaotic run, and all of a measure that is itself round-off.
+    """
+    for change in _CHANGES:
+        if not gaps:
+            break
+        other = _numbers(run(np.unique([member for _, member in gaps]), change * eps))
+        noise = {(name, i): _distance(other[name][i], now[name][i]) for name, i in gaps}
+        if far := [each for each in gaps if gaps[each] > _SURE_MARGIN * noise[each] > 0]:
+            return far
+        # Round-off takes few values, so by chance it may not move. Others then show its size.
+        least = {
+            name: min((x for (own, _), x in noise.items() if own == name and x > 0), default=0)
+            for name in now
+        }
+        gaps = {
+            (name, i): gap
+            for (name, i), gap in gaps.items()
+            if gap > _NOISE_MARGIN * (noise[name, i] or least[name])
+        }
+    return list(gaps)
 
 
 def _sample(stored: Ledger, members: Members) -> np.ndarray:
@@ -87,5 +102,10 @@ def _numbers(ledger: Ledger) -> dict[str, np.ndarray]:
     return ledger.measures or {"energy_drift": ledger.outcomes[1]["energy_drift"]}
 
 
-def _largest(values: np.ndarray) -> float:
-    return float(np.max(abs(values), initial=0, where=np.isfinite(values)))
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    """The largest difference, which is infinite where only one is NaN."""
+    a, b = np.atleast_1d(1.0 * a, 1.0 * b)
+    differ = (a != b) & ~(np.isnan(a) & np.isnan(b))
+    return float(
+        np.nan_to_num(abs(a[differ] - b[differ]), nan=np.inf, posinf=np.inf).max(initial=0)
+    )
