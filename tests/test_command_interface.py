@@ -44,7 +44,8 @@ OTHER_FLAGS = {
     **dict.fromkeys(KEY_OF_FLAG, f"--set -o --output --no-output --overwrite {WORKING}"),
     "resume": f"--t-final --every {WORKING}",
     "plot": "-o --output --overwrite --kind --t --part --field --x --y --z --name --probes --norm "
-    "--limits --cmap --figsize --dpi --fps --max-frames",
+    "--limits --cmap --figsize --dpi --fps --max-frames "
+    "--columns --decimal --sheet --skiprows --t-start --t-step --t-zero",
     "info": "--json",
     "paper": "--table --no-cache",
 }

@@ -1,5 +1,7 @@
 """What an array knows of itself, in xarray, pandas, NumPy's masks and NetCDF, is honoured."""
 
+import warnings
+
 import h5netcdf
 import jax
 import numpy as np
@@ -89,6 +91,19 @@ def test_a_line_may_be_cut_along_any_axis():
     grid = lk.Grid((-1, 1), 4, boundary="neumann")
     problem = lk.Problem(EQUATION, grid, lk.InitialData(FIELD[0, ::-1]))
     np.testing.assert_array_equal(problem.initial.u0, PLAIN[0])
+
+
+def test_integrals_sweeps_and_batches_follow_names():
+    fields = xr.concat([k * FIELD / 10 for k in (1, 2)], "member")
+    shuffled = fields.transpose("y", "member", "x")
+    assert_close(GRID.integrate(shuffled), GRID.integrate(fields.values), 1e-15)
+    problem, timing = lk.Problem(EQUATION, GRID, lk.InitialData(0.0)), {"dt": 0.01, "steps": 1}
+    batch = lk.solve_batch(problem, lk.Leapfrog(), over={"u0": shuffled}, **timing)
+    np.testing.assert_array_equal(batch.u[:, 0], fields)
+    with warnings.catch_warnings(action="ignore", category=lk.ResolutionWarning):
+        measure = lambda sol: {"corner": sol.u[0, 0, -1]}  # noqa: E731
+        runs = lk.sweep(problem, lk.Leapfrog(), over={"u0": shuffled}, measure=measure, **timing)
+    np.testing.assert_array_equal(runs["corner"], fields[:, 0, -1])
 
 
 def test_norms_follow_names_and_masks():

@@ -11,6 +11,7 @@ from tables import assert_holds
 
 import logkg_jax as lk
 from logkg_jax.cli.grammar import parse
+from logkg_jax.cli.main import main
 from logkg_jax.cli.settings import run_file_of
 
 nan = np.nan
@@ -199,6 +200,13 @@ def test_the_command_gives_its_advice_as_flags(path, layout):
             advice = first_advice(FLAG, str(error))
             flags += shlex.split(advice.replace("start ...", "start -1/4").replace("...", "1/4"))
     assert_holds(observations, *expected(layout))
+
+
+def test_plot_takes_the_same_flags(path, capsys):
+    path.write_text("Zeit,A\n0,1\n0.5,2\n")
+    assert main(["plot", str(path)]) == 2
+    assert main(["plot", str(path), *shlex.split(first_advice(FLAG, capsys.readouterr().err))]) == 0
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_flags_need_no_toml(path):

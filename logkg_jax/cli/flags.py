@@ -41,6 +41,15 @@ _LENGTH_AND_RECORDS = [
     Flag("--record", "record.", "NAME", "record peak, energy, charge, momentum, center, ..."),
     Flag("--probes", "record.probes.x", "X,...", "record the field at these positions"),
 ]
+TABLE = [
+    Flag("--columns", "fit.columns", "NAME,...", "what each column is, such as t,x=0,,x=1"),
+    Flag("--skiprows", "fit.skiprows", "N", "lines to pass over at the top of the table"),
+    Flag("--t-start", "fit.t_start", "X", "the time of sample 0, with --t-step (default 0)"),
+    Flag("--t-step", "fit.t_step", "X", "the interval, if the table only counts its samples"),
+    Flag("--t-zero", "fit.t_zero", "X", "the table's time at which the run began"),
+    Flag("--decimal", "fit.decimal", "MARK", "'.' or ',', if a number like 1,234 is in doubt"),
+    Flag("--sheet", "fit.sheet", "NAME", "a workbook's sheet, or its index from 0"),
+]
 BY_COMMAND = {
     "run": [
         *PROBLEM,
@@ -63,12 +72,6 @@ BY_COMMAND = {
         Flag("--data", "fit.data", "FILE", "the observations: a table, .xlsx, .npz or NetCDF"),
         Flag("--guess", "fit.guess.", "NAME=X", "an unknown and its start, such as lam=-0.3"),
         Flag("--sigma", "fit.sigma", "X", "the noise (default: the file's, or else estimated)"),
-        Flag("--columns", "fit.columns", "NAME,...", "what each column is, such as t,x=0,,x=1"),
-        Flag("--skiprows", "fit.skiprows", "N", "lines to pass over at the top of the table"),
-        Flag("--t-start", "fit.t_start", "X", "the time of sample 0, with --t-step (default 0)"),
-        Flag("--t-step", "fit.t_step", "X", "the interval, if the table only counts its samples"),
-        Flag("--t-zero", "fit.t_zero", "X", "the table's time at which the run began"),
-        Flag("--decimal", "fit.decimal", "MARK", "'.' or ',', if a number like 1,234 is in doubt"),
-        Flag("--sheet", "fit.sheet", "NAME", "a workbook's sheet, or its index from 0"),
+        *TABLE,
     ],
 }

@@ -105,9 +105,7 @@ def _add_run_file(parser: StrictParser, command: str) -> None:
     parser.epilog = "A number may be a formula, such as 2*pi. `logkg init` shows a run file's keys."
     parser.add_argument("file", nargs="?", type=Path, metavar="RUN_FILE", help="settings in TOML")
     group = parser.add_argument_group("settings, which override the run file's")
-    for flag in flags.BY_COMMAND[command]:
-        options = {"dest": flag.name, "metavar": flag.metavar, "help": flag.help}
-        parser.flag(flag.name, group=group, action="append", default=[], **options)
+    _add_settings(parser, group, flags.BY_COMMAND[command])
     help = "any key, such as initial.omega=0.8; an empty value removes the key"
     options = {"metavar": "SECTION.KEY=X", "help": help}
     parser.flag("--set", group=group, action="append", default=[], **options)
@@ -116,6 +114,12 @@ def _add_run_file(parser: StrictParser, command: str) -> None:
     help = f"the result file (default: {name} beside NAME.toml)"
     parser.flag("-o", "--output", group=saving, type=Path, metavar="FILE", help=help)
     parser.flag("--no-output", group=saving, action="store_true", help="only print the result")
+
+
+def _add_settings(parser: StrictParser, group: object, settings: Sequence[flags.Flag]) -> None:
+    for flag in settings:
+        options = {"dest": flag.name, "metavar": flag.metavar, "help": flag.help}
+        parser.flag(flag.name, group=group, action="append", default=[], **options)
 
 
 def _init(parser: StrictParser) -> None:
@@ -140,6 +144,7 @@ def _plot(parser: StrictParser) -> None:
     parser.flag("--kind", metavar="NAME", help=help)
     for name, (metavar, help) in _PICTURE_OPTIONS.items():
         parser.flag(name, metavar=metavar, help=help)
+    _add_settings(parser, parser.add_argument_group("how to read a table"), flags.TABLE)
 
 
 def _info(parser: StrictParser) -> None:

@@ -11,6 +11,7 @@ from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.grammar import PICTURE_OPTIONS
 from logkg_jax.cli.outputs import check_output
+from logkg_jax.cli.settings import table_of
 from logkg_jax.files.api import load
 from logkg_jax.files.paths import as_path
 from logkg_jax.files.reading import ForeignFile
@@ -20,7 +21,6 @@ from logkg_jax.files.runfile.syntax import parse_value
 from logkg_jax.files.workspace import claimed
 from logkg_jax.plotting.api import animate, plot
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.studies.fitting.observations import Observations
 
 _STILLS, _MOVIES = (".png", ".pdf", ".svg"), (".gif", ".html", ".mp4")
 # Beyond these, a slip of the finger would fill the memory with pixels.
@@ -30,7 +30,7 @@ _LARGEST = {"dpi": 1200, "figsize": 40}
 def execute(arguments: argparse.Namespace) -> Exit:
     """Write a picture or a movie, as the output's suffix says. It needs no display."""
     source, options = arguments.file, _options(arguments)
-    result = _read(source)
+    result = _read(arguments)
     output = arguments.output or source.with_suffix(".png")
     choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
     check_output(output, [source], overwrite=arguments.overwrite)
@@ -66,12 +66,13 @@ def _draw(
         plt.close(drawing.figure)
 
 
-def _read(source: Path) -> Any:
+def _read(arguments: argparse.Namespace) -> Any:
+    source = arguments.file
     if source.suffix.lower() == ".toml":
         return RunFile.read(source).model()
     with contextlib.suppress(ForeignFile):
         return load(source)
-    return Observations.read(source)
+    return table_of(arguments)
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -3,11 +3,14 @@
 import argparse
 import os
 
-from logkg_jax.cli.flags import BY_COMMAND, Flag
+from logkg_jax.cli.flags import BY_COMMAND, TABLE, Flag
+from logkg_jax.files.runfile.observed import observations_of
 from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.runfile.section import blaming
+from logkg_jax.files.runfile.scope import Scope
+from logkg_jax.files.runfile.section import Section, blaming
 from logkg_jax.files.runfile.syntax import parse_value
+from logkg_jax.studies.fitting.observations import Observations
 
 _SET = Flag("--set", "", "SECTION.KEY=X", "")
 
@@ -28,6 +31,17 @@ def run_file_of(arguments: argparse.Namespace) -> RunFile:
     if arguments.file is not None:
         return RunFile.read(arguments.file, overrides)
     return RunFile({}, overrides)
+
+
+def table_of(arguments: argparse.Namespace) -> Observations:
+    """The observations in the command's file, read as its flags say."""
+    settings = {"fit": {"data": str(arguments.file)}}
+    for flag in TABLE:
+        with blaming(flag.name):
+            for text in getattr(arguments, flag.name):
+                _overrides(flag, text)[0].apply(settings)
+    file = Section("", settings)
+    return observations_of(file.child("fit"), Scope(file))
 
 
 def strictness_of(arguments: argparse.Namespace) -> list[Override]:

@@ -13,11 +13,6 @@ _TERMS = {
     r"with a Record\b": "with --record",
     r"\b(with|use|by|no) stop_when\b": r"\1 [stop]",
     r"With output=path, solve keeps": "With -o FILE, the run keeps",
-    r"columns=\{('[^']*'): None\}": r"fit.columns = {\1 = ''}",
-    r"columns=\{('[^']*'): ('[^']*')\}": r"fit.columns = {\1 = \2}",
-    r"or None there": "or '' there",
-    r"\b(columns|decimal)=(?=['\[])": r"fit.\1 = ",
-    r"with sheet=": "with fit.sheet",
     r"with name=": "with --name",
     r"""\bkind=['"](\w+)['"]""": r"--kind \1",
 }

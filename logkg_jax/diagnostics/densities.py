@@ -10,7 +10,6 @@ from logkg_jax.base.arrays import modulus_squared
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.one_step import energy_of
 from logkg_jax.schemes.state import State
-from logkg_jax.space.fields import as_plain_fields
 from logkg_jax.space.operators import derivative, laplacian
 
 # An array that ends in the grid's shape.
@@ -69,5 +68,4 @@ def checked_density(density: Density) -> Density:
 def values_of(density: Density | None, problem: Problem, state: State) -> Array:
     """What `density` gives, if that is a field. `None` stands for u."""
     values = state.u if density is None else density(problem, state)
-    name = "what density returns"
-    return problem.grid.as_field(name, as_plain_fields(name, values, problem.grid))
+    return problem.grid.as_field("what density returns", values)

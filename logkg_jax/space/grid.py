@@ -15,6 +15,7 @@ from logkg_jax.base.arrays import Numeric, is_traced, namespace, plain
 from logkg_jax.base.compiling import SMALL
 from logkg_jax.base.precision import cast
 from logkg_jax.space.differences import STENCILS, Stencil
+from logkg_jax.space.fields import as_plain_fields
 from logkg_jax.space.slabs import Slabs
 from logkg_jax.space.walls import WALLS, Wall
 
@@ -154,7 +155,7 @@ class Grid(eqx.Module):
 
     def as_field(self, name: str, f: ArrayLike) -> Array:
         """`f` as a floating-point array whose last axes are the grid's."""
-        f = jnp.asarray(f)
+        f = jnp.asarray(as_plain_fields(name, f, self))
         shape = f.shape[: -self.ndim] + self.shape
         try:
             # Too few axes could belong to either end, so only a constant may have them.

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, modulus_squared
 from logkg_jax.base.precision import cast
-from logkg_jax.space.fields import as_plain_fields
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian
 
@@ -29,7 +28,7 @@ def norms(grid: Grid, error: ArrayLike) -> Norms:
     Axes before the spatial ones are kept, so `norms(grid, sol.u - exact)` has one entry a frame.
     Named dimensions may come in any order. A frame with a gap has NaN.
     """
-    return _norms(grid, grid.as_field("error", as_plain_fields("error", error, grid)))
+    return _norms(grid, grid.as_field("error", error))
 
 
 @jax.jit

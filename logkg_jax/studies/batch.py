@@ -13,9 +13,11 @@ from logkg_jax.base.arguments import must_be, numbers
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.closure import Closure
 from logkg_jax.base.devices import over_members, row_of
+from logkg_jax.base.labels import AXES, Labelled, dimensions_of
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.fields import as_plain_fields, in_axis_order
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import solve
 from logkg_jax.studies.family import CLOCK_NAMES, Family, family_of
@@ -52,6 +54,7 @@ def solve_batch(
     run_dtype(options.get("dtype"))
     for name in over.keys() & options.keys():
         raise ValueError(f"{name} must be given once, but is both in over and a keyword.")
+    over = {name: _in_order(problem, name, value) for name, value in over.items()}
     arrays = {name: numbers(f"over[{name!r}]", value, gaps=True) for name, value in over.items()}
     counts = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
     count = max(counts.values())
@@ -68,6 +71,20 @@ def solve_batch(
     filled = {name: jnp.asarray(array[rows]) for name, array in arrays.items()}
     batch = _each(member, filled, mesh)
     return batch if len(rows) == count else jax.tree.map(lambda x: x[:count], batch)
+
+
+def _in_order(problem: Any, name: str, value: Any) -> Any:
+    """The members' labelled fields, with the members first and then the grid's axes."""
+    label = f"over[{name!r}]"
+    if (
+        isinstance(problem, Problem)
+        and name in ("u0", "v0", "damping")
+        and len(dimensions_of(value)) > 1
+    ):
+        return as_plain_fields(label, value, problem.grid)
+    given = Labelled.of(label, value, gaps=True)
+    ndim = sum(bool(dimension.keys() & set(AXES)) for dimension in given.dimensions)
+    return in_axis_order(given, ndim)[0].values if 0 < ndim < given.values.ndim else value
 
 
 def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -> Solution:

@@ -10,6 +10,8 @@ import numpy as np
 
 from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced, plain
+from logkg_jax.base.gaps import is_from, with_gaps
+from logkg_jax.base.labels import AXES
 
 # An array of up to one number per axis is its own label.
 _MAX_PRINTED = 3
@@ -113,9 +115,13 @@ def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
 
 
 def _listed(given: Any) -> Any:
+    if is_from("xarray", given, "DataArray") and given.ndim > 1:
+        # Fields keep their labels, and the members lie along whichever dimension is no axis.
+        members = [dim for dim in given.dims if str(dim).casefold() not in AXES]
+        return list(given.transpose(*members[:1], ...))
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         return None
     if hasattr(given, "ndim"):
-        given = np.asarray(given)
+        given = with_gaps(given)
         return list(map(plain, given)) if given.ndim else None
     return list(map(plain, given))
