@@ -16,6 +16,10 @@ def problem(u0, v0=0.0, grid=WALLED):
     return lk.Problem(lk.LogKG(-1, 0.1), grid, lk.InitialData(u0, v0))
 
 
+def start(problem):
+    return lk.CNFD().init(problem, 0.1)
+
+
 def solve(**options):
     return lk.solve(lump(), lk.CNFD(), **{"t_final": 1, "dt": 0.1, **options})
 
@@ -31,12 +35,12 @@ BAD_VALUES = [
     (lambda: problem(np.zeros(64)), r"u0 must have the grid's shape \(65,\)"),
     (lambda: problem(0, [0, np.nan]), r"v0 must be finite.*index \[1\]"),
     (lambda: problem(lambda x: x[:3]), "u0 must return values that broadcast"),
-    (lambda: problem(lambda x: np.exp(-(x**2) / 20)), "u0 must vanish on a Dirichlet wall"),
-    (lambda: problem(0, 1), "v0 must vanish on a Dirichlet wall"),
+    (lambda: start(problem(lambda x: np.exp(-(x**2) / 20))), "u0 must vanish on a Dirichlet wall"),
+    (lambda: start(problem(0, 1)), "v0 must vanish on a Dirichlet wall"),
     (lambda: problem(np.zeros(65)).replace(cells=32), "cells cannot change while u0"),
     (lambda: lump().replace(lambda_=1), "Did you mean 'lam'"),
     (lambda: lk.Problem(lk.LogKG(-1, 0), WALLED, lk.exact.TravellingGausson(2, 1)), "exists only"),
-    (lambda: lk.CNFD(start="euler"), "start must be 'taylor' or 'implicit'"),
+    (lambda: lk.CNFD(start="euler"), "start must be 'auto' or 'taylor' or 'implicit'"),
     (lambda: lk.Newton(0), "iterations must be at least 1"),
     (lambda: lk.SaveAt(every=1, ts=[0]), "one of every and ts"),
     (lambda: solve(dt=0.3), r"nearest dt .* 0.3333333333333333 \(3 steps\) or 0.25"),

@@ -74,3 +74,33 @@ def test_a_failed_run_is_shown():
 def test_refused(options, message):
     with pytest.raises(ValueError, match=message):
         study(**options)
+
+
+def ball(boundary="periodic", velocity=0.0, **forcing):
+    grid = lk.Grid((-20, 20), 160, boundary=boundary, laplacian="spectral")
+    state = lk.exact.QBall(0.8, velocity=velocity)
+    return lk.Problem(lk.LogKG(-0.5, 1e-12), grid, state, **forcing)
+
+
+@pytest.mark.parametrize(
+    ("problem", "reason"),
+    [
+        (ball(damping=1e-4), "damping or the source"),
+        (
+            ball(source=lambda t, x: 1e-3 * jax.numpy.sin(np.pi * t) + 0 * x),
+            "damping or the source",
+        ),
+        (ball("neumann", velocity=0.6), "reaches the edge of the box"),
+    ],
+    ids=["damping", "source", "wall"],
+)
+def test_an_exact_state_that_is_disturbed_is_no_default_reference(problem, reason):
+    options = {"over": {"dt": [0.05, 0.025]}, "t_final": 32}
+    with pytest.raises(ValueError, match=reason):
+        study(problem, **options)
+    assert study(problem, reference={"dt": 2e-3}, **options)["l2_order"][1] == pytest.approx(2, 0.1)
+
+
+def test_a_distant_absorbing_layer_does_not_disturb_it():
+    table = study(ball(damping=lk.AbsorbingLayer()), over={"dt": [0.05, 0.025]})
+    assert table["l2_order"][1] == pytest.approx(2, abs=0.05)

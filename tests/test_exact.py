@@ -152,10 +152,8 @@ def test_states_trace_and_differentiate(build, lam):
         (QBall(1), REPULSIVE, "periodic", "only for lam < 0, but lam was 1.5"),
         (Gausson(), lk.LogKG(0, 0), "periodic", "only for lam < 0"),
         (Pulson(0.5, center=40), ATTRACTIVE, "neumann", "between the walls"),
-        (Gausson(center=15), ATTRACTIVE, "dirichlet", "vanish on a Dirichlet wall"),
         (Kink(), ATTRACTIVE, "neumann", "only for lam > 0"),
         (Kink(), REPULSIVE, "periodic", "only in pairs"),
-        (Kink(), REPULSIVE, "dirichlet", "vanish on a Dirichlet wall"),
         (Kink() + Kink(center=5), REPULSIVE, "neumann", "alternate in sign"),
         (PlaneWave(1, 1), REPULSIVE, "periodic", "nearest k that fits is 0.98174"),
         (PlaneWave(1, np.pi), REPULSIVE, "neumann", "k must be 0"),
@@ -175,8 +173,6 @@ def test_bad_states():
         Pulson(1.1).period(ATTRACTIVE)
     with pytest.raises(TypeError, match="a state or InitialData"):
         QBall(1) + 1.0
-    with pytest.warns(lk.AccuracyWarning, match="Widen the box"):
-        lk.Problem(ATTRACTIVE, lk.Grid((-2, 2), 16), Gausson())
     traced = jax.jit(lambda lam: lk.Problem(lk.LogKG(lam, 0), LINE, QBall(1)).is_valid())
     assert traced(-0.5)
     assert not traced(0.5)
@@ -208,5 +204,5 @@ def test_states_whose_factors_would_overflow():
 def test_a_kink_must_fit_its_box():
     with pytest.raises(ValueError, match="center must be between -16 and 16"):
         lk.Problem(REPULSIVE, LINE, Kink(center=5) + Kink(-1, center=20))
-    with pytest.warns(lk.AccuracyWarning, match="short of its vacuum"):
-        lk.Problem(REPULSIVE, LINE, Kink(center=5) + Kink(-1, center=15.5))
+    with pytest.raises(ValueError, match="cuts off the Kink"):
+        lk.CNFD().init(lk.Problem(REPULSIVE, LINE, Kink(center=5) + Kink(-1, center=15.5)), 0.1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import SCHEMES, lump, name_of, rough
+from cases import SCHEMES, lump, name_of
 
 import logkg_jax as lk
 from logkg_jax.stepping import chunks
@@ -49,12 +49,12 @@ def test_overflow(scheme):
         lk.resume(caught.value.solution, steps=1)
 
 
-@pytest.mark.filterwarnings("ignore:SIEFD amplifies")
+@pytest.mark.filterwarnings("ignore:dt must be at most")
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_a_step_without_a_unique_solution(scheme):
     problem = example_2().replace(lam=1e4)
     with pytest.raises(lk.SolverError, match=r"unique solution.*Reduce dt") as caught:
-        lk.solve(problem, scheme, dt=0.01, steps=20, saveat=lk.SaveAt(every=1))
+        lk.solve(problem, scheme, dt=0.01, steps=20, saveat=lk.SaveAt(every=1), strict=False)
     assert caught.value.solution.status.step <= 8
     assert_good_then_nan(caught.value.solution)
 
@@ -85,20 +85,11 @@ def test_invalid_traced_arguments_fail_only_their_own_member():
 
 def test_siefd_is_held_to_its_true_stability_limit():
     problem = example_1(1e-8, 320)
-    with pytest.raises(ValueError, match=r"at most 0\.1\d*, SIEFD's stability limit"):
-        lk.solve(problem, lk.SIEFD(), dt=0.104, steps=1)
-    with pytest.warns(lk.AccuracyWarning, match="grid-scale waves"):
-        lk.solve(problem, lk.SIEFD(), dt=0.1, steps=1)
+    # The paper's bound allows the first, and τ ≤ h the second.
+    for dt in (0.104, 0.1):
+        with pytest.raises(ValueError, match=r"at most 0\.0958, SIEFD's stability limit"):
+            lk.solve(problem, lk.SIEFD(), dt=dt, steps=1)
     assert lk.solve(problem, lk.SIEFD(), dt=0.095, steps=1).ok
-
-
-@rough
-def test_a_long_run_on_an_unstable_vacuum_is_warned_of():
-    compact = lump(lam=1, eps=1e-12).replace(u0=lambda x: np.maximum(1 - x**2, 0) ** 3, v0=0)
-    assert lk.solve(compact, lk.CNFD(), t_final=1, dt=0.05).ok
-    with pytest.warns(lk.AccuracyWarning, match="empty space is unstable") as caught:
-        lk.solve(compact, lk.CNFD(), t_final=15, dt=0.05)
-    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("amplitude", [1e-20, 1e20])

@@ -152,8 +152,8 @@ def test_strong_damping():
         with pytest.raises(ValueError, match="damping is too strong"):
             lk.solve(problem, scheme, t_final=50, dt=0.1)
         assert jax.jit(scheme.init)(problem, 0.1).status.cause is lk.Cause.UNSTABLE
-    with pytest.warns(lk.AccuracyWarning, match="reverses v0"):
-        lk.CNFD().check(problem.replace(v0=1.0), np.float64(0.1), np.dtype(float))
+    with pytest.raises(ValueError, match="overshoots the mass or the damping"):
+        lk.CNFD(start="taylor").init(problem.replace(v0=1.0), 0.1)
 
 
 @pytest.mark.parametrize(

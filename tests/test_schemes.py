@@ -202,8 +202,10 @@ def test_a_users_own_scan_matches_solve(scheme):
 def test_implicit_start_keeps_noise_small_and_the_order():
     noise = 1e-3 * (-1.0) ** np.arange(64)
     noisy = lump().replace(u0=noise, v0=0)
-    with pytest.warns(lk.AccuracyWarning, match='start="implicit"'):
-        taylor = lk.solve(noisy, lk.CNFD(), dt=2.5, steps=1, throw=False)
+    with pytest.warns(lk.AccuracyWarning, match="amplifies"):
+        taylor = lk.solve(
+            noisy, lk.CNFD(start="taylor"), dt=2.5, steps=1, throw=False, strict=False
+        )
     assert not np.abs(taylor.u[-1]).max() < 0.1
     implicit = lk.CNFD(start="implicit")
     assert np.abs(lk.solve(noisy, implicit, dt=2.5, steps=3).u).max() < 2e-3

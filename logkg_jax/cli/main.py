@@ -11,9 +11,9 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
+from logkg_jax.base.faults import is_bad_input
 from logkg_jax.cli import grammar
 from logkg_jax.cli.console import plain_warnings, tell
 from logkg_jax.cli.exits import Exit
@@ -119,13 +119,6 @@ def _drop_unwritable_output() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _is_refusal(error: BaseException) -> bool:
-    """Whether a `raise` of this package made it. Python and libraries raise TypeError at bugs."""
-    origin = traceback.extract_tb(error.__traceback__)[-1]
-    is_ours = Path(origin.filename).is_relative_to(Path(__file__).parents[1])
-    return is_ours and (origin.line or "").startswith("raise ")
-
-
 def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
     """The exit code and the message for an error, or `None` if it is the program's own fault."""
     if isinstance(error, KeyboardInterrupt):
@@ -136,7 +129,7 @@ def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
         code = Exit.OUT_OF_RESOURCES if error.errno in _EXHAUSTED else Exit.BAD_INPUT
         message = f"{error.filename}: " * bool(error.filename) + str(error.strerror or error)
         return code, f"{message.rstrip('.')}."
-    if isinstance(error, ValueError) or (isinstance(error, TypeError) and _is_refusal(error)):
+    if is_bad_input(error):
         return Exit.BAD_INPUT, str(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return Exit.OUT_OF_RESOURCES, f"Out of memory. {error}"

@@ -2,17 +2,13 @@
 
 import math
 
-import numpy as np
-
 from logkg_jax.base.arguments import must_be, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
-from logkg_jax.base.cautions import caution
 from logkg_jax.exact.boost import checked_velocity, lorentz_factor
 from logkg_jax.exact.quadrature import integral, invert_integral, log_remainder
 from logkg_jax.exact.state import ExactState
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import Front
-from logkg_jax.model.sampling import WALL_TAIL
 from logkg_jax.space.grid import Grid
 
 # Beyond this distance K is ±1 to round-off.
@@ -66,14 +62,13 @@ class Kink(ExactState):
         a, b = grid.bounds[0]
         if not a <= self.center <= b:
             raise ValueError(must_be("a Kink's center", f"between {a:g} and {b:g}", self.center))
-        ends, _ = self._evaluate(equation, Grid((a, b), 3, boundary="neumann"), np.zeros(()))
-        gap = 1 - np.abs(ends[:: len(ends) - 1] / self._vacuum(equation)).min()
-        if gap > WALL_TAIL:
-            caution(
-                f"The Kink is still {gap:.2g} short of its vacuum at the edge of the box, so it is "
-                "a solution only to about that accuracy. Widen the box."
-            )
         return self
+
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        xp = namespace(self, equation, grid, t)
+        line = Grid(grid.bounds[0], 3, boundary="neumann")
+        u = self._evaluate(equation, line, xp.asarray(t))[0] / self._vacuum(equation)
+        return [("Kink", xp.maximum(u[0] + 1, 1 - u[-1]))]
 
     def fronts(self, equation: LogKG) -> list[Front]:
         return [Front(self.center, self._vacuum(equation))]

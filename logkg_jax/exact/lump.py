@@ -5,15 +5,16 @@ import math
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from logkg_jax.base.arguments import per_axis
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
-from logkg_jax.base.cautions import caution
 from logkg_jax.exact.boost import lorentz_factor
 from logkg_jax.exact.state import ExactState
 from logkg_jax.model.equation import LogKG
-from logkg_jax.model.sampling import WALL_TAIL
 from logkg_jax.space.grid import Grid
+
+_ROUND_OFF = 1e-7
 
 
 class Lump(ExactState):
@@ -39,7 +40,7 @@ class Lump(ExactState):
 
     def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         depth, gamma = self._depth(equation), lorentz_factor(self.velocity)
-        offsets = self._offsets(grid, t)
+        offsets = grid.offsets(self._centre(grid, t))
         square: Any = sum(x**2 for x in offsets)
         ahead: Any = 0.0
         own_time = t
@@ -70,34 +71,39 @@ class Lump(ExactState):
         return namespace(exponent).exp(exponent) * volume
 
     def prepared(self, equation: LogKG, grid: Grid) -> "Lump":
-        if not is_traced(self, equation.lam, grid):
-            self._caution_if_cramped(self._depth(equation), grid)
-        return self
-
-    def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
-        depth = self._depth(equation)
-        return grid.ndim + equation.m2 / depth + self._log_unit(depth)
-
-    def _offsets(self, grid: Grid, t: Numeric) -> list[Numeric]:
-        """The nodes' places from the lump's centre at the time `t`, or from its nearest image."""
-        centre = per_axis("center", self.center, grid.ndim)
-        if self.velocity is not None:
-            velocity = per_axis("velocity", self.velocity, grid.ndim)
-            centre = [x + v * t for x, v in zip(centre, velocity, strict=True)]
-        return grid.offsets(centre)
-
-    def _caution_if_cramped(self, depth: Numeric, grid: Grid) -> None:
+        if is_traced(self.center, grid):
+            return self
         centre = per_axis("center", self.center, grid.ndim)
         for x, (a, b), wall in zip(centre, grid.bounds, grid.walls, strict=True):
             if not wall.wraps and not a <= x <= b:
                 raise ValueError(
                     f"center must lie between the walls {a:g} and {b:g}, but was {x:g}."
                 )
-            # A lump that is centred on a mirror is half of a whole one.
-            room = (b - a) / 2 if wall.wraps else min(gap for gap in (x - a, b - x) if gap > 0)
-            tail = math.exp(-depth * room**2 / 2)
-            if tail > WALL_TAIL and wall.free == slice(None):
-                caution(
-                    f"The {type(self).__name__} still has {tail:.2g} of its height at the edge of "
-                    "the box, so it is a solution only to about that accuracy. Widen the box."
-                )
+        return self
+
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        xp, squares = namespace(self, equation, grid, t), []
+        axes = zip(
+            self._centre(grid, t), self._velocity(grid), grid.bounds, grid.walls, strict=True
+        )
+        for x, v, (a, b), wall in axes:
+            room = (b - a) / 2 if wall.wraps else xp.maximum(xp.minimum(x - a, b - x), 0)
+            if not wall.wraps and wall.free == slice(None):
+                # A lump that rests on a mirror is half of a whole one.
+                on_mirror = xp.minimum(abs(x - a), abs(x - b)) <= _ROUND_OFF * (b - a)
+                room = xp.where(on_mirror & (v == 0), b - a, room)
+            squares.append(room**2 / (1 - v**2))
+        share = xp.exp(-self._depth(equation) * xp.min(xp.asarray(squares)) / 2)
+        return [(type(self).__name__, share)]
+
+    def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
+        depth = self._depth(equation)
+        return grid.ndim + equation.m2 / depth + self._log_unit(depth)
+
+    def _centre(self, grid: Grid, t: Scalar) -> list[Numeric]:
+        centre = per_axis("center", self.center, grid.ndim)
+        return [x + v * t for x, v in zip(centre, self._velocity(grid), strict=True)]
+
+    def _velocity(self, grid: Grid) -> list[Numeric]:
+        velocity = np.zeros(()) if self.velocity is None else self.velocity
+        return per_axis("velocity", velocity, grid.ndim)

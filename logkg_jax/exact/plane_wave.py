@@ -40,7 +40,7 @@ class PlaneWave(ExactState):
 
     def frequency(self, equation: LogKG) -> Numeric:
         """ω, which is zero or positive."""
-        square = (self.k**2).sum() + self._mass(equation)
+        square = (self.k**2).sum() + equation.slope_at(self.amplitude)
         exists = self._exists(square >= 0, "|k|² + m2 + lam ln(eps² + A²) ≥ 0", that=square)
         return (square * exists) ** 0.5
 
@@ -58,10 +58,6 @@ class PlaneWave(ExactState):
     def charge(self, equation: LogKG, grid: Grid) -> Scalar:
         """The charge in the box."""
         return -2 * self.frequency(equation) * self.amplitude**2 * math.prod(grid.lengths)
-
-    def _mass(self, equation: LogKG) -> Numeric:
-        xp = namespace(self, equation)
-        return equation.m2 + 2 * equation.lam * xp.log(xp.hypot(equation.eps, self.amplitude))
 
 
 def _fits(k: Scalar, grid: Grid, axis: int) -> Scalar:

@@ -48,6 +48,17 @@ class TravellingGausson(ExactState):
         width = (math.pi * self._sharpness(equation) * (self.k**2).sum()) ** 0.5
         return width * namespace(equation).exp(1 - equation.m2 / equation.lam)
 
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        xp = namespace(self, equation, grid, t)
+        k, center = per_axis("k", self.k, grid.ndim), per_axis("center", self.center, grid.ndim)
+        # The phase k·x − ct in the middle of the box, and how far each axis takes it from there.
+        axes = zip(k, center, grid.bounds, strict=True)
+        middle = sum(k_i * ((a + b) / 2 - x0) for k_i, x0, (a, b) in axes) - self.c * t
+        reach = abs(xp.asarray(k)) * xp.asarray(grid.lengths) / 2
+        nearest = xp.maximum(2 * reach - reach.sum() - abs(middle), 0)
+        shares = xp.where(reach > 0, xp.exp(-self._sharpness(equation) * nearest**2 / 2), 0)
+        return [("TravellingGausson", shares.max())]
+
     def _sharpness(self, equation: LogKG) -> Numeric:
         lam, interval = equation.lam, self.c**2 - (self.k**2).sum()
         found = {"lam": lam, "c² − |k|²": interval}

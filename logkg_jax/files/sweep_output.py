@@ -57,6 +57,7 @@ class SweepOutput:
                 workspace.refuse_unfinished(path, "replace it with overwrite=True")
                 if path.exists():
                     self._restore(ledger, call, layouts, recheck)
+            ledger.notes = self._notes
             try:
                 workspace.discard(path)
                 yield keep

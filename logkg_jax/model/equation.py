@@ -60,11 +60,15 @@ class LogKG(eqx.Module):
         lam, eps, m2 = cast((self.lam, self.eps, self.m2), u.dtype)
         return m2 + lam * log(u, eps)
 
+    def slope_at(self, modulus: Numeric) -> Numeric:
+        """V′ for a field of this size, in NumPy if all is concrete. ε or it is > 0."""
+        xp = namespace(self, modulus)
+        return self.m2 + 2 * self.lam * xp.log(xp.hypot(self.eps, modulus))
+
     def curvature(self, modulus: Numeric) -> Numeric:
         """V″, the squared frequency of small vibrations of a field of this size. ε or it is > 0."""
-        xp = namespace(self, modulus)
-        size = xp.hypot(self.eps, modulus)
-        return self.m2 + 2 * self.lam * (xp.log(size) + (modulus / size) ** 2)
+        size = namespace(self, modulus).hypot(self.eps, modulus)
+        return self.slope_at(modulus) + 2 * self.lam * (modulus / size) ** 2
 
     def is_valid(self) -> Array:
         """The constructor's checks, for traced numbers."""

@@ -50,6 +50,10 @@ class InitialState(eqx.Module):
         """The kinks in this state."""
         return []
 
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        """Each localised exact state in this one: its name, and its share at the box's edge."""
+        return []
+
     def __repr__(self) -> str:
         return call_of(self)
 
@@ -143,6 +147,15 @@ class Superposition(InitialState):
             Front(front.position, weight * front.vacuum)
             for weight, state in self.terms
             for front in state.fronts(equation)
+        ]
+
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        xp = namespace(self)
+        largest = xp.max(xp.asarray([abs(weight) for weight, _ in self.terms]))
+        return [
+            (name, share * xp.abs(weight) / xp.where(largest > 0, largest, 1))
+            for weight, state in self.terms
+            for name, share in state.tails(equation, grid, t)
         ]
 
     def __repr__(self) -> str:

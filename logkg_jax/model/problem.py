@@ -1,5 +1,6 @@
 """An equation, a grid and initial data: all that a run needs besides its scheme."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, instance
-from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.base.result import Result
 from logkg_jax.base.summary import as_html, as_text, brief
 from logkg_jax.model.damping import AbsorbingLayer, damping_on_grid
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData, InitialState, parts_of
-from logkg_jax.model.sampling import WALL_TAIL, is_array, wall_excess
+from logkg_jax.model.sampling import is_array
 from logkg_jax.model.source import Source
 from logkg_jax.space.grid import Grid
 
@@ -44,6 +45,7 @@ class Problem(eqx.Module, Result):
     initial: InitialState
     damping: Numeric | None
     source: Source | None
+    has_absorbing_layer: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -61,9 +63,11 @@ class Problem(eqx.Module, Result):
         self.grid = grid
         self.initial = initial.prepared(equation, grid)
         self.damping = None if damping is None else damping_on_grid(damping, grid)
+        self.has_absorbing_layer = isinstance(damping, AbsorbingLayer)
         self.source = source if isinstance(source, Source | None) else Source.on_grid(source, grid)
         self._keep_aside({"initial": initial, "damping": damping, "source": source})
-        self._check_walls()
+        # An exact state that does not exist is refused here.
+        self.initial_fields()
 
     def initial_fields(self) -> tuple[Numeric, Numeric]:
         """u⁰ and v⁰ as two arrays of the grid's shape and of one type."""
@@ -88,7 +92,16 @@ class Problem(eqx.Module, Result):
             return Problem(equation, grid, **_changed(self._given, changes, equation, grid))
         # On the same grid keep the samples: a second call of a function may give other values.
         problem = Problem(equation, grid, **_changed(self._sampled, changes, equation, grid))
+        if "damping" not in changes:
+            problem = problem.with_absorbing_layer(self.has_absorbing_layer)
         problem._keep_aside(_changed(self._given, changes, equation, grid))
+        return problem
+
+    def with_absorbing_layer(self, has_layer: bool) -> "Problem":
+        """A copy that knows whether its array of damping was sampled from an `AbsorbingLayer`."""
+        problem = copy.copy(self)
+        object.__setattr__(problem, "has_absorbing_layer", has_layer)
+        problem._keep_aside(self._given)
         return problem
 
     def bound_to_grid(self) -> dict[str, Numeric]:
@@ -108,7 +121,6 @@ class Problem(eqx.Module, Result):
         u, v = self.initial_fields()
         checks: list[Any] = [self.equation.is_valid(), self.grid.is_valid()]
         checks += [jnp.isfinite(u).all(), jnp.isfinite(v).all()]
-        checks += [excess <= WALL_TAIL for excess in wall_excess(self.grid, u, v).values()]
         if self.damping is not None:
             checks.append(jnp.all(jnp.isfinite(self.damping) & (self.damping >= 0)))
         return jnp.asarray(checks).all()
@@ -149,15 +161,6 @@ class Problem(eqx.Module, Result):
                 "when it passes through a JAX transformation or a file, and its exact state when "
                 "u0 or v0 is replaced.)"
             )
-
-    def _check_walls(self) -> None:
-        for name, excess in wall_excess(self.grid, *self.initial_fields()).items():
-            if not is_traced(excess) and excess > WALL_TAIL:
-                raise ValueError(
-                    f"{name} must vanish on a Dirichlet wall, but reaches {excess:.2g} of its "
-                    f"size there (a tail of up to {WALL_TAIL:g} is cut off). "
-                    "Widen the box, change the data, or use another boundary."
-                )
 
 
 def _changed(

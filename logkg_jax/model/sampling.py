@@ -13,9 +13,6 @@ from logkg_jax.base.precision import has_float64
 from logkg_jax.space.fields import in_axis_order, require_nodes
 from logkg_jax.space.grid import Grid
 
-# Up to this share of its largest value, what a field has on a wall is a mere tail.
-WALL_TAIL = 1e-3
-
 
 def on_grid(name: str, data: Any, grid: Grid, *, real: bool = False) -> Numeric:
     """A number, or an array of the grid's shape, from those or a function of the coordinates."""
@@ -43,42 +40,29 @@ def spread(name: str, values: Numeric, grid: Grid) -> Numeric:
 
 
 def check_arity(name: str, function: Callable[..., Any], names: Sequence[str], grid: Grid) -> None:
-    """Refuse a function that cannot take these arguments."""
+    """Refuse a function that cannot take these arguments, or whose names ask for others."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return
+    complaint = (
+        f"{name} must be a function of ({', '.join(names)}) on a {grid.ndim}D grid, "
+        f"but takes {signature}."
+    )
     try:
-        signature.bind(*names)
+        bound = signature.bind(*names).arguments
     except TypeError:
-        raise TypeError(
-            f"{name} must be a function of ({', '.join(names)}) on a {grid.ndim}D grid, "
-            f"but takes {signature}."
-        ) from None
+        raise TypeError(complaint) from None
+    for own, given in bound.items():
+        meant = "t" if own == "time" else own
+        if meant in ("t", *names) and meant != given and isinstance(given, str):
+            advice = f"Its {own} would get {given}. If that is meant, rename it."
+            raise TypeError(f"{complaint} {advice}")
 
 
 def is_array(data: Any) -> bool:
     """Whether `data` is known only at the nodes of one grid."""
     return not callable(data) and bool(getattr(data, "ndim", np.ndim(data)))
-
-
-def wall_excess(grid: Grid, u: Numeric, v: Numeric) -> dict[str, Numeric]:
-    """For u0 and v0, the largest value on a Dirichlet wall as a share of the field's size."""
-    held = [axis for axis, wall in enumerate(grid.walls) if wall.free != slice(None)]
-    if not held:
-        return {}
-    xp = namespace(grid, u, v)
-    u, v = abs(xp.asarray(u)), abs(xp.asarray(v))
-    # Each is also measured against the other, so that mere rounding noise in one passes.
-    crossing_time = xp.max(xp.asarray(grid.lengths))
-    size = xp.maximum(u.max(), xp.min(xp.asarray(grid.spacing)) * v.max())
-    sizes = {"u0": (u, size), "v0": (v, xp.maximum(v.max(), size / crossing_time))}
-
-    def on_walls(f: Numeric) -> Numeric:
-        ends = [xp.take(f, xp.asarray([0, f.shape[axis] - 1]), axis).max() for axis in held]
-        return xp.max(xp.asarray(ends))
-
-    return {name: on_walls(f) / xp.where(top > 0, top, 1) for name, (f, top) in sizes.items()}
 
 
 def _at_nodes(name: str, data: Any, grid: Grid, real: bool) -> Numeric:

@@ -1,29 +1,34 @@
 """The paper's Crank–Nicolson finite difference scheme."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced
-from logkg_jax.base.cautions import caution
-from logkg_jax.base.precision import ulp
+from logkg_jax.base.arrays import Field, Numeric, Scalar
+from logkg_jax.base.cautions import Requirement
+from logkg_jax.base.precision import cast
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scheme import potential_of
+from logkg_jax.schemes.start import limited_by_point, limited_by_wave, taylor_acceleration
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
-    caution_if_start_overshoots,
     forward_velocity,
 )
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import gradient_inner, inner
-from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
+from logkg_jax.space.operators import pin, solve_shifted
+
+# The share of the energy that an explicit first step may add.
+_HARMLESS = 0.01
 
 
 class CNFD(TwoLevelScheme):
@@ -33,15 +38,16 @@ class CNFD(TwoLevelScheme):
 
     Args:
         newton: How each step is solved.
-        start: `"taylor"` is the paper's first step. It is explicit, so for τ > h it amplifies
-            short waves in the data. `"implicit"` has the same order and does not.
+        start: `"auto"` is the paper's explicit first step, except that it amplifies no wave.
+            `"taylor"` is that step as printed, and is refused where it does harm. `"implicit"` has
+            the same order.
     """
 
     newton: Newton = Newton()
-    start: str = eqx.field(static=True, default="taylor")
+    start: str = eqx.field(static=True, default="auto")
 
     def __check_init__(self) -> None:
-        choice("start", self.start, ["taylor", "implicit"])
+        choice("start", self.start, ["auto", "taylor", "implicit"])
 
     def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
         return u.acceleration - laplacian(u.mean) + equation.mean_slope(u.next, u.previous) * u.mean
@@ -57,48 +63,47 @@ class CNFD(TwoLevelScheme):
         """(2/τ) Im (uⁿ, uⁿ⁺¹)."""
         return 2 * inner(problem.grid, state.u, forward_velocity(state, dt)).imag
 
-    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
-        taylor = super().first_acceleration(problem, u, v, dt)
+    def first_derivatives(
+        self, problem: Problem, u: Field, v: Field, dt: Array
+    ) -> tuple[Field, Field]:
         if self.start == "taylor":
-            return taylor
+            return v, taylor_acceleration(problem, u, v)
+        if self.start == "auto":
+            return _safe_start(problem, u, v, dt)
+        acceleration = taylor_acceleration(problem, u, v)
         if (damping := damping_for(problem, u)) is not None:
-            taylor /= 1 + damping * dt / 2
-        return solve_shifted(problem.grid, 1.0, self.coupling(dt), taylor)
+            acceleration /= 1 + damping * dt / 2
+        acceleration = solve_shifted(problem.grid, 1.0, self.coupling(dt), acceleration)
+        return limited_by_wave(problem.grid, v, dt), acceleration
 
-    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
-        if self.start == "taylor" and not is_traced(problem.grid, dt):
-            _caution_if_start_amplifies(problem, float(dt), dtype)
-            caution_if_start_overshoots(problem, dt)
-
-
-def _caution_if_start_amplifies(problem: Problem, dt: float, dtype: np.dtype) -> None:
-    """Taylor's step multiplies a wave by 1 + g, where g is its eigenvalue of τ²/2 · Δ_h."""
-    gain = dt**2 / 2 * float(largest_eigenvalue(problem.grid))
-    if gain <= 2:
-        return
-    u, _ = problem.initial_fields()
-    harmless = ulp(dtype) ** (2 / 3)
-    if gain * ulp(dtype) > harmless:
-        victim = f"the {dtype} rounding of the data"
-    elif not is_traced(u) and _has_short_waves(problem.grid, u, dt, gain * harmless):
-        victim = "the shortest waves in u0"
-    else:
-        return
-    caution(
-        f"CNFD's explicit first step amplifies {victim} by up to {gain - 1:.3g} times, because dt "
-        'is large beside the grid spacing. Use CNFD(start="implicit"), or a smaller dt.'
-    )
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
+        if self.start != "taylor":
+            return []
+        with jax.ensure_compile_time_eval():
+            is_harmless = _taylor_is_harmless(problem, dt, dtype)
+        complaint = (
+            'With start="taylor" the first step is explicit, and at this dt it amplifies the '
+            "data's short waves, or overshoots the mass or the damping. Leave start out, or "
+            "reduce dt."
+        )
+        return [Requirement(is_harmless, lambda: complaint)]
 
 
-def _has_short_waves(grid: Grid, u: Numeric, dt: float, threshold: float) -> bool:
-    """Whether waves with g < −2 dominate g²u, and are more than a negligible share of u."""
-    with jax.ensure_compile_time_eval():
-        size, once, twice = map(float, _sizes_under_laplacian(grid, u))
-    once, twice = dt**2 / 2 * once, (dt**2 / 2) ** 2 * twice
-    return twice > 2 * once and twice > threshold * size
+def _safe_start(problem: Problem, u: Field, v: Field, dt: Array) -> tuple[Field, Field]:
+    v, acceleration = limited_by_point(problem, u, v, dt)
+    return limited_by_wave(problem.grid, v, dt), limited_by_wave(problem.grid, acceleration, dt)
 
 
-@jax.jit
-def _sizes_under_laplacian(grid: Grid, u: Field) -> tuple[Array, ...]:
-    once = laplacian(grid, pin(grid, u))
-    return tuple(jnp.abs(f).max() for f in (u, once, laplacian(grid, once)))
+@partial(jax.jit, static_argnames=["dtype"])
+def _taylor_is_harmless(problem: Problem, dt: Numeric, dtype: np.dtype) -> Array:
+    """Whether what the safe start would take out of (u¹ − u⁰)/τ has little of the energy."""
+    grid, dt = problem.grid, cast(dt, dtype)
+    u, v = (pin(grid, cast(f, dtype)) for f in problem.initial_fields())
+    safe_v, safe_acceleration = _safe_start(problem, u, v, dt)
+    excess = v - safe_v + dt / 2 * (taylor_acceleration(problem, u, v) - safe_acceleration)
+
+    def motion(u: Field, v: Field) -> Array:
+        return gradient_inner(grid, u, u) + inner(grid, v, v).real
+
+    scale = motion(u, v) + motion(0 * u, dt * safe_acceleration) + potential_of(problem, u).scale
+    return ~(motion(dt * excess, excess) > _HARMLESS * scale)

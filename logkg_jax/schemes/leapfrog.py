@@ -1,7 +1,6 @@
 """The explicit scheme."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +9,13 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, magnitude, maxima, namespace
+from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, maxima, namespace
+from logkg_jax.base.cautions import Requirement
 from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
 from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
+from logkg_jax.schemes.scheme import modulus_range, step_limit
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause
 from logkg_jax.space.operators import largest_eigenvalue
@@ -59,6 +60,10 @@ class Leapfrog(OneStepScheme):
     def is_plain_arithmetic(self) -> bool:
         return True
 
+    @property
+    def is_local(self) -> bool:
+        return True
+
     def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
         def substep(state: State, drift: Scalar, reached: Scalar, kick: Scalar) -> State:
             state = _drift(problem, state, cast(drift * span, state.u.dtype))
@@ -72,30 +77,17 @@ class Leapfrog(OneStepScheme):
         state = in_turn(substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks))
         return self._judged(problem, state, span)
 
-    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
-        return super().is_stable(problem, dt, dtype) & (dt <= self._longest_step(problem, dtype))
-
-    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
-        super().check(problem, dt, dtype)
-        if not is_traced(problem, dt) and dt > (limit := self._longest_step(problem, dtype)):
-            raise ValueError(
-                f"dt must be at most {limit:.6g}, the stability limit of {self!r} for this grid "
-                f"and these data, but was {dt:g}. Reduce dt, use fewer cells, or use "
-                "DiscreteGradient."
-            )
-
-    def _longest_step(self, problem: Problem, dtype: np.dtype) -> Numeric:
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
         xp = namespace(problem)
-        field = problem.initial_fields()[0][problem.grid.free]
-        u = xp.abs(field)
         # For λ < 0 the force is stiffest at u = 0, through which a real field swings.
-        least = u.min() if xp.iscomplexobj(field) else 0.0
-        # What grows from below the field's round-off stops growing there.
-        floor = xp.maximum(ulp(dtype) * u.max(), amplitude_range(dtype)[0])
-        stiffness = problem.equation.curvature(xp.maximum(xp.asarray([least, u.max()]), floor))
+        is_real = not xp.iscomplexobj(problem.initial_fields()[0])
+        stiffness = problem.equation.curvature(modulus_range(problem, dtype, through_zero=is_real))
         square = largest_eigenvalue(problem.grid) + stiffness.max()
         frequency = xp.sqrt(xp.maximum(square, np.finfo(dtype).tiny))
-        return _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
+        limit = _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
+        reason = f"the stability limit of {self!r} for this grid and these data"
+        remedy = "Reduce dt, use fewer cells, or use DiscreteGradient."
+        return [*super().step_limits(problem, dt, dtype), step_limit(dt, limit, reason, remedy)]
 
     def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
         """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
@@ -105,7 +97,8 @@ class Leapfrog(OneStepScheme):
         smallest, largest = amplitude_range(u.dtype)
         square = largest_eigenvalue(grid) + equation.curvature(peak + smallest)
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
-        status = state.status.require(~(unstable & (equation.lam > 0)), Cause.UNSTABLE, state.step)
+        unstable &= (equation.lam > 0) & state.strict
+        status = state.status.require(~unstable, Cause.UNSTABLE, state.step)
         is_finite = (peak < largest) & jnp.isfinite(speed)
         return state.replace(status=status.require(is_finite, Cause.OVERFLOW, state.step))
 

@@ -102,22 +102,27 @@ class Newton(eqx.Module):
         self.iterations = _optional_count("iterations", iterations)
         self.linear_iterations = _optional_count("linear_iterations", linear_iterations)
         self.preconditioner = choice("preconditioner", preconditioner, ["auto", "fft", "sweeps"])
+        if self.preconditioner == "sweeps" and not self._adapts:
+            raise ValueError(
+                'preconditioner="sweeps" needs the self-stopping form, since a fixed count is one '
+                "of FFT steps. Leave out iterations and linear_iterations, or preconditioner."
+            )
 
     def __repr__(self) -> str:
         return call_of(self)
 
     def suited_to(self, grid: Grid, coupling: Numeric | None) -> "Newton":
         """With `"auto"` decided, if the numbers are known. Then only one kind of solve compiles."""
-        if coupling is None or self._preconditioner != "auto" or is_traced(grid, coupling):
+        is_open = type(self) is Newton and self._adapts and self.preconditioner == "auto"
+        if coupling is None or not is_open or is_traced(grid, coupling):
             return self
         with jax.ensure_compile_time_eval():
             kind = "sweeps" if suits_sweeps(grid, coupling) else "fft"
-        return Newton(linear_iterations=self.linear_iterations, preconditioner=kind)
+        return Newton(preconditioner=kind)
 
     def needs_fft(self, coupling: Any) -> bool:
         """Whether solving may take an FFT."""
-        only_sweeps = self._preconditioner == "sweeps" and self.linear_iterations is None
-        return coupling is not None and not only_sweeps
+        return coupling is not None and self.preconditioner != "sweeps"
 
     def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
         """The root near `guess`. Its derivative is that of the exact root, not of the iteration.
@@ -218,7 +223,7 @@ class Newton(eqx.Module):
 
     @property
     def _preconditioner(self) -> str:
-        return self.preconditioner if self.iterations is None else "fft"
+        return self.preconditioner if self._adapts else "fft"
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

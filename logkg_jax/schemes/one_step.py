@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,10 +10,11 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import integer, must_be
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared, namespace
+from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace
+from logkg_jax.base.cautions import Requirement
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
-from logkg_jax.schemes.scheme import Energy, Scheme, potential_of
+from logkg_jax.schemes.scheme import Energy, Scheme, potential_of, step_limit
 from logkg_jax.schemes.state import State
 from logkg_jax.space.norms import gradient_inner, inner
 
@@ -45,8 +45,10 @@ class OneStepScheme(Scheme):
     def steps_to_interpolate(self) -> bool:
         return True
 
-    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
-        return force(problem, u, source_at(problem, 0.0, u))
+    def first_derivatives(
+        self, problem: Problem, u: Field, v: Field, dt: Array
+    ) -> tuple[Field, Field]:
+        return v, force(problem, u, source_at(problem, 0.0, u))
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         return self.flow(problem, state.ticked(dt), state.t, dt)
@@ -63,23 +65,13 @@ class OneStepScheme(Scheme):
         """2 Im (u, v)."""
         return 2 * inner(problem.grid, state.u, state.v).imag
 
-    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
-        return self._backward_damping(problem, dt) <= 1
-
-    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
-        excess = self._backward_damping(problem, dt)
-        if not is_traced(excess) and excess > 1:
-            raise ValueError(
-                f"The damping is too strong for {self!r}, whose backward substeps turn it into "
-                f"growth: dt must be at most {dt / excess:.6g}, but was {dt:g}. "
-                "Reduce dt or the damping, or use order=2."
-            )
-
-    def _backward_damping(self, problem: Problem, dt: Numeric) -> Scalar:
-        """The largest γ times the longest backward substep."""
-        if problem.damping is None:
-            return 0.0
-        return namespace(problem.damping).max(problem.damping) * dt * -self.substeps.min()
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
+        if problem.damping is None or (backward := -self.substeps.min()) <= 0:
+            return []
+        xp = namespace(problem.damping)
+        limit = 1 / xp.maximum(xp.max(problem.damping) * backward, np.finfo(dtype).tiny)
+        reason = f"as the damping is too strong for {self!r}, whose backward substeps amplify by it"
+        return [step_limit(dt, limit, reason, "Reduce dt or the damping, or use order=2.")]
 
 
 def energy_of(problem: Problem, state: State) -> Energy:

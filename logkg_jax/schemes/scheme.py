@@ -1,7 +1,8 @@
 """What every scheme offers."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from decimal import ROUND_DOWN, Context
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,8 +14,10 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import instance, positive_number
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
-from logkg_jax.base.precision import amplitude_range, cast, run_dtype
+from logkg_jax.base.cautions import Requirement, refuse_unmet
+from logkg_jax.base.precision import amplitude_range, cast, run_dtype, ulp
 from logkg_jax.base.summary import call_of
+from logkg_jax.model.box import box_requirements
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
@@ -45,6 +48,7 @@ class Scheme(eqx.Module):
         dt, dtype = positive_number("dt", dt), run_dtype(dtype)
         _check_amplitude(problem, dt, dtype)
         self.check(problem, dt, dtype)
+        self.check_requirements(problem, dt, dtype, strict)
         return _initial_state(self, jax.tree.map(problem.grid.place, problem), dt, dtype, strict)
 
     def step(self, problem: Problem, state: State, dt: Scalar) -> State:
@@ -68,8 +72,10 @@ class Scheme(eqx.Module):
         """The discrete energy, with the scale against which its drift is measured."""
 
     @abc.abstractmethod
-    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
-        """The acceleration at t = 0."""
+    def first_derivatives(
+        self, problem: Problem, u: Field, v: Field, dt: Array
+    ) -> tuple[Field, Field]:
+        """The state's velocity and acceleration at t = 0."""
 
     @abc.abstractmethod
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
@@ -79,13 +85,21 @@ class Scheme(eqx.Module):
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         """The state a time `offset` later, for 0 ≤ offset < dt. It cannot be stepped from."""
 
-    @abc.abstractmethod
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
-        """Refuse, or warn of, whatever is concrete and does not suit this scheme."""
+        """Refuse a problem that this scheme cannot step, however lenient the run."""
 
-    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
-        """Whether `dt` is within the scheme's stability limit."""
-        return True
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
+        """What `dt` must meet for the scheme to be stable on the initial data."""
+        return []
+
+    def check_requirements(
+        self, problem: Problem, dt: Numeric, dtype: np.dtype, strict: bool
+    ) -> None:
+        """Refuse concrete data that do not fit the box, and a step beyond the limits."""
+        if not is_traced(problem.equation, problem.grid, problem.initial):
+            refuse_unmet(box_requirements(problem), strict)
+        if not is_traced(problem.grid, dt):
+            refuse_unmet(self.step_limits(problem, dt, dtype), strict)
 
     def suited_to(self, grid: Grid, dt: Numeric) -> Self:
         """An equivalent scheme, with the choices made that these numbers decide."""
@@ -94,6 +108,11 @@ class Scheme(eqx.Module):
     @property
     def is_plain_arithmetic(self) -> bool:
         """Whether an undamped step on a stencil takes no FFT and no sum. If in doubt, it is not."""
+        return False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a step with a stencil changes a node only through its near neighbours."""
         return False
 
     @property
@@ -108,6 +127,30 @@ class Scheme(eqx.Module):
 
     def __repr__(self) -> str:
         return call_of(self)
+
+
+def step_limit(dt: Numeric, limit: Numeric, reason: str, remedy: str) -> Requirement:
+    """That `dt` is at most `limit`."""
+
+    def complaint() -> str:
+        # Rounded down, so that the advice works.
+        shown = Context(6, ROUND_DOWN).create_decimal(float(limit))
+        return f"dt must be at most {float(shown):g}, {reason}, but was {dt:g}. {remedy}"
+
+    return Requirement(~(dt > limit), complaint)
+
+
+def modulus_range(problem: Problem, dtype: np.dtype, *, through_zero: bool) -> Numeric:
+    """The least and the largest |u⁰|, where the step limits are tightest."""
+    xp = namespace(problem)
+    u = xp.abs(problem.initial_fields()[0][problem.grid.free])
+    return above_round_off(xp.asarray([0.0 if through_zero else u.min(), u.max()]), dtype)
+
+
+def above_round_off(moduli: Numeric, dtype: np.dtype) -> Numeric:
+    """What grows from below the field's round-off stops growing there."""
+    xp = namespace(moduli)
+    return xp.maximum(moduli, xp.maximum(ulp(dtype) * moduli.max(), amplitude_range(dtype)[0]))
 
 
 def potential_of(problem: Problem, u: Field) -> Energy:
@@ -127,16 +170,23 @@ def _initial_state(
     status = (
         Status.good()
         .require(fixed.is_valid() & (dt > 0) & jnp.isfinite(dt), Cause.INVALID_INPUT, step)
-        .require(scheme.is_stable(fixed, fixed_dt, dtype), Cause.UNSTABLE, step)
         .require((amplitude == 0) | (amplitude >= smallest), Cause.UNDERFLOW, step)
         .require(amplitude < largest, Cause.OVERFLOW, step)
     )
+    if strict:
+        status = status.require(_all(box_requirements(fixed)), Cause.INVALID_INPUT, step)
+        limits = scheme.step_limits(fixed, fixed_dt, dtype)
+        status = status.require(_all(limits), Cause.UNSTABLE, step)
     grid = problem.grid
     u, v = (grid.place(pin(grid, cast(f, dtype))) for f in problem.initial_fields())
-    acceleration = scheme.first_acceleration(problem, u, v, cast(dt, dtype))
+    v, acceleration = scheme.first_derivatives(problem, u, v, cast(dt, dtype))
     stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
     zero = jnp.zeros((), float)
     return State(zero, u, v, acceleration, zero, zero, step, status, stats, strict).spoiled()
+
+
+def _all(requirements: list[Requirement]) -> Array:
+    return jnp.asarray([each.holds for each in requirements], bool).all()
 
 
 @eqx.filter_jit

@@ -1,21 +1,30 @@
 """The paper's semi-implicit energy-conserving finite difference scheme."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced
-from logkg_jax.base.cautions import caution
+from logkg_jax.base.arrays import (
+    Field,
+    Numeric,
+    Scalar,
+    is_traced,
+    maxima,
+    modulus_squared,
+    namespace,
+)
+from logkg_jax.base.cautions import Requirement
 from logkg_jax.base.precision import cast, ulp
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scheme import above_round_off, modulus_range, step_limit
 from logkg_jax.schemes.state import State
+from logkg_jax.schemes.status import Cause
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
-    caution_if_start_overshoots,
     forward_velocity,
 )
 from logkg_jax.space.grid import Grid
@@ -28,6 +37,7 @@ class SIEFD(TwoLevelScheme):
 
     It is second order in τ and h, conserves its energy and charge, and is implicit only point by
     point. It needs τ²ρ ≤ 4, where ρ is the largest eigenvalue of −Δ_h: about τ ≤ (Σ hᵢ⁻²)^(−½).
+    Where V′ or V″ is negative, its size adds to ρ.
 
     Args:
         newton: How each step is solved. Only its `iterations` matters here.
@@ -52,32 +62,50 @@ class SIEFD(TwoLevelScheme):
         smoothed = state.u + tau**2 / 2 * laplacian(grid, state.u)
         return 2 * inner(grid, smoothed, forward_velocity(state, tau)).imag
 
-    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Numeric:
-        return dt**2 * largest_eigenvalue(problem.grid) <= 4 * (1 + 16 * ulp(dtype))
+    @property
+    def is_local(self) -> bool:
+        return True
 
-    def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
-        if is_traced(problem.grid, dt):
-            return
-        caution_if_start_overshoots(problem, dt)
-        with jax.ensure_compile_time_eval():
-            rho = float(largest_eigenvalue(problem.grid))
-            if not self.is_stable(problem, dt, dtype):
-                raise ValueError(
-                    f"dt must be at most {2 / rho**0.5!r}, SIEFD's stability limit on this grid, "
-                    f"but was {float(dt)!r}. Reduce dt, use fewer cells, or use CNFD."
-                )
-            if is_traced(problem):
-                return
-            size = np.abs(problem.initial_fields()[0][problem.grid.free])
-            mass = float(_lowest_slope(problem.equation, np.array([size.min(), size.max()])))
-        if mass < 0 and dt**2 * (rho - mass) > 4:
-            caution(
-                f"SIEFD amplifies grid-scale waves at dt = {dt:g}, because "
-                f"m2 + lam ln(eps² + |u|²) falls to {mass:.3g}. "
-                f"Keep dt below {2 / (rho - mass) ** 0.5:.6g}, or use CNFD."
-            )
+    def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
+        """The limit tightens as V′ falls, so it can be crossed mid-run."""
+        state = super().advance(problem, state, dt)
+        if not state.strict:
+            return state
+        equation, grid, u, dt = lax.stop_gradient((problem.equation, problem.grid, state.u, dt))
+        square = modulus_squared(u[grid.free])
+        negated, largest = maxima(-square, square)
+        moduli = above_round_off(jnp.sqrt(jnp.stack([-negated, largest])), u.dtype)
+        limit = _longest_step(grid, _lowest_mass(equation, moduli), u.dtype)
+        is_stable = ~(dt > limit * (1 + ulp(u.dtype) ** 0.5))
+        return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
+
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
+        grid, u = problem.grid, problem.initial_fields()[0]
+        xp, moduli = namespace(problem), modulus_range(problem, dtype, through_zero=False)
+        if not xp.iscomplexobj(u):
+            # A zero between two nodes will soon be on one.
+            crosses = (u.min() < 0) & (u.max() > 0)
+            moduli = xp.where(crosses, modulus_range(problem, dtype, through_zero=True), moduli)
+        remedy = "Reduce dt, use fewer cells, or use CNFD."
+        reason = "SIEFD's stability limit for this grid and these data"
+        limit = _longest_step(grid, _lowest_mass(problem.equation, moduli), dtype)
+        if not is_traced(limit):
+            return [step_limit(dt, limit, reason, remedy)]
+        # Where only the data are traced, the grid's own limit can still be named.
+        on_grid = _longest_step(grid, np.zeros(()), dtype)
+        return [
+            step_limit(dt, on_grid, "SIEFD's stability limit on this grid", remedy),
+            step_limit(dt, limit, reason, remedy),
+        ]
 
 
-@jax.jit
-def _lowest_slope(equation: LogKG, u: Field) -> Array:
-    return jnp.min(equation.slope(u))
+def _lowest_mass(equation: LogKG, moduli: Numeric) -> Numeric:
+    """The least squared mass that a small wave feels on a field of these sizes."""
+    xp = namespace(equation, moduli)
+    return xp.minimum(equation.slope_at(moduli), equation.curvature(moduli)).min()
+
+
+def _longest_step(grid: Grid, mass: Numeric, dtype: np.dtype) -> Numeric:
+    """Beyond τ²ρ = 4 + τ² · mass, the shortest wave grows."""
+    xp = namespace(grid, mass)
+    return 2 / xp.sqrt(largest_eigenvalue(grid) - xp.minimum(mass, 0)) * (1 + 8 * ulp(dtype))

@@ -24,14 +24,16 @@ class Cause(enum.IntEnum):
     UNDERFLOW = 6
     RUNAWAY = 7
     UNFINISHED = 8
+    DRIFT = 9
+    ROUND_OFF = 10
 
 
 _EXPLANATIONS = {
     Cause.INVALID_INPUT: (
         "an argument is invalid: NaN, a negative eps or damping, a dt that is not positive, "
-        "reversed bounds, data that break a wall, a state that does not exist, or a time or probe "
-        "out of range. Build the same problem from concrete values, outside JAX transformations, "
-        "to have it named."
+        "reversed bounds, data that do not fit the box, a state that does not exist, or a time or "
+        "probe out of range. Solve the same problem with concrete values, outside JAX "
+        "transformations, to have it named."
     ),
     Cause.UNSTABLE: (
         "dt is beyond the scheme's stability limit for this grid, field or damping. Reduce dt, or "
@@ -58,6 +60,14 @@ _EXPLANATIONS = {
     ),
     Cause.UNDERFLOW: (
         "the field is so small that |u|² underflows. Use larger units for u, or float64."
+    ),
+    Cause.DRIFT: (
+        "the energy has drifted by a large share of its size, so the field is wrong. With "
+        "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
+    ),
+    Cause.ROUND_OFF: (
+        "for lam > 0 empty space is unstable, and its round-off has now grown enough to show in "
+        "the field, with the energy still conserved. End the run sooner, or use a larger eps."
     ),
     Cause.UNFINISHED: "it has not reached its planned end. Continue it with resume.",
 }

@@ -1,4 +1,4 @@
-"""What CNFD and SIEFD share: a recurrence over three time levels, and the paper's first step.
+"""What CNFD and SIEFD share: a recurrence over three time levels.
 
 Forming 2uⁿ − uⁿ⁻¹ loses digits when τ is small. So the state holds uⁿ with the centred differences
 vⁿ = (uⁿ⁺¹ − uⁿ⁻¹)/2τ and δ_t²uⁿ, and each step solves for the next δ_t²u, starting from the last.
@@ -7,17 +7,15 @@ vⁿ = (uⁿ⁺¹ − uⁿ⁻¹)/2τ and δ_t²uⁿ, and each step solves for th
 import abc
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, modulus_squared
-from logkg_jax.base.cautions import caution
+from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared
 from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.forcing import damping_for, force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels
 from logkg_jax.schemes.scheme import Energy, potential_of
+from logkg_jax.schemes.start import limited_by_point
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 
@@ -41,10 +39,10 @@ class TwoLevelScheme(ImplicitScheme):
             acceleration=acceleration,
         )
 
-    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
-        """The equation itself, so that u¹ = u⁰ + τ v⁰ + τ²/2 · u_tt is Taylor's formula."""
-        undamped, damping = force(problem, u, source_at(problem, 0.0, u)), damping_for(problem, u)
-        return undamped if damping is None else undamped - damping * v
+    def first_derivatives(
+        self, problem: Problem, u: Field, v: Field, dt: Array
+    ) -> tuple[Field, Field]:
+        return limited_by_point(problem, u, v, dt)
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         tau = cast(dt, state.u.dtype)
@@ -79,16 +77,3 @@ class TwoLevelScheme(ImplicitScheme):
 def forward_velocity(state: State, dt: Scalar) -> Field:
     """(uⁿ⁺¹ − uⁿ)/τ."""
     return state.v + cast(dt, state.u.dtype) / 2 * state.acceleration
-
-
-def caution_if_start_overshoots(problem: Problem, dt: Numeric) -> None:
-    """Taylor's step multiplies v⁰ by 1 − γτ/2."""
-    if problem.damping is None or is_traced(problem, dt):
-        return
-    speed = np.abs(problem.initial_fields()[1])
-    if (problem.damping * dt / 2 * speed).max() > speed.max():
-        caution(
-            f"The damping is too strong for the explicit first step, which reverses v0: "
-            f"damping · dt reaches {np.max(problem.damping) * dt:.3g}. Keep that below 2, or use "
-            'CNFD(start="implicit") or DiscreteGradient().'
-        )

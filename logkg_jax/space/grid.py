@@ -73,7 +73,7 @@ class Grid(eqx.Module):
         """A copy with new values for any of the constructor's arguments."""
         devices = None if self.slabs is None else list(self.slabs.mesh.devices)
         own = {name: getattr(self, name) for name in ("bounds", "cells", "boundary", "laplacian")}
-        return Grid(**{**own, "devices": devices, **changes})
+        return type(self)(**{**own, "devices": devices, **changes})
 
     def with_even_walls(self) -> "Grid":
         """The grid for a quantity such as |u|², which is even about a wall of either kind."""

@@ -38,6 +38,17 @@ def solve_shifted(grid: Grid, shift: Array | float, coupling: Array, rhs: Field)
     return pin(grid, _on_each_slab(_fast_solve, grid, rhs, shift, coupling))
 
 
+def function_of_laplacian(
+    grid: Grid, function: Callable[[Array], Array], scale: Array, u: Field
+) -> Field:
+    """function(−scale · Δ_h) u, by the FFT."""
+
+    def apply(u: Field, grid: Grid, scale: Array) -> Field:
+        return apply_function(grid, lambda eigenvalue: function(scale * eigenvalue), u)
+
+    return pin(grid, _on_each_slab(apply, grid, u, scale))
+
+
 def derivative(grid: Grid, u: Field, axis: int) -> Field:
     """∂u/∂x along one axis, to the order of the grid's Laplacian."""
     h = cast(grid.spacing[axis], u.dtype)

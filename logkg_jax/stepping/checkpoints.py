@@ -28,6 +28,9 @@ def grouped(legs: Legs, first: int, last: int) -> tuple[Legs, int]:
     steps = last - first
     stops = len(legs.stop) if is_traced(legs.stop) else len(np.unique(legs.stop))
     longest = max(1, math.ceil(min(math.sqrt(steps), steps / max(stops - 1, 1))))
+    if longest >= math.sqrt(steps):
+        # The cuts then fall on the steps at which the energy is looked at.
+        longest = 2 ** round(math.log2(longest))
     cuts = np.arange(first + longest, last, longest)
     if not is_traced(legs.stop):
         cuts = np.setdiff1d(cuts, legs.stop)

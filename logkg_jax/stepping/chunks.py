@@ -120,7 +120,7 @@ def _step_or_look(task: Task, track: Track, legs: Legs, start: np.int32) -> tupl
         shapes = entry_shapes(task, track.state)
         return track, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
     status, energies, seen = _look_once(points)(task, track, leg)
-    return Track(track.state.replace(status=status), energies, track.stopped), seen
+    return track._replace(state=track.state.replace(status=status), energies=energies), seen
 
 
 def _look(task: Task, track: Track, leg: Legs) -> tuple[Status, EnergyRange, Buffers]:

@@ -4,16 +4,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.base.cautions import caution
 
 _TOLERATED = 0.03
+# Leapfrog's bounded error is (ωτ)²/4, so a step that resolves the field stays below this.
+_GROSS = 0.3
 
 
 class EnergyRange(NamedTuple):
-    """The first, lowest and highest energy seen, and the largest sum of its terms' magnitudes."""
+    """The first, lowest and highest energy seen, and the scale of its errors.
+
+    That is the largest sum of the energy's |terms|, of the work done, or of the energy lost.
+    """
 
     first: Numeric
     lowest: Numeric
@@ -34,6 +40,16 @@ class EnergyRange(NamedTuple):
             highest=xp.maximum(self.highest, later.highest),
             scale=xp.maximum(self.scale, later.scale),
         )
+
+    def including(self, amount: Numeric) -> "EnergyRange":
+        """This range, with a scale no smaller than an `amount` of work or loss."""
+        amount = jnp.abs(lax.stop_gradient(amount)).astype(self.scale.dtype)
+        return self._replace(scale=jnp.maximum(self.scale, amount))
+
+    @property
+    def is_gross(self) -> Numeric:
+        """Whether the drift shows that the field is wrong."""
+        return self.drift > _GROSS
 
     def caution_if_drifting(self) -> None:
         """Warn if a concrete run's energy has strayed far."""

@@ -1,37 +1,126 @@
-"""The warning that a run is long enough for round-off to grow out of an unstable vacuum."""
+"""How long a run can go on before round-off grows out of an unstable vacuum.
+
+For λ > 0 the state u = 0 is a maximum of the potential, and any error there grows, with the energy
+still conserved. That matters where the data leave a region empty, and no wave reaches it in time.
+"""
 
 import math
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric, is_traced
-from logkg_jax.base.cautions import caution
+from logkg_jax.base.arrays import Numeric, is_traced, magnitude, namespace
+from logkg_jax.base.cautions import refuse
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.grid import Grid
+
+NEVER = np.array(np.inf, np.float32)
+# Round-off may grow to this share of the field.
+_TOLERATED = 1e-3
+_QUADRATURE_POINTS = 32
+_SOURCE_SAMPLES = 8
+# A run to the very time that was advised passes, however its end is rounded.
+_SLACK = 1 + 1e-6
 
 
-def caution_if_round_off_grows(problem: Problem, t_final: Numeric, dtype: np.dtype) -> None:
-    """For λ > 0 the state u = 0 is a maximum of the potential, and any error there grows."""
-    if is_traced(problem, t_final) or problem.equation.lam <= 0:
+def round_off_time(problem: Problem, scheme: Scheme, t_final: Numeric, dtype: np.dtype) -> Numeric:
+    """When grown round-off starts to show, or `NEVER` if it does not by `t_final`."""
+    if not is_traced(problem.equation.lam) and problem.equation.lam <= 0:
+        return NEVER
+    is_local = scheme.is_local and problem.grid.stencil is not None
+    if is_traced(problem, t_final):
+        return _round_off_time(problem, t_final, dtype, is_local)
+    # Most runs need not compile the search for empty space.
+    if _growth_time(problem, _size(problem), 0.0, dtype) >= t_final:
+        return NEVER
+    with jax.ensure_compile_time_eval():
+        time = _round_off_time(problem, t_final, dtype, is_local)
+    return np.asarray(time) if getattr(time, "is_fully_addressable", True) else time
+
+
+def check_round_off(
+    problem: Problem, scheme: Scheme, t_final: Numeric, dtype: np.dtype, strict: bool
+) -> None:
+    """Refuse a concrete run that is too long."""
+    if is_traced(problem, t_final):
         return
-    u, v = (np.abs(f) for f in problem.initial_fields())
-    size = max(u.max(), v.max() * min(problem.grid.spacing))
-    if size == 0 and problem.source is None:
-        return
-    # The size of what a source makes is not known yet, and enters only through a logarithm.
-    size = size or 1.0
-    equation, round_off = problem.equation, ulp(dtype)
-    mass = equation.m2 + 2 * equation.lam * math.log(math.hypot(equation.eps, round_off * size))
-    rate = math.sqrt(max(-mass, 0))
-    if rate * t_final <= -math.log(round_off):
-        return
-    empty = (u <= math.sqrt(round_off) * size) & (v <= math.sqrt(round_off) * v.max())
-    # A field that merely crosses zero leaves no empty region.
-    for axis in range(empty.ndim):
-        empty = empty & np.roll(empty, 1, axis) & np.roll(empty, -1, axis)
-    if empty.any():
-        caution(
-            f"For lam > 0 empty space is unstable: errors there grow like exp({rate:.3g} t). From "
-            f"about t = {-math.log(round_off) / rate:.3g}, round-off alone can rival the field, "
-            "with the energy still conserved. End the run sooner, or use a larger eps."
+    if (time := round_off_time(problem, scheme, t_final, dtype)) < NEVER:
+        refuse(
+            f"t_final must be at most {float(time):.3g}, but was {t_final:g}. For lam > 0 empty "
+            f"space is unstable, and by then its round-off has grown to {_TOLERATED:g} of the "
+            "field, with the energy still conserved. End the run sooner, or use a larger eps.",
+            strict,
         )
+
+
+@partial(jax.jit, static_argnames=["dtype", "is_local"])
+def _round_off_time(problem: Problem, t_final: Numeric, dtype: np.dtype, is_local: bool) -> Array:
+    problem, t_final = lax.stop_gradient((problem, t_final))
+    size = _size(problem)
+    undamped = _growth_time(problem, size, 0.0, dtype)
+
+    def search() -> Array:
+        # Waves from farther away arrive too late, or too weak, to outgrow the round-off.
+        radius = jnp.asarray(undamped) / 2 / math.sqrt(problem.grid.ndim)
+        empty = ~_within(problem.grid, _occupied(problem, radius, dtype, is_local), radius)
+        damping = 0.0 if problem.damping is None else problem.damping
+        time = _growth_time(problem, size, jnp.where(empty, damping, jnp.inf).min(), dtype)
+        return jnp.where(time * _SLACK < t_final, time * _SLACK, NEVER).astype(NEVER.dtype)
+
+    is_zero = (size == 0) & (problem.source is None)
+    return lax.cond((undamped < t_final) & ~is_zero, search, lambda: NEVER)
+
+
+def _size(problem: Problem) -> Numeric:
+    xp, (u, v) = namespace(problem), problem.initial_fields()
+    return xp.maximum(xp.abs(u).max(), xp.abs(v).max() * xp.asarray(problem.grid.spacing).min())
+
+
+def _growth_time(
+    problem: Problem, size: Numeric, damping: Numeric | float, dtype: np.dtype
+) -> Numeric:
+    """∫ d(ln u) / rate, from round-off to what is tolerated. It is rounded down to three digits."""
+    xp = namespace(problem, size, damping)
+    span = math.log(_TOLERATED / ulp(dtype))
+    levels = ulp(dtype) * np.exp(span * (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS)
+    # The size of what a source makes is not known yet, and enters only through a logarithm.
+    square = -problem.equation.slope_at(levels * xp.where(size > 0, size, 1))
+    grows = (problem.equation.lam > 0) & (square > 0).all() & xp.isfinite(damping)
+    square = xp.where(grows, square, 1)
+    time = span * xp.mean((damping / 2 + xp.sqrt(damping**2 / 4 + square)) / square)
+    unit = 10 ** (xp.floor(xp.log10(time)) - 2)
+    return xp.where(grows, xp.floor(time / unit) * unit, np.inf)
+
+
+def _occupied(problem: Problem, span: Array, dtype: np.dtype, is_local: bool) -> Array:
+    """The nodes at which no round-off grows unseen."""
+    u, v = (magnitude(jnp.asarray(f)) for f in problem.initial_fields())
+    fields = [u, v]
+    if (source := problem.source) is not None:
+
+        def strongest(sample: Array, so_far: Array) -> Array:
+            f = magnitude(source.at(span * sample / _SOURCE_SAMPLES))
+            return jnp.maximum(so_far, f.astype(so_far.dtype))
+
+        fields.append(lax.fori_loop(0, _SOURCE_SAMPLES, strongest, jnp.zeros_like(u)))
+    occupied = jnp.stack([f > math.sqrt(ulp(dtype)) * f.max() for f in fields]).any(axis=0)
+    # An exact zero stays one until a wave comes, unless an FFT spreads round-off over it.
+    return occupied | (sum(fields) == 0) if is_local else occupied
+
+
+def _within(grid: Grid, marked: Array, radius: Array) -> Array:
+    """The nodes that have a `marked` one no farther away than `radius` along each axis."""
+    for axis, (x, wall) in enumerate(zip(grid.coords, grid.walls, strict=True)):
+        behind = lax.cummax(jnp.where(marked, x, -jnp.inf), axis)
+        ahead = lax.cummin(jnp.where(marked, x, jnp.inf), axis, reverse=True)
+        if wall.wraps:
+            behind = jnp.maximum(behind, behind.max(axis, keepdims=True) - grid.lengths[axis])
+            ahead = jnp.minimum(ahead, ahead.min(axis, keepdims=True) + grid.lengths[axis])
+        marked = jnp.minimum(x - behind, ahead - x) <= radius
+    return marked

@@ -16,6 +16,10 @@ FRAMES = 0
 NO_STREAM = -1
 NO_SLOT = np.iinfo(np.int32).max
 
+# The energy is looked at every so many steps, and later so many times as the count doubles.
+_STEPS_PER_CHECK = 128
+_CHECKS_PER_DOUBLING = 16
+
 
 class Legs(NamedTuple):
     """Step on to `stop`, look `offset` further, and put what `stream` sees in its `slot`.
@@ -61,9 +65,24 @@ class Legs(NamedTuple):
 
 def plan_legs(clock: Clock, streams: Sequence[Events], *, frames_have_ends: bool) -> Legs:
     """The legs that visit every event."""
-    parts = []
+    parts = [Legs.unsaved(_energy_checks(clock.first, clock.last), FRAMES)]
     if not frames_have_ends:
         # The energy's drift needs both ends, whether or not they are kept.
         parts.append(Legs.unsaved([clock.first, clock.last], FRAMES))
     parts += [Legs.visiting(events, stream) for stream, events in enumerate(streams)]
     return Legs.merged(*parts)
+
+
+def _energy_checks(first: int, last: int) -> list[int]:
+    """Steps between the ends. A runaway that an energy error began would hide it by the end.
+
+    They depend on neither end, so a resumed run looks where the unbroken one does.
+    """
+    steps, step, spacing = [], _STEPS_PER_CHECK, _STEPS_PER_CHECK
+    while step < last:
+        if step > first:
+            steps.append(step)
+        if step == 2 * _CHECKS_PER_DOUBLING * spacing:
+            spacing *= 2
+        step += spacing
+    return steps

@@ -21,6 +21,7 @@ from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.growth import NEVER, round_off_time
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 
 # For each stream, a pytree of arrays with one leading entry per slot.
@@ -58,12 +59,15 @@ class Track(NamedTuple):
     state: State
     energies: EnergyRange
     stopped: Numeric | np.bool_ = np.False_
+    round_off_time: Numeric = NEVER
 
     @classmethod
     def starting(cls, task: Task, state: State) -> "Track":
         """The track of a run from `state`."""
         stopped = np.False_ if task.stop_when is None else _must_stop(task, state)
-        return cls(state, EnergyRange.empty(state.u.dtype), stopped)
+        dtype, end = jnp.finfo(state.u.dtype).dtype, task.last * task.dt
+        time = round_off_time(task.problem, task.scheme, end, dtype) if state.strict else NEVER
+        return cls(state, EnergyRange.empty(dtype), stopped, time)
 
 
 class Frame(NamedTuple):
@@ -155,18 +159,27 @@ def _take_steps(task: Task, track: Track, count: Array) -> Track:
 
 def _step(task: Task, track: Track) -> Track:
     state = track.state
+
+    def advanced(status: Status) -> State:
+        new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
+        in_time = new.t <= track.round_off_time
+        return new.replace(status=new.status.require(in_time, Cause.ROUND_OFF, new.step))
+
     if task.keeps_last_good:
         # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one
         # it cannot hold the others up.
         running = (state.step < task.last) & ~track.stopped
         status = state.status.require(running, Cause.INVALID_INPUT, state.step)
-        new = task.scheme.advance(task.problem, state.replace(status=status), task.dt)
+        new = advanced(status)
         new = select(new.status.ok, new, state).replace(status=new.status)
     else:
         # The loop ends at a failure, so the status is good. Saying so spares XLA many kernels.
-        new = task.scheme.advance(task.problem, state.replace(status=Status.good()), task.dt)
+        new = advanced(Status.good())
     stopped = track.stopped if task.stop_when is None else _must_stop(task, new)
-    return Track(new, track.energies, stopped)
+    # A source may take back between two frames all that it gave.
+    energies = track.energies
+    energies = energies if task.problem.source is None else energies.including(new.work_done)
+    return track._replace(state=new, energies=energies, stopped=stopped)
 
 
 @jax.jit
@@ -208,7 +221,7 @@ def look(task: Task, track: Track, leg: Legs) -> tuple[Track, Buffers]:
         )
 
     streams = enumerate(zip(task.recorders, record_shapes, strict=True), start=FRAMES + 1)
-    track = Track(track.state.replace(status=status), energies, track.stopped)
+    track = track._replace(state=track.state.replace(status=status), energies=energies)
     return track, (frame, *(record(stream, *pair) for stream, pair in streams))
 
 
@@ -219,8 +232,10 @@ def _frame(task: Task, state: State, between: State, energies: EnergyRange) -> t
     lost, work = cast((state.energy_lost, state.work_done), energy.dtype)
     balance = energy + (lost - work)
     seen = status.spoil(lax.stop_gradient(EnergyRange(balance, balance, balance, scale)))
-    frame = Frame(between.u, between.v, energy, charge, lost, work)
-    return status, energies.joined(seen), status.spoil(frame)
+    energies = energies.joined(seen).including(jnp.maximum(lost, abs(work)))
+    if state.strict:
+        status = status.require(~energies.is_gross, Cause.DRIFT, state.step)
+    return status, energies, status.spoil(Frame(between.u, between.v, energy, charge, lost, work))
 
 
 @jax.jit

@@ -19,10 +19,11 @@ from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.stepping.clock import Clock, tolerance
+from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import Legs, plan_legs
 from logkg_jax.stepping.march import Buffers, Recorder, Task, Track
 from logkg_jax.stepping.probes import Probes
-from logkg_jax.stepping.runaway import diagnosed
+from logkg_jax.stepping.runaway import diagnosed, may_have_run_away
 from logkg_jax.stepping.saving import Events, Record, SaveAt, Series
 from logkg_jax.stepping.solution import Solution
 
@@ -32,11 +33,15 @@ _BYTES_PER_EVENT = 64
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
-    """The frames and records that a user asked for, and when to stop early."""
+    """The frames and records that a user asked for, and when to stop early.
+
+    A resumed run's drift goes on from the `earlier_energies`, so that no error escapes in pieces.
+    """
 
     saveat: SaveAt
     record: Mapping[str, Record]
     stop_when: Recorder | None
+    earlier_energies: EnergyRange | None = None
 
     @classmethod
     def checked(
@@ -114,8 +119,8 @@ class Outputs:
         """The result of the run from `start` to `end`."""
         xp = namespace(start, end)
         state, status = end.state, end.state.status
-        if is_traced(end) or np.any(status.code):
-            status = diagnosed(problem, state, end.energies.first)
+        if is_traced(end) or np.any(status.code) or may_have_run_away(problem, state):
+            status = diagnosed(problem, state, end.energies.first, end.stopped)
         if self.stop_when is not None:
             stopped, end_time = xp.asarray(end.stopped), xp.asarray(state.t)
             times = [
@@ -131,7 +136,7 @@ class Outputs:
         state_status = Status(
             xp.where(good, np.int32(Cause.OK), status.code), xp.where(good, -1, status.step)
         )
-        spoiler = xp.where(xp.asarray(status.code) == Cause.OK.value, 1, np.nan)
+        spoiler = xp.where(xp.asarray(status.step) < 0, 1, np.nan)
         energies = jax.tree.map(lambda x: xp.asarray(x) * spoiler.astype(x.dtype), end.energies)
         buffers = (jax.tree.map(problem.grid.place, buffers[0]), *buffers[1:])
         (t, frames), *series = _on_device(list(zip(times, buffers, strict=True)))
@@ -191,7 +196,11 @@ class Plan:
         status = state.status
         for valid in filter(is_traced, checks):
             status = status.require(valid, Cause.INVALID_INPUT, state.step)
-        return Track.starting(task, state.replace(status=status))
+        track, earlier = (
+            Track.starting(task, state.replace(status=status)),
+            self.outputs.earlier_energies,
+        )
+        return track if earlier is None else track._replace(energies=earlier)
 
 
 def _fixed(name: str, function: Recorder, problem: Problem, state: State) -> Closure:

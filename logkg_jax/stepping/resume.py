@@ -72,6 +72,7 @@ def resume(
         outputs = dataclasses.replace(outputs, record=kept)
         if _is_unfinished(solution):
             outputs = _rest_of_plan(solution, source, clock, outputs, saveat is not None)
+        outputs = dataclasses.replace(outputs, earlier_energies=solution.energy_range)
         _check_functions(solution, problem, start, clock, outputs)
         with runner_for(output, overwrite, checkpoint_every, notes) as runner:
             return checked_run(

@@ -4,6 +4,8 @@ With I = ∫|u|², K = ∫|u_t|² and N = ∫|∇u|² + V′|u|², the equation 
 that is 2K − λI − E. So for λ ≤ 0, once I′ > 0 and −λI > E, nothing can stop I from growing.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,36 +21,45 @@ from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.norms import inner
 
-_SYMPTOMS = (Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW)
+_SYMPTOMS = (Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW, Cause.DRIFT)
 # A step that fails before I has grown by this factor is at fault, whatever the field's fate.
 _GROWTH = 100
 
 
 @jax.jit
-def diagnosed(problem: Problem, last_good: State, balance: Numeric) -> Status:
+def diagnosed(problem: Problem, last_good: State, balance: Numeric, stopped: Any) -> Status:
     """The state's status, with `RUNAWAY` for a cause where that is behind the failure.
+
+    A good run that reached its end during a runaway gets that cause too, but no bad step.
 
     `balance` is the run's conserved energy, with what damping took and without the source's work.
     """
     code, step = last_good.status.code, last_good.status.step
     is_symptom = jnp.isin(code, jnp.array([cause.value for cause in _SYMPTOMS]))
-    runaway = is_symptom & _is_running_away(problem, last_good, balance)
+    has_ended = last_good.status.ok & jnp.logical_not(stopped)
+    runaway = (is_symptom | has_ended) & _is_running_away(problem, last_good, balance)
     return Status(jnp.where(runaway, Cause.RUNAWAY.value, code), step)
 
 
-def caution_if_running_away(problem: Problem, end: State, balance: Numeric) -> None:
-    """Warn of a concrete run that reached its end only because that came before the overflow."""
+def may_have_run_away(problem: Problem, end: State) -> bool:
+    """A cheap test of a concrete run, so that most need not compile the real one."""
     slabs = problem.grid.slabs
-    if problem.equation.lam > 0 or (slabs is not None and slabs.spans_hosts):
-        return
+    if problem.equation.lam > 0:
+        return False
+    if slabs is not None and slabs.spans_hosts:
+        return True
     first, last = (
         np.linalg.norm(np.ravel(np.asarray(u))) for u in (problem.initial_fields()[0], end.u)
     )
-    # Most runs need not compile the real test.
-    if last > _GROWTH**0.5 * first and _is_running_away(problem, end, balance):
+    return bool(last > (_GROWTH / 2**problem.grid.ndim) ** 0.5 * first)
+
+
+def caution_if_running_away(status: Status, end: State) -> None:
+    """Warn of a concrete run that reached its end only because that came before the overflow."""
+    if status.cause is Cause.RUNAWAY:
         caution(
             f"The field is running away, as the equation demands: max|u| has reached "
-            f"{np.abs(np.asarray(end.u)).max():.2g} and will grow without bound. The errors of "
+            f"{float(abs(end.u).max()):.2g} and will grow without bound. The errors of "
             "the energy and the charge grow with it. To end a run sooner, use stop_when."
         )
 

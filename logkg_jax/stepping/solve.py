@@ -17,7 +17,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.growth import caution_if_round_off_grows
+from logkg_jax.stepping.growth import check_round_off
 from logkg_jax.stepping.march import Recorder
 from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.progress import check_progress
@@ -118,7 +118,10 @@ def checked_run(
     progress: bool | None,
 ) -> Solution:
     """The run, with the warnings before and after it, and the error if it fails."""
-    caution_if_round_off_grows(problem, clock.t_final, jnp.finfo(start.u.dtype).dtype)
+    if outputs.stop_when is None or not start.strict:
+        # A run that may stop in time fails only if it does not.
+        dtype = jnp.finfo(start.u.dtype).dtype
+        check_round_off(problem, scheme, clock.t_final, dtype, start.strict)
     first = start.u if clock.first else problem.initial_fields()[0]
     has_warned = clock.first == 0 and caution_if_unresolved(problem, scheme, clock.dt, [first])
     solution = runner(problem, scheme, start, clock, outputs, progress)
@@ -133,8 +136,7 @@ def checked_run(
             caution(
                 "The run took no further step, as its condition to stop still holds.", UserWarning
             )
-        if not solution.stopped:
-            caution_if_running_away(problem, solution.state, solution.energy_range.first)
+        caution_if_running_away(solution.status, solution.state)
     return solution
 
 

@@ -91,8 +91,7 @@ def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -
     run = over_members(member, mesh)
     if mesh.size == 1:
         return run(values, None)
-    # `jit` of a fresh function compiles anew. A closure does not, but it knows a function by its
-    # values alone, so no derivative may pass through it.
+    # `jit` of a fresh function compiles anew. A closure does not, which spares a concrete batch.
     if not is_traced(values):
         one = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in values.items()}
         if not is_traced(fixed := Closure(member, one, None)):

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, must_be, numbers
-from logkg_jax.base.cautions import ResolutionWarning
+from logkg_jax.base.arrays import Numeric
+from logkg_jax.base.cautions import ResolutionWarning, refuse
 from logkg_jax.base.result import Result
 from logkg_jax.exact import ExactState
+from logkg_jax.model.box import whole_states
+from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.interpolation import resample
@@ -39,6 +43,14 @@ _OPTIONS = (
     "batch_size",
     "devices",
 )
+_NOT_EXACT = {
+    "_own_equation": "the equation is your own",
+    "_forced": "the damping or the source acts on the field",
+    "_cut_off": "the state reaches the edge of the box by t_final",
+}
+_FORCE_SAMPLES = 64
+# The share of the field by which a force may move it.
+_NEGLIGIBLE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +101,8 @@ def convergence(
             `cells` or `eps`. If it holds several, the first of these counts.
         reference: An exact state; a `Solution` with a frame at the final time; or the values for
             a fine run, such as `{"dt": 1e-4}`, made once for each combination of the other keys.
-            The default is the exact state that the problem starts from.
+            The default is the exact state that the problem starts from, if neither damping, a
+            source nor the edge of the box disturbs it.
         **options: As for `sweep`, such as `t_final`, but none that choose what is kept or where.
 
     Returns:
@@ -179,12 +192,19 @@ def _errors(
             "reference must be on the runs' box and have a frame at each one's final time, but did "
             "not. To refine dt or steps, give t_final."
         )
+    for failed, complaint in _NOT_EXACT.items():
+        if failed in runs and (runs[failed] == 1).any():
+            refuse(
+                f"reference must be given, as {complaint}, so the exact state is not the solution. "
+                'For a fine run, pass its values, such as reference={"dt": 1e-4}.',
+                options.get("strict", True),
+            )
     return {str(name): values.values.reshape(-1) for name, values in runs.data_vars.items()}
 
 
 def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str, Any]:
     problem, grid, t = run.problem, run.problem.grid, run.clock.t_final
-    comparable = jnp.array(True)
+    comparable, doubts = jnp.array(True), {}
     if isinstance(reference, Solution):
         truth, comparable = _frame_on_grid(reference, run)
     else:
@@ -195,13 +215,37 @@ def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str
                 'For a fine run, pass its values, such as reference={"dt": 1e-4}.'
             )
         truth = jnp.asarray(state.at(problem.equation, grid, t)[0])
+        if reference is None:
+            whole = jnp.asarray([each.holds for each in whole_states(problem, t)], bool).all()
+            doubts = {
+                "_own_equation": type(problem.equation) is not LogKG,
+                "_cut_off": ~whole,
+                "_forced": _is_forced(problem, t),
+            }
     errors = norms(grid, run.u[-1] - truth)._asdict()
     return {
         **errors,
+        **doubts,
         "_dt": run.dt,
         "_h": jnp.asarray(grid.spacing).max(),
         "_comparable": comparable,
     }
+
+
+def _is_forced(problem: Problem, t_final: Numeric) -> Array:
+    """Whether damping or a source moves the exact state. A layer far from a lump does not."""
+    if problem.damping is None and problem.source is None:
+        return jnp.array(False)
+
+    def relative_force(t: Array) -> Array:
+        u, v = map(jnp.asarray, problem.initial.at(problem.equation, problem.grid, t))
+        drag = 0 if problem.damping is None else problem.damping * v
+        source = 0 if problem.source is None else problem.source.at(t)
+        return jnp.abs(source - drag).max() / jnp.abs(u).max()
+
+    # Uneven times, which no periodic source can slip between.
+    times = t_final * np.sqrt(np.linspace(0, 1, _FORCE_SAMPLES))
+    return (lax.map(relative_force, times) * t_final**2 > _NEGLIGIBLE).any()
 
 
 def _frame_on_grid(reference: Solution, run: Solution) -> tuple[Array, Array]:

@@ -1,13 +1,11 @@
 """Problems and schemes. The tables here are part of the format: entries are only ever added."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from logkg_jax import exact
-from logkg_jax.base.cautions import AccuracyWarning
 from logkg_jax.files.document import Document
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData, InitialState, Superposition, parts_of
@@ -62,8 +60,9 @@ def add_axes(document: Document, problem: Problem) -> None:
 def put_problem(document: Document, problem: Problem) -> None:
     """Add `problem`, if it can be built again."""
     grid, source, initial = problem.grid, problem.source, problem.initial
-    if type(problem.equation) is not LogKG:
-        raise TypeError(f"A file cannot hold your own equation, {type(problem.equation).__name__}.")
+    for name, part, kind in [("equation", problem.equation, LogKG), ("grid", grid, Grid)]:
+        if type(part) is not kind:
+            raise TypeError(f"A file cannot hold your own {name}, {type(part).__name__}.")
     if not all(type(part) is InitialData or _name_in(_STATES, part) for part in parts_of(initial)):
         initial = initial.sample(problem.equation, grid)
     add_axes(document, problem)
@@ -77,6 +76,8 @@ def put_problem(document: Document, problem: Problem) -> None:
         "damping": _put_field(document, "damping", problem.damping),
         "source": None if source is None else "complex" if source.is_complex else "real",
     }
+    if problem.has_absorbing_layer:
+        document.settings["problem"]["absorbing_layer"] = True
     # Traced values are never checked, so a member of a batch may be invalid.
     get_problem(document)
 
@@ -98,16 +99,14 @@ def get_problem(document: Document) -> Problem:
     if 1 < (count := settings["grid"]["devices"]) <= jax.local_device_count():
         grid["devices"] = jax.local_devices()[:count]
     source = settings["source"] and Source(None, settings["source"] == "complex")
-    with warnings.catch_warnings():
-        # They were given when the problem was first built.
-        warnings.simplefilter("ignore", AccuracyWarning)
-        return Problem(
-            LogKG(**settings["equation"]),
-            Grid(**grid),
-            _get_state(document, settings["initial"]),
-            damping=_get_field(document, settings["damping"]),
-            source=source,
-        )
+    problem = Problem(
+        LogKG(**settings["equation"]),
+        Grid(**grid),
+        _get_state(document, settings["initial"]),
+        damping=_get_field(document, settings["damping"]),
+        source=source,
+    )
+    return problem.with_absorbing_layer(settings.get("absorbing_layer", False))
 
 
 def scheme_settings(scheme: Scheme) -> dict[str, Any] | None:
@@ -116,6 +115,8 @@ def scheme_settings(scheme: Scheme) -> dict[str, Any] | None:
         return None
     settings = {key: getattr(scheme, key) for key in _SCHEMES[name][1]}
     if "newton" in settings:
+        if type(settings["newton"]) is not Newton:
+            return None
         settings["newton"] = {key: getattr(settings["newton"], key) for key in _NEWTON}
     if "order" in settings:
         settings["order"] = int(settings["order"])
@@ -137,7 +138,13 @@ def get_scheme(document: Document) -> Scheme:
     """The scheme."""
     settings = dict(document.settings["scheme"])
     if "newton" in settings:
-        settings["newton"] = Newton(**settings["newton"])
+        newton = dict(settings["newton"])
+        if (newton["iterations"] or newton["linear_iterations"]) and newton[
+            "preconditioner"
+        ] == "sweeps":
+            # Format 1 allows this pair, which ran as a count of FFT steps.
+            newton["preconditioner"] = "fft"
+        settings["newton"] = Newton(**newton)
     return _SCHEMES[settings.pop("type")][0](**settings)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.base.faults import is_bad_input
 from logkg_jax.base.spelling import nearest
 
 # Turns the value under a label, such as "grid.cells", into what the library takes.
@@ -71,6 +72,8 @@ def blaming(label: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
+        if not is_bad_input(error):
+            raise
         raise ValueError(f"{label}: {error}") from error
 
 

@@ -155,7 +155,9 @@ def _from_run(run: Any, grid: Grid, t: Any) -> InitialData:
     if repr(run.problem.grid.replace(laplacian=grid.laplacian)) != repr(grid):
         raise ValueError(f"Its fields are on {run.problem.grid}, but the run is on {grid}.")
     if t is None and not run.ok:
-        raise ValueError("This run failed, so give the time t of one of its good frames.")
+        raise ValueError(
+            "This run failed or is unfinished, so give the time t of one of its good frames."
+        )
     if t is None:
         return InitialData(np.asarray(run.state.u), np.asarray(run.state.v))
     distances = abs(np.asarray(run.t) - real_number("t", t))

@@ -14,8 +14,10 @@ from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.closure import Closure
 from logkg_jax.base.compiling import tuned_jit
 from logkg_jax.base.devices import over_members
+from logkg_jax.model.box import box_requirements
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.status import Cause
 from logkg_jax.stepping.chunks import chunk_width, chunks, through_chunk
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
 from logkg_jax.stepping.march import Buffers, Recorder, Task, Track, needs_interpolation
@@ -38,6 +40,7 @@ class Cohort(eqx.Module):
     """The members of a batch. Every leaf has one leading entry per member.
 
     In a tiled batch each kind of problem has its own record streams, which see its `originals`.
+    Tiling hides the edges of the box, so `fits_box` says whether the data fitted it.
     """
 
     problem: Problem
@@ -46,6 +49,7 @@ class Cohort(eqx.Module):
     last: Numeric
     owner: Numeric
     originals: tuple[Problem, ...]
+    fits_box: Numeric
 
     def task(self, watchers: Watchers) -> Task:
         """The task of one member."""
@@ -73,6 +77,8 @@ def start_cohort(
 
     def start(member: Cohort, watchers: Watchers) -> Track:
         state = member.scheme.init(member.problem, member.dt, dtype=dtype, strict=strict)
+        status = state.status.require(member.fits_box, Cause.INVALID_INPUT, state.step)
+        state = state.replace(status=status)
         return Track.starting(member.task(watchers), state)
 
     return over_members(start, mesh)(cohort, watchers)
@@ -171,7 +177,7 @@ class Runner:
             self.layouts.index[batch].astype(np.int32),
         )
         if not self.group.is_tiled:
-            return Cohort(members.stack(batch), scheme, *timing, ())
+            return Cohort(members.stack(batch), scheme, *timing, (), np.ones(len(batch), bool))
         own = [take(members.stack(member[None]), 0) for member in batch]
         kinds = members.kind[batch]
         originals = tuple(
@@ -185,7 +191,8 @@ class Runner:
         )
         periods = np.array([problem.grid.cells for problem in own], np.int32)
         problems = stacked([tiled(problem, self.example) for problem in own])
-        return Cohort(problems, Tiled(scheme, periods), *timing, originals)
+        fits_box = np.array([not self.layouts.strict or _fits_box(problem) for problem in own])
+        return Cohort(problems, Tiled(scheme, periods), *timing, originals, fits_box)
 
     def _records_of(self, owner: int) -> slice:
         """Where the record streams of a layout lie among those of the batch."""
@@ -233,6 +240,14 @@ class Runner:
         size, measure = self.measures[owner]
         outcome = measure.result()(*take(arguments, _filled(np.arange(len(members)), size)))
         return take(jax.device_get(outcome), slice(len(members)))
+
+
+def _fits_box(problem: Problem) -> bool:
+    try:
+        return all(each.holds for each in box_requirements(problem))
+    except ValueError:
+        # An exact state that does not exist for this member.
+        return False
 
 
 def _filled(indices: np.ndarray, size: int) -> np.ndarray:

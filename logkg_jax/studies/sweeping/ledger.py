@@ -8,6 +8,7 @@ from jax.experimental import multihost_utils
 
 from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.memory import require_memory
+from logkg_jax.base.result import attach_notes
 from logkg_jax.schemes.status import Cause
 from logkg_jax.studies.sweeping.axes import Axes, labels
 from logkg_jax.studies.sweeping.layouts import Outcome
@@ -32,6 +33,7 @@ class Ledger:
             "Measure less, or sweep in parts.",
         )
         self.axes, self.invalid, self.done = axes, invalid, np.zeros(axes.size, bool)
+        self.notes: dict[str, str] = {}
         self.outcomes = jax.tree.map(lambda x: np.zeros((axes.size, *x.shape), x.dtype), shapes)
 
     @property
@@ -89,7 +91,7 @@ class Ledger:
         measures, facts = self.outcomes
         names = np.array([cause.name.lower() for cause in Cause])
         status = np.where(self.is_pending, "pending", names[self.codes])
-        ok = status == "ok"
+        ok = self._is_ok
         columns = {
             **{name: self._with_gaps(values) for name, values in measures.items()},
             "ok": ok,
@@ -109,10 +111,17 @@ class Ledger:
             for dimension, each in self.axes.dimensions.items()
             for name, values in each.items()
         }
-        return xr.Dataset(variables, coords)
+        dataset = xr.Dataset(variables, coords)
+        attach_notes(dataset, self.notes)
+        return dataset
+
+    @property
+    def _is_ok(self) -> np.ndarray:
+        """A member that reached its end during a runaway has that cause, but no bad step."""
+        return self.done & ~self.invalid & (self.outcomes[1]["failed_step"] < 0)
 
     def _with_gaps(self, values: np.ndarray) -> np.ndarray:
-        good = self.done & (self.codes == Cause.OK)
+        good = self._is_ok
         if good.all():
             return values
         return np.where(good.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)

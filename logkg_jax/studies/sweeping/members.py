@@ -14,7 +14,7 @@ from logkg_jax.base.cautions import caution
 from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.growth import caution_if_round_off_grows
+from logkg_jax.stepping.growth import check_round_off
 from logkg_jax.stepping.resolution import caution_if_unresolved
 from logkg_jax.studies.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.studies.sweeping.axes import Axes
@@ -94,13 +94,13 @@ class Members:
         return first if eqx.tree_equal(first, *others) else scheme
 
     def give_warnings(self, scheme: Scheme, dtype: np.dtype) -> None:
-        """Warn as `solve` would, for a sample of the members. Errors are left to their status."""
+        """Warn as `solve(strict=False)` would, for a sample of the members."""
         for member in self._sample:
             problem, clock = self._one(member)
             if all(np.isfinite(x).all() for x in jax.tree.leaves(problem.equation)):
                 with contextlib.suppress(ValueError):
-                    scheme.check(problem, clock.dt, dtype)
-                    caution_if_round_off_grows(problem, clock.t_final, dtype)
+                    scheme.check_requirements(problem, clock.dt, dtype, strict=False)
+                    check_round_off(problem, scheme, clock.t_final, dtype, strict=False)
 
     def check_resolution(self, scheme: Scheme, members: np.ndarray, *fields: np.ndarray) -> None:
         """Warn as `solve` would of the `fields` of these members, if they are in the sample."""

@@ -92,6 +92,7 @@ def sweep(
     Returns:
         A dataset with one dimension per key of `over`. Besides the measures it has each member's
         `ok`, `status`, `failed_step` and `energy_drift`. A failed member's measures are NaN.
+        One that ends while it runs away keeps them, with the status `"runaway"`.
 
     Raises:
         SolverError: With `throw`, a member failed. `last_unfinished()` gives the dataset.
@@ -137,7 +138,8 @@ def sweep(
             with keeping(members, layouts, precision, ledger, recheck) as keep:
                 chosen = _own_share(members, hosts)
                 groups = groups_of(chosen[~ledger.done[chosen]])
-                members.give_warnings(scheme, precision)
+                if not strict:
+                    members.give_warnings(scheme, precision)
                 keep()
                 _run_groups(groups, runner_of, ledger, [keep, hosts.meet_if_due], progress)
             if hosts.count > 1:

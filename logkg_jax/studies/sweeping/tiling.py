@@ -4,7 +4,6 @@ A periodic problem on N nodes, repeated to fill kN nodes of the same spacing, is
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, Scalar, Tree
+from logkg_jax.base.cautions import Requirement
 from logkg_jax.model.initial import InitialData
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Energy, Scheme
@@ -91,6 +91,10 @@ class Tiled(Scheme):
         return self.scheme.order_in_time
 
     @property
+    def is_local(self) -> bool:
+        return self.scheme.is_local
+
+    @property
     def steps_to_interpolate(self) -> bool:
         return self.scheme.steps_to_interpolate
 
@@ -106,8 +110,11 @@ class Tiled(Scheme):
     def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
         return self._per_tile(problem.grid, self.scheme.charge(problem, state, dt))
 
-    def first_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
-        return self._repeated(self.scheme.first_acceleration(problem, u, v, dt))
+    def first_derivatives(
+        self, problem: Problem, u: Field, v: Field, dt: Array
+    ) -> tuple[Field, Field]:
+        v, acceleration = self.scheme.first_derivatives(problem, u, v, dt)
+        return self._repeated(v), self._repeated(acceleration)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         return self._loss_per_tile(problem, state, self.scheme.interpolate(problem, state, offset))
@@ -115,8 +122,8 @@ class Tiled(Scheme):
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         self.scheme.check(problem, dt, dtype)
 
-    def is_stable(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> Any:
-        return self.scheme.is_stable(problem, dt, dtype)
+    def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
+        return self.scheme.step_limits(problem, dt, dtype)
 
     def _repeated(self, f: Field) -> Field:
         """Copies that differ by round-off would seed long waves, which one tile cannot hold."""
