@@ -119,6 +119,13 @@ def test_a_wrong_fixed_value_leaves_a_pattern_until_it_is_fitted_too(sigma):
     assert covers(fit(data(), sigma, model=model, guess={"lam": -0.45, "m2": 1.1}))
 
 
+def test_one_value_without_sigma_is_matched_but_has_no_error():
+    u = np.where(np.arange(153).reshape(51, 3) == 30, clean(), np.nan)
+    result = fit(u, None)
+    assert result.values["lam"] == pytest.approx(-0.5, abs=0.02)
+    assert np.isnan(result.stderr["lam"])
+
+
 def test_residuals_well_below_sigma_pass():
     assert fit(clean(), 0.1, model=problem().replace(m2=1.03)).converged
 

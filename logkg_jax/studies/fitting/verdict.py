@@ -10,8 +10,9 @@ from logkg_jax.studies.fitting.misfit import residuals
 from logkg_jax.studies.fitting.noise import IMPOSSIBLE, TOLERATED, exceeds_sigma
 from logkg_jax.studies.fitting.search import Search, sum_of_squares
 
-# In units of the nominal noise's variance: a field that matches exact data to 0.1% has converged.
-_EXACT_FIELDS = 1e-2
+# In units of the nominal noise's variance: a match to 0.1% is convergence for a field, and for
+# data too few to show their noise.
+_EXACT = 1e-2
 # With fewer degrees of freedom, what a wrong minimum leaves can pass for noise.
 _FEW_DATA = 200
 
@@ -65,9 +66,8 @@ def _short_of_minimum(analysis: ErrorAnalysis, at_rest: bool) -> str | None:
     # An ε that sinks towards zero is held there, as by a bound.
     sinking = unknowns.where("is_logarithmic") & (curvature.gradient > 0)
     sinking &= analysis.vague(analysis.plain_errors)
-    noise = np.nanmax(
-        [analysis.variance, analysis.scatter, _EXACT_FIELDS if unknowns.fields else 0]
-    )
+    floor = _EXACT if unknowns.fields or np.isnan(analysis.variance) else 0
+    noise = np.nanmax([analysis.variance, analysis.scatter, floor])
     # Where the data hardly see a field, it creeps on for long. Its errors include what is left.
     fitted = search.count - analysis.freedom
     little = 4 + fitted if unknowns.fields else max(0.1, 0.05 * fitted)
