@@ -67,6 +67,15 @@ def test_a_fine_sweep_is_a_map_with_its_failures_crossed():
     assert legend(plot(runs["ok"])) == ["ok", "failed"]
 
 
+@pytest.mark.parametrize(("kind", "place"), [("lines", [3, 3.5]), ("map", [3, 0.5])])
+def test_the_kept_value_of_a_runaway_is_ringed(kind, place):
+    runs = swept(np.add, lam=[1.0, 2, 3], m2=[0.25, 0.5])
+    runs["status"][2, 1] = "runaway"
+    picture = plot(runs, kind)
+    assert_allclose(picture.ax.lines[-1].get_xydata(), [place])
+    assert legend(picture)[-1] == "runaway, value kept"
+
+
 def test_values_that_move_together_are_named_together():
     coords = {"dt": ("dt_cells", [0.1, 0.05]), "cells": ("dt_cells", [8, 16]), "m2": [1, 2, 3]}
     peak = xr.DataArray([[1.0, 2, 3], [4, 5, 6]], coords, ["dt_cells", "m2"])

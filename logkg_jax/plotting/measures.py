@@ -35,6 +35,11 @@ class Table:
         return ~np.isfinite(self.values)
 
     @property
+    def running_away(self) -> np.ndarray:
+        """Where there is a value, but of a field that was running away."""
+        return (self.status == "runaway") & ~self.missing
+
+    @property
     def reasons(self) -> np.ndarray:
         """Why each missing value is missing."""
         status = self.status[self.missing]

@@ -2,16 +2,18 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from logkg_jax.plotting.colours import MISSING, Colours, ordered_colours
+from logkg_jax.plotting.colours import ALARM, MISSING, Colours, ordered_colours
 from logkg_jax.plotting.labels import in_words, listed, verbatim
 from logkg_jax.plotting.marks import (
     CROSS,
@@ -31,6 +33,9 @@ _MAX_LINES = 6
 
 # On a finer map, crosses would run together, so grey alone marks the failures.
 _MAX_CROSSED_CELLS = 30
+
+_RING: dict[str, Any] = {"marker": "o", "ms": 9, "mfc": "none", "mec": ALARM, "ls": ""}
+_RINGED = "runaway, value kept"
 
 _CALM_OUTCOMES = {"ok": "#9ecae1", "stopped": "#3182bd", "pending": MISSING}
 _FAILURE_COLOURS = ["#b2182b", "#ef8a3c", "#762a83", "#f2cf4a", "#7f3b08", "#e78ac3", "0.2"]
@@ -119,6 +124,8 @@ def _draw_lines(
         if missing[:, i].any():
             draw_crosses(ax, x[missing[:, i]], line.get_color(), rows_of_crosses)
             rows_of_crosses += 1
+    if (ringed := table.running_away).any():
+        ax.plot(x[ringed.nonzero()[0]], shown[ringed], label=_RINGED, **_RING)
     table.across.label(ax.xaxis)
     if rows_of_crosses:
         explain_crosses(ax, table.reasons, rows_of_crosses)
@@ -131,12 +138,18 @@ def _draw_map(table: Table, colours: Colours, ax: Axes) -> Colours:
     assert table.other is not None
     draw_map(ax, table.across.edges, table.other.edges, table.values, colours)
     _label_cells(table, ax)
+    keys: list[Artist] = []
     if table.missing.any():
         if max(table.values.shape) <= _MAX_CROSSED_CELLS:
             i, j = np.nonzero(table.missing)
             ax.plot(table.across.places[i], table.other.places[j], color="0.2", **CROSS)
-        key = Patch(color=MISSING, label=listed(table.reasons))
-        _legend_above(ax, [key], table)
+        keys.append(Patch(color=MISSING, label=listed(table.reasons)))
+    if table.running_away.any():
+        i, j = np.nonzero(table.running_away)
+        style = {**_RING, "mfc": "white", "ms": min(6, 150 / max(table.values.shape))}
+        keys += ax.plot(table.across.places[i], table.other.places[j], label=_RINGED, **style)
+    if keys:
+        _legend_above(ax, keys, table)
     return colours
 
 
@@ -162,6 +175,6 @@ def _label_cells(table: Table, ax: Axes) -> None:
     ax.set_title(table.title, fontsize="medium")
 
 
-def _legend_above(ax: Axes, keys: list[Patch], table: Table) -> None:
+def _legend_above(ax: Axes, keys: Sequence[Artist], table: Table) -> None:
     add_legend(ax, handles=keys, ncols=min(len(keys), 3), **ABOVE)
     ax.set_title(table.title, fontsize="medium", pad=8 + 14 * math.ceil(len(keys) / 3))
