@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 from pathlib import Path
 
 import nbformat
@@ -125,15 +126,31 @@ with compilations() as compiled:
 with compilations() as control:
     jax.jit(lambda x: x + 1)(0)
 pngs = {bytes(png) for png, _ in seen if bytes(png).startswith(b"\\x89PNG")}
-compiled, len(control), len(pngs), [text for _, text in seen]
+
+figure = draw(run(-2, 1e-6, 6)[0])
+figure.draw_without_rendering()
+left, right = figure.axes[:2]
+labels = [each.get_window_extent() for each in (*left.texts, *right.texts, right.get_legend())]
+covered = [ax.bbox.count_overlaps([box for box in labels if box.width > 1]) for ax in (left, right)]
+compiled, len(control), len(pngs), [text for _, text in seen], list(map(int, covered))
 """
 
 
-def test_the_explorer_follows_its_sliders_without_compiling(run):
-    compiled, control, pictures, messages = run("6_explorer", MOVE_THE_SLIDERS, pictures=0)
+def test_the_explorer_follows_its_sliders_without_compiling_and_tells_the_truth(run):
+    compiled, control, pictures, messages, covered = run("6_explorer", MOVE_THE_SLIDERS, pictures=0)
     assert (compiled, control) == ([], 1)
     assert pictures == len(messages) == 8
-    assert "The field is running away" in messages[5]
+    assert covered == [0, 0]
+
+    # Each piece of advice is followed by a later move, which leaves nothing to warn of.
+    assert messages[2].endswith("Lower λ or raise ε.")
+    assert messages[5].endswith("Lower the amplitude.")
+    assert messages[6].endswith("Lower the amplitude.")
+    for calm in (0, 1, 3, 4, 7):
+        assert float(messages[calm].split("changes by ")[1].removesuffix(".")) < 1e-12
+
+    assert "runs away" in messages[5]
+    assert "failed" not in messages[5]
+    assert abs(float(re.search(r"strays as far as (\S+):", messages[5])[1])) > 1e6
     assert "The run failed" in messages[6]
-    assert "The energy drifts by" in messages[0]
-    assert "The energy drifts by" in messages[7]
+    assert not re.search(r"dt|stop_when|cells|Newton|Leapfrog|strict", " ".join(messages))
