@@ -196,6 +196,19 @@ def test_without_strict_a_failed_check_is_a_warning_and_there_is_still_no_error(
         fit(data(), strict="no")
 
 
+def test_strict_is_passed_on_to_the_runs():
+    sloping = problem().replace(u0=lambda x: np.exp(-(x**2) / 2) + x / 100)
+    record = {"probes": lk.Record(lk.Probes(X), ts=T)}
+    with pytest.warns(lk.AccuracyWarning):
+        sol = lk.solve(sloping, lk.Leapfrog(), t_final=10, dt=0.05, record=record, strict=False)
+    u = sol.records["probes"].values
+    with pytest.raises(ValueError, match="must be periodic"):
+        fit(u, model=sloping)
+    with pytest.warns(lk.AccuracyWarning, match="must be periodic"):
+        result = fit(u, model=sloping, strict=False)
+    assert result.values["lam"] == pytest.approx(-0.5, abs=1e-4)
+
+
 def test_a_second_ctrl_c_does_not_discard_the_best_point(monkeypatch):
     presses = []
 
