@@ -82,9 +82,3 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def mark_thorough(cases, *further):
-    """The cases of a test, with those named marked as too much for CI."""
-    assert set(further) <= set(cases)
-    return [pytest.param(c, marks=[pytest.mark.thorough] if c in further else []) for c in cases]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import GRIDS, assert_close, lump, mark_thorough, random_field
+from cases import GRIDS, assert_close, lump, random_field
 
 import logkg_jax as lk
 
@@ -56,7 +56,7 @@ def differences(function, point, spacing=2e-4):
     return np.diag(samples @ slope), 2 * bends - np.add.outer(np.diag(bends), np.diag(bends)) / 2
 
 
-@pytest.mark.parametrize("case", mark_thorough(CASES, "CNFD-1d", "SIEFD-1d-complex"))
+@pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case):
     loss = loss_for(*CASES[case])
     value = jax.jit(loss)

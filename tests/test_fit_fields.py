@@ -20,7 +20,6 @@ def distance(found, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_two_lumps_from_a_zero_guess():
     def u0(x):
         return 0.8 * np.exp(-((x - 1) ** 2) / 2) + 0.4 * np.exp(-((x + 2) ** 2))

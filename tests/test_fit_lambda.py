@@ -30,7 +30,6 @@ def test_a_long_record_is_fitted_from_any_guess():
     assert abs(lk.last_unfinished().values["lam"] + 0.5) > 0.05
 
 
-@pytest.mark.thorough
 def test_the_95_percent_interval_holds_the_truth_that_often():
     fit_lambda(noisy(T, X, clean()))
     with compilations() as compiled:

@@ -11,7 +11,6 @@ import logkg_jax as lk
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_all_three_constants_from_complex_data_in_two_dimensions():
     def problem(cells):
         def u0(x, y):

@@ -85,6 +85,7 @@ class Kernel:
         (error,) = (content for kind, content in self.run(cell, press) if kind == "error")
         assert (cues, error["ename"]) == ([], "Interrupted"), error["evalue"]
         assert "last_unfinished()" in error["evalue"]
+        assert error["traceback"] == [f"Interrupted: {error['evalue']}"]
         assert self.run("long")[-1][1]["ename"] == "NameError"
 
 

@@ -13,6 +13,7 @@ from tables import assert_holds
 
 import logkg_jax as lk
 from logkg_jax import diagnostics as dg
+from logkg_jax.studies.fitting.preparation import Setup
 
 nan = np.nan
 EQUATION = lk.LogKG(-0.5, 0.05)
@@ -104,6 +105,25 @@ def test_integrals_sweeps_and_batches_follow_names():
         measure = lambda sol: {"corner": sol.u[0, 0, -1]}  # noqa: E731
         runs = lk.sweep(problem, lk.Leapfrog(), over={"u0": shuffled}, measure=measure, **timing)
     np.testing.assert_array_equal(runs["corner"], fields[:, 0, -1])
+
+
+@pytest.mark.parametrize("name", ["u0", "damping", "height"])
+def test_a_guess_and_its_bounds_are_placed_by_their_labels(name):
+    def model(height=PLAIN):
+        return lk.Problem(EQUATION, GRID, lk.InitialData(height / 10))
+
+    def start(guess, bounds=None):
+        data = lk.Observations([0.1], [[1.0, 0.0]], [[0.3]], sigma=0.1)
+        setup = Setup(model, lk.Leapfrog(), data, {name: guess}, 0.05)
+        return setup.start, *setup.unknowns.limits(bounds or {}, setup.start, GRID)
+
+    given = SAME_FIELD["falling"]
+    found = start(given, {name: (given - 0.5, given + 1)})
+    assert_close(np.array(found), np.array([PLAIN, PLAIN - 0.5, PLAIN + 1]).reshape(3, -1), 1e-15)
+    elsewhere = FIELD.assign_coords(x=X + 1)
+    for arguments in [(elsewhere,), (FIELD, {name: (None, elsewhere + 1)})]:
+        with pytest.raises(ValueError, match="has its own x"):
+            start(*arguments)
 
 
 def test_norms_follow_names_and_masks():

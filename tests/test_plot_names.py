@@ -49,6 +49,7 @@ def test_the_names_and_values_in_a_convergence_table():
     table = {"_case": ["$a", "$a", "b$_$", "b$_$"], "dt": [0.2, 0.1] * 2, **errors, "status": "ok"}
     picture = lk.plot(lk.Convergence(pd.DataFrame(table), "dt"), norm="l2")
     assert {"_case = $a", "_case = b$_$"} <= set(written(picture))
+    assert "mathjax_ignore" in lk.Convergence(pd.DataFrame(table), "dt")._repr_html_()
 
 
 def test_tex_gets_no_command_from_a_name():

@@ -120,6 +120,7 @@ def test_a_member_that_ends_in_a_runaway_keeps_its_numbers(tmp_path):
     for sol in (alone, jax.jit(run)(6.0), lk.load(tmp_path / "run.nc")):
         assert (sol.ok, sol.status.cause) == (True, lk.Cause.RUNAWAY)
         assert_close(sol.u, alone.u, 1e-12)
+        assert "energy drift" not in repr(sol)
     with pytest.warns(lk.AccuracyWarning, match="running away"):
         assert lk.resume(alone, steps=2).u[-1].max() > alone.u[-1].max() > 1e6
     options = {"t_final": 10.0, "dt": 0.05, "measure": lambda sol: sol.u[-1].max()}

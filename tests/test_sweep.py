@@ -64,9 +64,7 @@ def small_sweep(problem=None, scheme=EXPLICIT, **options):
 
 
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
-@pytest.mark.parametrize(
-    ("devices", "batch_size"), [pytest.param(1, None, marks=pytest.mark.thorough), (4, 4)]
-)
+@pytest.mark.parametrize(("devices", "batch_size"), [(1, None), (4, 4)])
 @rough
 def test_each_member_equals_its_own_solve(strategy, devices, batch_size):
     with compilations() as compiled:

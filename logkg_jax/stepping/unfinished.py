@@ -38,6 +38,10 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message)
         self.solution = _remembered(solution)
 
+    def _render_traceback_(self) -> list[str]:
+        # IPython takes long over a traceback, and a second Ctrl-C then cuts off the message.
+        return [f"Interrupted: {self}"]
+
 
 def _remembered(work: Any) -> Any:
     global _latest

@@ -15,6 +15,7 @@ from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.cautions import ResolutionWarning, refuse
 from logkg_jax.base.result import Result
+from logkg_jax.base.summary import NO_MATH_CLASSES
 from logkg_jax.exact import ExactState
 from logkg_jax.model.box import whole_states
 from logkg_jax.model.equation import LogKG
@@ -73,7 +74,7 @@ class Convergence(Result):
         return self._formatted().to_string(index=False)
 
     def _repr_html_(self) -> str:
-        return self._formatted().to_html(index=False)
+        return self._formatted().to_html(index=False, classes=NO_MATH_CLASSES)
 
     def _formatted(self) -> "pd.DataFrame":
         shown = self.table.copy()

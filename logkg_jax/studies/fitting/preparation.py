@@ -8,8 +8,10 @@ import numpy as np
 from logkg_jax.base.arguments import choice, instance, must_be, numbers, positive_number
 from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.closure import Closure
+from logkg_jax.base.labels import AXES, Labelled
 from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.fields import as_plain_fields, in_axis_order
 from logkg_jax.stepping.probes import Probes
 from logkg_jax.studies.family import Family, family_of, takes
 from logkg_jax.studies.fitting.discretisation import model_errors
@@ -50,6 +52,10 @@ class Setup:
         values = _starting_values(problem, self.family, guess, np.iscomplexobj(data.u))
         first = self.family(**values)
         self.grid = first.grid
+        for name, value in values.items():
+            if value.shape == self.grid.shape and not callable(guess[name]):
+                # This refuses a guess that lies on other nodes.
+                as_plain_fields(f"guess[{name!r}]", guess[name], self.grid)
         Probes(data.x).inside(self.grid)
         if np.iscomplexobj(scheme.init(first, self.dt, strict=strict).u) and not np.iscomplexobj(
             data.u
@@ -73,7 +79,7 @@ class Setup:
         given = _given_smoothness(smoothness, self.unknowns) / self.unit**2
         ends = choose_windows(windows, np.unique(data.t[data.present.any(axis=1)]))
         course = Course(minimise, ends, data.t, np.isnan(given), data.sigma is not None)
-        limits = self.unknowns.limits({} if bounds is None else bounds, self.start)
+        limits = self.unknowns.limits({} if bounds is None else bounds, self.start, self.grid)
         return course, Search(self._misfit(np.nan_to_num(given)), self.start, *limits)
 
     def model_errors(self, search: Search) -> np.ndarray:
@@ -100,14 +106,26 @@ class Setup:
 def _starting_values(
     problem: Problem | Family, family: Family, guess: Mapping[str, Any], data_are_complex: bool
 ) -> dict[str, np.ndarray]:
-    values = dict(guess)
-    if fields := [name for name in guess if name in ("u0", "v0") and not takes(problem, name)]:
-        sampled = dict(zip(("u0", "v0"), family(**guess).initial_fields(), strict=True))
+    fields = [name for name in guess if name in ("u0", "v0") and not takes(problem, name)]
+    values = {
+        name: given if name in fields else _plain(name, given) for name, given in guess.items()
+    }
+    if fields:
+        sampled = dict(zip(("u0", "v0"), family(**values).initial_fields(), strict=True))
         values |= {name: sampled[name] * (1 + 0j if data_are_complex else 1) for name in fields}
     arrays = {name: np.asarray(numbers(f"guess[{name!r}]", values[name])) for name in values}
     if "eps" in arrays and not (arrays["eps"].real > 0).all():
         raise ValueError(must_be("guess['eps']", "positive", guess["eps"]))
     return arrays
+
+
+def _plain(name: str, value: Any) -> Any:
+    """A guess without its labels. One that lies along x, y or z is first put in that order."""
+    given = Labelled.of(f"guess[{name!r}]", value)
+    named = {key for dimension in given.dimensions for key in dimension}
+    if named & set(AXES) and "t" not in named:
+        given, _ = in_axis_order(given, given.values.ndim)
+    return given.values
 
 
 def _given_smoothness(smoothness: Any, unknowns: Unknowns) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.space.fields import as_plain_fields
 from logkg_jax.space.grid import Grid
 
 # ln ε may fall this far below its guess. Without a floor, one long step would round ε to zero.
@@ -119,13 +120,13 @@ class Unknowns:
         arrays = {each.name: each.unflatten(entries[part]) for each, part in self}
         return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
-    def limits(self, bounds: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, bounds: Any, start: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of the vector, from `{name: (lower, upper)}`."""
         if not isinstance(bounds, Mapping):
             raise TypeError(must_be("bounds", 'a dict such as {"lam": (-1, 0)}', bounds))
         for name in bounds:
             choice("each name in bounds", name, [each.name for each in self.members])
-        pairs = {each.name: _pair(each, bounds.get(each.name)) for each in self.members}
+        pairs = {each.name: _pair(each, bounds.get(each.name), grid) for each in self.members}
         lower, upper = (self.vector({n: pair[i] for n, pair in pairs.items()}) for i in (0, 1))
         for each, part in self:
             if (lower[part] >= upper[part]).any():
@@ -137,10 +138,12 @@ class Unknowns:
         return np.maximum(lower, np.where(self.where("name") == "damping", 0, floor)), upper
 
 
-def _pair(unknown: Unknown, given: Any) -> list[np.ndarray]:
+def _pair(unknown: Unknown, given: Any, grid: Grid) -> list[np.ndarray]:
     label = f"bounds[{unknown.name!r}]"
     if given is not None and unknown.is_complex:
         raise ValueError(f"{label} cannot be set: the unknown is complex.")
+    if unknown.is_field and isinstance(given, tuple | list):
+        given = [as_plain_fields(label, end, grid) for end in given]
     try:
         lower, upper = (None, None) if given is None else given
         ends = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
