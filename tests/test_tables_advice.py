@@ -40,6 +40,11 @@ INSTRUMENTS = {
         1,
         1,
     ),
+    "Tektronix, settings beside each channel": (
+        rows("{setting},{t},{a},,{setting},{t},{b}", ["Record Length,4,", "Source,CH,"]),
+        2,
+        1,
+    ),
     "Tektronix, settings above": (
         "Model,MDO\nFirmware Version,1.2\n\nSample Interval,0.25,\nVertical Scale,0.5,0.2\n"
         "Label,,\nTIME,CH1,CH2\n" + rows("{t:e},{a},{b}"),
@@ -80,6 +85,16 @@ INSTRUMENTS = {
         1,
         6,
     ),
+    "Keysight, headings of several words": (
+        "Time Tags,Channel 1,Channel 2\n" + rows("{t:E},{a:E},{b:E}"),
+        2,
+        1,
+    ),
+    "Siglent, a setting above the units": (
+        "Vertical Offset,CH1:0.0\nHorizontal Scale, 0.125\nSecond,Volt\n" + rows("{t},{a},"),
+        1,
+        3,
+    ),
     "Siglent": (
         "Record Length,Analog:4\nVertical Units,CH1:V,CH2:V\nSource,CH1,CH2\nSecond,Value,Value\n"
         + rows("{t:E},{a},{b}"),
@@ -118,6 +133,8 @@ INSTRUMENTS = {
         3,
     ),
     "GW Instek": ("Memory Length,4,\nSampling Period,0.25,\nWaveform Data,\n" + rows("{a},"), 1, 3),
+    "Owon": ("Time interval  :,0.25S\n\nindex,CH1(V),CH2(V)\n" + rows("{n},{b},{a}"), 2, 3),
+    "pandas, with its index reset": ("index,Zeit,A,B\n" + rows("{n},{t},{a},{b}"), 2, 1),
     "Digilent": (
         "#Sample rate: 4Hz\n\nTime (s),Channel 1 (V),Channel 2 (V)\n" + rows("{t},{a},{b}"),
         2,
@@ -170,7 +187,7 @@ def following_advice(path, **keywords):
 
 def expected(layout):
     channels = INSTRUMENTS[layout][1]
-    volts = VOLTS[:, ::-1] if layout == "Rigol, values alone" else VOLTS
+    volts = VOLTS[:, ::-1] if layout in ("Rigol, values alone", "Owon") else VOLTS
     return TIMES[1:], [0.5, 1.5][:channels], volts[1:, :channels]
 
 

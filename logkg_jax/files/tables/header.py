@@ -120,6 +120,10 @@ def _headings_up_to(header: Header, seen: Sequence[Line]) -> list[str]:
 
 
 def _is_usable(reading: Header, timing: Timing) -> bool:
+    # Split at its spaces, "Time Tags,Channel 1" would have a time and a probe at 1.
+    is_cut = any(c.role == UNKNOWN and re.search(r"\S[,;]\S", c.heading) for c in reading.columns)
+    if reading.separator == SPACES and is_cut and is_wide(reading.columns):
+        return False
     if reading.time is None:
         # Without a heading for the time, a row of numbers could pass for one of positions.
         is_row = any(is_number(c.heading) and not c.is_renamed for c in reading.columns)

@@ -18,7 +18,7 @@ from logkg_jax.files.tables.faults import (
     lacking_roles,
 )
 from logkg_jax.files.tables.headings import headings_of, is_time_unit
-from logkg_jax.files.tables.numerals import is_number, rough_value
+from logkg_jax.files.tables.numerals import is_gap, is_number, rough_value
 from logkg_jax.files.tables.refusals import Refusal
 from logkg_jax.files.tables.text import SPACES, Line, is_comment, split
 from logkg_jax.files.tables.times import GIVE_STEP, Timing, are_sample_numbers
@@ -66,13 +66,18 @@ def heading_line(above: Sequence[Line], separator: str, used: Sequence[int]) -> 
         headings = headings_of(line, separator)
         return len(headings) > used[-1] and all(headings[i].strip() for i in used[1:] or used)
 
+    def is_setting(line: Line) -> bool:
+        """Such as "Scale, 0.01". A whole number may be a channel's."""
+        last = headings_of(line, separator)[used[-1]].strip()
+        return len(used) == 2 and is_number(last) and not last.isdecimal()
+
     filled = [line for line in above if "".join(headings_of(line, separator)).strip()]
     candidates = [line for line in filled if not is_comment(line[1])] or filled
     if not candidates or not heads(candidates[-1]):
         return None
     has_units = is_time_unit(headings_of(candidates[-1], separator)[used[0]])
     if has_units and len(candidates) > 1 and heads(candidates[-2]):
-        return candidates[-2]
+        return candidates[-1] if is_setting(candidates[-2]) else candidates[-2]
     return candidates[-1]
 
 
@@ -145,6 +150,8 @@ def _find_numbers(
     for index in reversed(range(end)):
         cells = cells_of(lines[index], separator)
         own = [i for i in numeric(lines[index], separator) if i >= used[0]]
+        # Each channel may have its settings beside it, a number after each name.
+        own = [i for i in own if i in used or is_number(cells[i - 1]) or is_gap(cells[i - 1])]
         has_words = any(cell.strip() and not is_number(cell) for cell in cells[: used[0]])
         # A setting such as "Points, 1000" above rows that begin with a separator is no row.
         is_setting = has_words and used[0] == 1 and not cells_of(lines[end], separator)[0].strip()
@@ -174,6 +181,7 @@ def _time_column(numbers: Numbers, columns: list[Column], used: Sequence[int]) -
     """The column that is headed so, or else the first, if its numbers rise."""
     if headed := [index for index in used if columns[index].role == "t"]:
         return headed[0]
+    used = [index for index in used if columns[index].role != SKIPPED]
     candidates = used[:1]
     if len(used) > 2 and not columns[used[0]].heading and columns[used[1]].heading:
         candidates = used[1::-1] if are_sample_numbers(numbers.column(used[0])) else candidates
