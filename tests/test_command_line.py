@@ -18,12 +18,14 @@ from PIL import Image
 import logkg_jax as lk
 from logkg_jax.cli.main import main
 from logkg_jax.files import formula_functions, sweep_output
+from logkg_jax.files.reading import read
 from logkg_jax.files.runfile.initial import STATES
 from logkg_jax.files.runfile.keys import KEYS
 from logkg_jax.files.runfile.quantities import QUANTITIES
 from logkg_jax.files.runfile.records import MEASURES
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.syntax import parse_document
+from logkg_jax.files.writing import write
 from logkg_jax.stepping import run
 from logkg_jax.studies.sweeping.ledger import Ledger
 
@@ -218,6 +220,20 @@ def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch)
     members = logkg("resume command_sweep.nc --json")[0]["members"]
     expected = [-0.03636539388757486, 0.01938631017178435, 0.09962628209305727]
     assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
+    flags = "--over height=1 --scheme CNFD --set scheme.start=taylor --dt 0.5 --cells 128"
+    expected = logkg(f"sweep a.toml {flags} --json")[0]["members"]
+    # The first release took that step unasked, and knew no strict.
+    document = read(path := Path("a-sweep.nc"))
+    settings, call = json.loads(document.notes["run_file"]), document.settings["call"]
+    del settings["scheme"]["start"]
+    document.notes["run_file"] = json.dumps(settings)
+    document.settings["call"] = {key: call[key] for key in ("digests", "sample", "jax", "shown")}
+    write(document, path, path.parent)
+    assert logkg("resume a-sweep.nc --no-strict --json")[0]["members"] == expected
+    assert logkg("resume a-sweep.nc --json")[0]["members"] == expected
 
 
 def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):

@@ -122,6 +122,16 @@ def test_after_an_upgrade_saved_members_must_give_their_numbers_again(tmp_path):
     assert replaced["mean"][2] == 2 * expected["mean"][2]
 
 
+def test_a_sweep_with_the_explicit_first_step_goes_on_as_the_message_says(tmp_path):
+    path, explicit = tmp_path / "run.nc", lk.CNFD(start="taylor")
+    coarse = {"over": {"lam": [-0.5]}, "t_final": 1.0, "dt": 0.5}
+    expected = sweep(lump(cells=128), explicit, output=path, **coarse)
+    as_from_the_first_release(path)
+    with pytest.raises(FileExistsError, match='start="taylor": give CNFD that'):
+        sweep(lump(cells=128), lk.CNFD(), output=path, **coarse)
+    xr.testing.assert_identical(sweep(lump(cells=128), explicit, output=path, **coarse), expected)
+
+
 def test_round_off_is_no_reason_to_refuse_after_an_upgrade(tmp_path):
     def noise(scale):
         def measure(sol):

@@ -15,6 +15,7 @@ from logkg_jax.files.runfile.overrides import Override
 from logkg_jax.files.runfile.runfile import RunFile
 from logkg_jax.files.runfile.scope import Scope
 from logkg_jax.files.runfile.section import Section
+from logkg_jax.files.sweep_call import had_taylor_start
 from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.workspace import checkpoint_of, failure_beside, folder_of
 from logkg_jax.stepping.resume import resume
@@ -38,7 +39,7 @@ def execute(arguments: argparse.Namespace) -> Exit:
         if document.kind == "solution":
             report = _run(arguments, settings, document.settings["run"]["dt"])
         elif document.kind == "sweep":
-            report = _sweep(arguments, settings)
+            report = _sweep(arguments, settings, document.settings.get("call"))
         else:
             raise ValueError(f"Only a run or a sweep can be resumed, but {path} holds neither.")
     if document.kind == "solution" and report.code is Exit.RUN_FAILED:
@@ -67,14 +68,21 @@ def _run(arguments: argparse.Namespace, settings: dict | None, dt: float) -> rep
     return reports.of_run(resume(arguments.file, **keywords, throw=False), records)
 
 
-def _sweep(arguments: argparse.Namespace, settings: dict | None) -> reports.Report:
+def _sweep(
+    arguments: argparse.Namespace, settings: dict | None, call: dict | None
+) -> reports.Report:
     if settings is None:
         raise ValueError(
             f"{arguments.file} was swept from Python. Repeat that call to continue it."
         )
     if arguments.t_final is not None:
         raise ValueError("--t-final extends only a run. A sweep keeps no fields to go on from.")
-    keywords = RunFile(settings, strictness_of(arguments)).sweep_arguments()
+    run_file = RunFile(settings, strictness_of(arguments))
+    keywords = run_file.sweep_arguments()
+    if call is not None and had_taylor_start(call, keywords["scheme"]):
+        run_file = RunFile(run_file.settings, [Override(("scheme", "start"), "taylor")])
+        keywords = run_file.sweep_arguments()
+    keywords["notes"] = notes_of(run_file)
     return reports.of_sweep(
         sweep(**keywords, output=arguments.file, progress=progress_of(arguments))
     )

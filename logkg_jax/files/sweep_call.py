@@ -4,6 +4,7 @@ The `digests` and the `sample` mean the same to every release. The `parts` also 
 and every function, by the programs that JAX makes of them, which another release may change.
 """
 
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -21,6 +22,7 @@ from logkg_jax.files.kinds.problems import grid_settings, scheme_settings
 from logkg_jax.files.schedules import schedule_settings
 from logkg_jax.model.initial import parts_of
 from logkg_jax.model.problem import CONSTANTS, Problem
+from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.studies.sweeping.layouts import Layouts
@@ -75,6 +77,14 @@ def difference(earlier: dict[str, Any], call: dict[str, Any], is_this_release: b
         if differs or (name == "problem" and _samples_differ(earlier["sample"], call["sample"])):
             return name
     return None
+
+
+def had_taylor_start(earlier: dict[str, Any], scheme: Scheme) -> bool:
+    """Whether the call had this CNFD, but with the explicit first step that was its default."""
+    if not isinstance(scheme, CNFD) or scheme.start != "auto":
+        return False
+    explicit = scheme_settings(dataclasses.replace(scheme, start="taylor"))
+    return explicit is not None and earlier["digests"]["scheme"] == digest_of(explicit)
 
 
 def _numbers_differ(before: list[list[float]], now: list[list[float]]) -> bool:

@@ -16,7 +16,7 @@ from logkg_jax.files.document import Document, checked_notes
 from logkg_jax.files.kinds.datasets import get_sweep, sweep_document
 from logkg_jax.files.paths import PathLike, naming_failure, writable_result
 from logkg_jax.files.reading import read
-from logkg_jax.files.sweep_call import call_settings, difference, digest_of
+from logkg_jax.files.sweep_call import call_settings, difference, digest_of, had_taylor_start
 from logkg_jax.files.writing import release, write
 from logkg_jax.studies.sweeping.layouts import Layouts
 from logkg_jax.studies.sweeping.ledger import Ledger
@@ -99,6 +99,8 @@ class SweepOutput:
             stored.restore(get_sweep(document), exact)
             is_sure = is_this_release and all(x["is_complete"] for x in call["parts"].values())
             if not is_sure and (mismatch := recheck(stored)):
+                if had_taylor_start(earlier, layouts.scheme):
+                    mismatch += ' It was made with start="taylor": give CNFD that to go on.'
                 raise FileExistsError(f"{path} is from another sweep: {mismatch} {_ADVICE}")
             ledger.restore(get_sweep(document), exact)
             if self._notes.items() <= document.notes.items():
