@@ -206,6 +206,22 @@ def test_another_probe_is_refused(path, has_samples):
     assert_same(resumed.records, probed(2.0, probe(0.5)).records)
 
 
+@pytest.mark.parametrize("has_samples", [True, False])
+def test_a_record_that_a_ripple_makes_nan_is_still_the_runs_own(path, has_samples):
+    def entropy(rounding):
+        return {"s": lk.Record(lambda _, state: jnp.log(state.u + 0.1).sum() * (1 + rounding))}
+
+    probed(0.2, entropy(0.0), output=path)
+    if not has_samples:
+        without_samples(path)
+    with pytest.raises(ValueError, match="is another function"):
+        lk.resume(path, t_final=0.4, record=entropy(1e-3))
+    resumed = lk.resume(path, t_final=0.4, record=entropy(1e-15))
+    expected = probed(0.4, entropy(0.0)).records["s"].values
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(resumed.records["s"].values, expected, rtol=1e-14)
+
+
 def test_another_probe_is_refused_before_it_has_any_entry(path):
     interrupted(probed, 2.0, probe(0.5, ts=[1.9]), output=path)
     with pytest.raises(ValueError, match="is another function"):

@@ -120,7 +120,8 @@ def _record_differs(
     past: Solution, task: Task, start: State, stream: int, name: str, samples: Samples
 ) -> bool:
     trial = trial_state(task, start)
-    if (before := samples.records.get(name)) is not None:
+    # The ripple may take a record out of its domain, and a NaN tells nothing.
+    if (before := samples.records.get(name)) is not None and np.isfinite(before).all():
         now = record_rows(task, trial, stream)
         return now.shape != before.shape or bool(_differs(now, before, before[:, :1], start).any())
     return _entries_differ(past, task, start, stream, name, trial)
@@ -141,7 +142,7 @@ def _entries_differ(
         for key, values in stored.items():
             # Where a symmetry leaves only round-off, the trial state gives the scale.
             was = _row(values, row)
-            scale = np.nan_to_num(np.maximum(abs(was), abs(sizes[key]))).max(initial=0)
+            scale = np.nan_to_num(np.fmax(abs(was), abs(sizes[key]))).max(initial=0)
             if (_differs(now[key], was, scale, start) & (now[key] == other[key])).any():
                 return True
     return False
