@@ -265,6 +265,39 @@ def test_a_list_does_not_pass_over_a_faulty_first_row(path, time):
         lk.Observations.read(path, columns=["t", "x=2"])
 
 
+def test_whole_numbers_in_counted_rows_are_no_decimal_commas(path):
+    path.write_text("A,B\n512,498\n-20,7\n")
+    observations = lk.Observations.read(path, columns=["x=2", "x=7"], t_step=0.5)
+    assert_holds(observations, [0, 0.5], [2, 7], [[512, 498], [-20, 7]])
+
+
+@pytest.mark.parametrize("columns", [["x=2", "x=7"], {"A": "x=2", "B": "x=7"}])
+def test_an_empty_first_row_does_not_shift_counted_times(path, columns):
+    frame = pd.DataFrame({"A": [nan, 3.5], "B": [nan, 4.5]})
+    frame.to_csv(path, index=False)
+    observations, messages = following_advice(path, columns=columns, t_step=0.5)
+    assert "line 2: this empty row could be a missed sample" in messages[0]
+    assert_holds(observations, [0], [2, 7], [[3.5, 4.5]])
+    frame.to_csv(path, index=False, na_rep="nan")
+    observations = lk.Observations.read(path, columns=columns, t_step=0.5)
+    assert_holds(observations, [0.5], [2, 7], [[3.5, 4.5]])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "index"),
+    [
+        ({"columns": ["t", "x=2", "x=7"]}, False),
+        ({"columns": [None, None, "x=2", "x=7"], "t_step": 0.5}, True),
+    ],
+)
+def test_the_numbers_that_pandas_gives_to_columns_are_no_row(path, keywords, index):
+    pd.DataFrame([[0, 3.5, 4], [0.5, 5.5, 6]]).to_csv(path, index=index)
+    observations, _ = following_advice(path, **keywords)
+    assert_holds(observations, [0, 0.5], [2, 7], [[3.5, 4], [5.5, 6]])
+    path.write_text("0,1\n0.5,0.75\n")
+    assert_holds(lk.Observations.read(path, columns=["t", "x=2"]), [0, 0.5], [2], [[1], [0.75]])
+
+
 def test_a_list_shorter_than_the_header_is_refused(path):
     path.write_text("Time,A,B,Comment\n0.5,3,4\n")
     observations, messages = following_advice(path, columns=["t", "x=2", "x=7"])

@@ -41,6 +41,8 @@ def find_rows(
     if first:
         require_stated_step(seen[:first], header.separator, timing)
         _require_every_name(seen[:first], header)
+    else:
+        _refuse_column_numbers(seen, header)
     _refuse_false_start(seen[first:], header)
     if header.time is None:
         _refuse_settings(seen[first:], header)
@@ -61,8 +63,9 @@ def _first_row(
         lambda time, values: is_number(time) and any(values),
     ]
     for test, (index, line) in itertools.product(tests, enumerate(seen)):
-        for separator in separators:
-            cells = cells_of(line, separator)
+        rows = {separator: cells_of(line, separator) for separator in separators}
+        # Whole rows go first, or "1,2" would be one number and a gap.
+        for separator, cells in sorted(rows.items(), key=lambda r: len(r[1]) < len(header.columns)):
             is_prose = len(cells) != len(header.columns) and not only_numbers(line, separator)
             # Splitting at spaces would close up the empty cells between tabs.
             is_shifted = len(cells) < len(header.columns) and line[1].startswith("\t")
@@ -109,6 +112,20 @@ def _require_every_name(above: Sequence[Line], header: Header) -> None:
             f"each a name or drop it, as in {complete}. "
             f"If this line is no header, pass skiprows={above[-1][0]}.",
             line[0],
+        )
+
+
+def _refuse_column_numbers(rows: Sequence[Line], header: Header) -> None:
+    """pandas heads unnamed columns 0, 1, 2, …, which would pass for a row. u(0) = 1 is one."""
+    first, *below = ([c.strip() for c in cells_of(row, header.separator)] for row in rows[:2])
+    labels = list(itertools.dropwhile(lambda cell: not cell, first))
+    are_counted = labels == [*map(str, range(len(labels)))]
+    has_fractions = any("." in cell for row in below for cell in row)
+    if are_counted and has_fractions and len(labels) > (1 if header.time is None else 2):
+        raise Refusal(
+            f"{shown(labels)} could be column numbers. If they are, pass skiprows={rows[0][0]}. "
+            "If this is a row, write its 0 as 0.0.",
+            rows[0][0],
         )
 
 

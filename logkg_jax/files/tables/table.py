@@ -25,7 +25,7 @@ def find_table(
     lines: Iterator[Line], separators: Sequence[str], options: Options
 ) -> tuple[Header, Iterator[Line]]:
     """The header of the table in `lines`, and the lines of its body."""
-    lines = (line for line in lines if line[0] > options.skiprows)
+    lines, again = itertools.tee(line for line in lines if line[0] > options.skiprows)
     if isinstance(options.names, Mapping):
         header, body = find_header(lines, options.names, separators, options.timing)
     else:
@@ -33,6 +33,8 @@ def find_table(
     first = list(itertools.islice(body, 1))
     if first and options.timing.is_counted:
         _refuse_dashes(first[0], header)
+        above = list(itertools.takewhile(lambda line: line < first[0], again))
+        _refuse_empty_start(above, first[0], header)
     return header, itertools.chain(first, body)
 
 
@@ -88,6 +90,18 @@ def _refuse_dashes(line: Line, header: Header) -> None:
             "this could be a row of units or a missed sample. If it is units, pass "
             f"skiprows={line[0]}, {names}. If not, write nan.",
             line[0],
+        )
+
+
+def _refuse_empty_start(above: Sequence[Line], first: Line, header: Header) -> None:
+    """pandas writes a row of gaps as bare separators, and a spreadsheet so writes a blank line."""
+    time, _ = header.time_and_values(cells_of(first, header.separator))
+    if above and not time.strip() and not above[-1][1].strip(f'{header.separator}" '):
+        names = advised(header.columns, {}, as_list=True)
+        raise Refusal(
+            "this empty row could be a missed sample, which would shift the later times. If it is "
+            f"none, pass skiprows={above[-1][0]}, {names}. If it is one, write nan.",
+            above[-1][0],
         )
 
 
