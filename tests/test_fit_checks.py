@@ -7,6 +7,7 @@ import signal
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.signal import lfilter
 from waveforms import X, gaussian, noisy, traces
@@ -161,6 +162,14 @@ def test_an_unconverged_fit_fails_with_its_best_point():
     assert result.history.chi2.iloc[-1] < result.history.chi2.iloc[0]
     assert result.values["lam"] == result.history.lam.iloc[-1]
     assert covers(fit(data(), max_iterations=20, **options))
+
+
+def test_momentum_is_not_stopped_while_it_swings_about_the_minimum():
+    options = {"method": optax.adam(0.1), "guess": {"lam": -0.2}}
+    for seed in range(3):
+        best = fit(data(seed=seed)).values["lam"]
+        assert fit(data(seed=seed), **options).values["lam"] == pytest.approx(best, abs=1e-4)
+    assert fit(clean(64, 0.05), None, **options).values["lam"] == pytest.approx(-0.5, abs=1e-9)
 
 
 def test_a_misfit_that_does_not_rise_as_its_jacobian_says_fails():

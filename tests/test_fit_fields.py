@@ -68,6 +68,13 @@ def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
     assert distance(large.discretisation_bias()["u0"], bias["u0"]) < 0.2
 
 
+def test_a_guess_need_not_vanish_on_the_walls():
+    t, x = np.arange(41) * 0.1, np.arange(0.5, 8)
+    observations = noisy(t, x, traces(walled(256), t, x))
+    result = lk.fit(walled(40), lk.Leapfrog(), observations, guess={"u0": 0.1}, dt=0.05)
+    assert distance(result.values["u0"], walled(40).initial.u0) < 0.03
+
+
 def small(cells):
     return gaussian(cells, lambda x: np.exp(-(x**2) / 4), half_width=6).replace(eps=0.1)
 

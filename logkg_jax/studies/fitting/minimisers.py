@@ -142,7 +142,8 @@ def descend(search: Search, tolerance: float, *, optimiser: Any, limit: int) -> 
         else:
             return False
         vector = trial
-        costs.append(search.cost)
+        # Not the best cost, which stands still while momentum swings about the minimum.
+        costs.append(cost)
         if _at_rest(search, costs, tolerance, patience=50):
             return True
     return False
@@ -176,8 +177,8 @@ def _scaled_limits(search: Search, origin: np.ndarray, scale: np.ndarray) -> tup
 
 
 def _at_rest(search: Search, costs: list[float], tolerance: float, *, patience: int) -> bool:
-    gain = costs[-1 - patience] - costs[-1] if len(costs) > patience else np.inf
-    return gain <= tolerance * _variance(search)
+    change = np.ptp(costs[-1 - patience :]) if len(costs) > patience else np.inf
+    return bool(change <= tolerance * _variance(search))
 
 
 def _variance(search: Search) -> float:

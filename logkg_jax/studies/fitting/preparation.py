@@ -50,21 +50,20 @@ class Setup:
         self.strict = strict
         self.family = family_of(problem, "guess", guess, TRACEABLE)
         values = _starting_values(problem, self.family, guess, np.iscomplexobj(data.u))
-        first = self.family(**values)
-        self.grid = first.grid
+        self.grid = self.family(**values).grid
         for name, value in values.items():
             if value.shape == self.grid.shape and not callable(guess[name]):
                 # This refuses a guess that lies on other nodes.
                 as_plain_fields(f"guess[{name!r}]", guess[name], self.grid)
         Probes(data.x).inside(self.grid)
-        if np.iscomplexobj(scheme.init(first, self.dt, strict=strict).u) and not np.iscomplexobj(
-            data.u
-        ):
+        self.unknowns = Unknowns(tuple(Unknown.like(*item, self.grid) for item in values.items()))
+        self.start = self.unknowns.vector(values)
+        # The search starts from fields that vanish on Dirichlet walls, whatever the guess is there.
+        state = scheme.init(self.family(**self.unknowns.values(self.start)), self.dt, strict=strict)
+        if np.iscomplexobj(state.u) and not np.iscomplexobj(data.u):
             raise ValueError(
                 "u must be complex, as the problem's field is, but the data were real."
             )
-        self.unknowns = Unknowns(tuple(Unknown.like(*item, self.grid) for item in values.items()))
-        self.start = self.unknowns.vector(values)
 
         size = np.sqrt(np.mean(np.abs(data.u[data.present]) ** 2))
         self.unit = (_NOMINAL_NOISE * size or 1.0) if data.sigma is None else 1.0
