@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import pickle
+import re
 import signal
 
 import jax.numpy as jnp
@@ -113,6 +114,19 @@ def test_a_wrong_minimum_names_a_better_guess(sigma, every):
     assert covers(fit(u, sigma, t=20 + T, guess={"m2": advised}), "m2", 1)
 
 
+@pytest.mark.parametrize(
+    ("guess", "noise"), [({"m2": 1.5}, 0.8), ({"m2": 1.5, "lam": -0.3}, 0.2)], ids=["m2", "valley"]
+)
+def test_strong_noise_does_not_hide_a_wrong_minimum(guess, noise):
+    t = np.linspace(20, 30, 101)
+    u = noisy(t, X, traces(problem(1024), t, X, scheme=lk.Leapfrog()), noise).u
+    wrong = failure("wrong minimum: m2 =", u, None, t=t, guess=guess)
+    assert wrong.values["m2"] > 1.1
+    advised = {name: float(x) for name, x in re.findall(r"(\w+) = ([-.\d]+)", wrong.message)}
+    assert advised.keys() == guess.keys()
+    assert covers(fit(u, None, t=t, guess=advised), "m2", 1)
+
+
 @pytest.mark.parametrize("sigma", [0.01, None])
 def test_a_wrong_fixed_value_leaves_a_pattern_until_it_is_fitted_too(sigma):
     model = problem().replace(m2=1.1)
@@ -170,6 +184,18 @@ def test_momentum_is_not_stopped_while_it_swings_about_the_minimum():
         best = fit(data(seed=seed)).values["lam"]
         assert fit(data(seed=seed), **options).values["lam"] == pytest.approx(best, abs=1e-4)
     assert fit(clean(64, 0.05), None, **options).values["lam"] == pytest.approx(-0.5, abs=1e-9)
+
+
+def test_a_fit_that_the_box_stops_says_so():
+    def walled(width, half_width=8):
+        grid = lk.Grid((-half_width, half_width), 8 * half_width, boundary="dirichlet")
+        initial = lk.InitialData(lambda x: jnp.exp(-((x / width) ** 2) / 2))
+        return lk.Problem(problem().equation, grid, initial)
+
+    wide = functools.partial(walled, half_width=16)
+    u = noisy(T, X, traces(wide(2.4), T, X, scheme=lk.Leapfrog())).u
+    failure("next step fails. u0 must vanish.*Widen the box", u, model=walled, guess={"width": 2})
+    assert covers(fit(u, model=wide, guess={"width": 2}), "width", 2.4)
 
 
 def test_a_misfit_that_does_not_rise_as_its_jacobian_says_fails():

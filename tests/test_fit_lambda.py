@@ -25,7 +25,7 @@ def test_a_long_record_is_fitted_from_any_guess():
         result = fit_lambda(observations, guess, dt=0.02)
         assert result.converged
         assert result.values["lam"] == pytest.approx(-0.5, abs=1e-3)
-    with pytest.raises(lk.SolverError, match=r"hold a pattern\. This may be a wrong minimum"):
+    with pytest.raises(lk.SolverError, match=r"wrong minimum: lam = -0\.(49|50)\d* fits better"):
         fit_lambda(observations, -0.05, dt=0.02, windows=[])
     assert abs(lk.last_unfinished().values["lam"] + 0.5) > 0.05
 

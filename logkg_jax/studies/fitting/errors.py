@@ -1,8 +1,9 @@
 """The errors of a fit's best point: the noise's share, the grid's and the step's."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jax.errors import JaxRuntimeError
@@ -128,6 +129,29 @@ class ErrorAnalysis:
                 failed[entry] = too_flat or max(rises) > 10
         return failed
 
+    def rivals(self) -> Iterator[tuple[float, np.ndarray]]:
+        """Costs and vectors along each number that the data determine, and along its valley."""
+        search, size = self.search, np.linalg.norm(self.prediction)
+        sensitivity, moves = self.curvature.sensitivity, ~self.vague(self.plain_errors)
+        single = self.unknowns.where("size") == 1
+
+        def walk(stride: np.ndarray, back_to_floor: Callable) -> Iterator[tuple[float, np.ndarray]]:
+            trial = search.best
+            for _ in range(60):
+                trial = np.clip(trial + moves * stride, search.lower, search.upper)
+                found = residuals(search.misfit, trial)[0]
+                yield sum_of_squares(found), trial
+                trial = trial + moves * back_to_floor(np.nan_to_num(found))
+
+        for (entry, column), sign in itertools.product(self._numbers(), (1, -1)):
+            if moves[entry] and single[entry] and sensitivity[entry] > 0:
+                # A minimum is about as wide as the change that would rival the prediction.
+                axis = np.arange(len(moves)) == entry
+                yield from walk(sign * size / 3 * axis / sensitivity[entry], lambda _: 0)
+                if single.all() and moves.sum() > 1:
+                    valley = functools.partial(self._step_in_others, entry, column)
+                    yield from walk(sign * size / 10 * column / column[entry] ** 0.5, valley)
+
     def vague(self, errors: np.ndarray) -> np.ndarray:
         """The numbers whose error exceeds their size, and fields that only the penalty shapes."""
         search, logarithmic = self.search, self.unknowns.where("is_logarithmic")
@@ -209,8 +233,7 @@ class ErrorAnalysis:
 
         def least_cost(found: np.ndarray) -> float:
             """After a Gauss–Newton step in the other entries, since their valley may bend."""
-            others = self.curvature.step(found)
-            others -= column * others[entry] / column[entry]
+            others = self._step_in_others(entry, column, found)
             return sum_of_squares(found + self.curvature.push(others))
 
         for end in (search.best + step, search.best - step):
@@ -221,6 +244,11 @@ class ErrorAnalysis:
                 if np.isfinite(found := residuals(search.misfit, end)[0]).all():
                     rises.append(1 + (least_cost(found) - least_cost(linear)) / variance)
         return rises
+
+    def _step_in_others(self, entry: int, column: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The Gauss–Newton step for the residuals `found` that leaves one entry as it is."""
+        step = self.curvature.step(found)
+        return step - column * step[entry] / column[entry]
 
     def _numbers(self) -> list[tuple[int, np.ndarray]]:
         """The single numbers and short arrays' entries that are seen, with their columns of H⁻¹."""

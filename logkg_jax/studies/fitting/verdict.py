@@ -6,15 +6,15 @@ from typing import Self
 import numpy as np
 
 from logkg_jax.studies.fitting.errors import ErrorAnalysis
-from logkg_jax.studies.fitting.misfit import residuals
+from logkg_jax.studies.fitting.misfit import Misfit, residuals
 from logkg_jax.studies.fitting.noise import IMPOSSIBLE, TOLERATED, exceeds_sigma
 from logkg_jax.studies.fitting.search import Search, sum_of_squares
 
 # In units of the nominal noise's variance: a match to 0.1% is convergence for a field, and for
 # data too few to show their noise.
 _EXACT = 1e-2
-# With fewer degrees of freedom, what a wrong minimum leaves can pass for noise.
-_FEW_DATA = 200
+# Beyond this many variances of the noise, even 1% of a prediction's power shows in the residuals.
+_CLEAR_SIGNAL = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,33 +75,39 @@ def _short_of_minimum(analysis: ErrorAnalysis, at_rest: bool) -> str | None:
         return None
     if not at_rest:
         return "did not converge: it reached max_iterations. Raise that, or try other guesses."
-    if search.failed_runs:
-        return (
-            "did not converge: it stalled short of a minimum, perhaps where longer steps make the "
-            "run fail. Try a shorter dt, other guesses or another method."
-        )
-    return "did not converge: it stalled short of a minimum. Try other guesses or another method."
+    stalled = "did not converge: it stalled short of a minimum."
+    onward = np.clip(search.best + curvature.step(search.residuals), search.lower, search.upper)
+    if search.failed_runs and (obstacle := _why_it_fails(search.misfit, onward)):
+        return f"{stalled} Other guesses may help, but the next step fails. {obstacle}"
+    return f"{stalled} Try other guesses or another method."
+
+
+def _why_it_fails(misfit: Misfit, vector: np.ndarray) -> str | None:
+    """The cause and the advice, if the run for this vector fails."""
+    status, instrument = residuals(misfit, vector)[1], misfit.instrument
+    if status.ok:
+        return None
+    try:
+        # A compiled run has only a code for its cause. Concrete values have it named.
+        if instrument.strict:
+            instrument.scheme.init(misfit.build(vector), instrument.dt)
+    except ValueError as error:
+        return str(error)
+    return f"Its run {status}"
 
 
 def _better_elsewhere(analysis: ErrorAnalysis) -> str | None:
-    """Where few data leave large residuals, look along each number for a lower misfit."""
-    search, size = analysis.search, np.linalg.norm(analysis.prediction)
-    if not 0.5 < analysis.freedom < _FEW_DATA or search.chi2 < (size / 10) ** 2:
+    """Where the noise could hide what a wrong minimum leaves, look around for a lower misfit."""
+    search, unknowns = analysis.search, analysis.unknowns
+    noise = max(analysis.variance, analysis.scatter)
+    if analysis.freedom <= 0.5 or sum_of_squares(analysis.prediction) > _CLEAR_SIGNAL * noise:
         return None
-    sensitivity, least, best = analysis.curvature.sensitivity, search.cost - analysis.variance, None
-    determined = analysis.is_number & ~analysis.vague(analysis.plain_errors) & (sensitivity > 0)
-    for entry in np.flatnonzero(determined & (analysis.unknowns.where("size") == 1)):
-        # A minimum is about as wide as the change that would rival the prediction.
-        values = search.best[entry] + np.arange(-60, 61) / 3 * size / sensitivity[entry]
-        for value in values[(search.lower[entry] <= values) & (values <= search.upper[entry])]:
-            trial = search.best.copy()
-            trial[entry] = value
-            if (cost := sum_of_squares(residuals(search.misfit, trial)[0])) < least:
-                least, best = cost, (analysis.unknowns.where("name")[entry], trial)
-    if best is None:
+    cost, best = min(analysis.rivals(), key=lambda rival: rival[0], default=(np.inf, search.best))
+    if cost >= search.cost - noise:
         return None
-    name, value = best[0], analysis.unknowns.values(best[1])[best[0]].item()
-    return f"ended in a wrong minimum: {name} = {value:.4g} fits better. Take that as the guess."
+    numbers = {name: x.item() for name, x in unknowns.values(best).items() if x.size == 1}
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in numbers.items())
+    return f"ended in a wrong minimum: {listed} fits better. Take that as the guess."
 
 
 def _mismatch(analysis: ErrorAnalysis) -> str | None:
