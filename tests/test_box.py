@@ -49,6 +49,10 @@ MISFITS = {
         lk.Problem(REPULSIVE, PLANE, TravellingGausson(4.5, (3, 3))),
         "cuts off the TravellingGausson",
     ),
+    "one of two in the layer": (
+        data(lambda x: np.exp(-2 * (x + 7) ** 2) + np.exp(-2 * x**2), 0, NEUMANN, damping=LAYER),
+        "outside the absorbing layer",
+    ),
     "in the layer": (
         lk.Problem(ATTRACTIVE, NEUMANN, QBall(0.8, center=-8), damping=LAYER).replace(eps=0.01),
         "outside the absorbing layer",
@@ -60,6 +64,9 @@ FITS = {
     "spike on the seam": data(np.arange(64) == 0),
     "kink in the slope": data(lambda x: x**2),
     "tail": data(lambda x: np.exp(-((x - 4) ** 2) / 2)),
+    "odd tails": data(lambda x: np.tanh(x) * (9e-4 + np.exp(-((abs(x) - 3) ** 2)))),
+    "noise in the layer": lk.Problem(ATTRACTIVE, NEUMANN, lk.Noise(0.1), damping=LAYER),
+    "standing wave in the layer": data(lambda x: np.cos(np.pi * x / 4), damping=LAYER),
     "half a lump": lk.Problem(ATTRACTIVE, NEUMANN, QBall(0.8, center=-8)),
     "contracted lump": lk.Problem(lk.LogKG(-0.1, 0), PERIODIC, QBall(0.8, velocity=0.9)),
     "faint part of a sum": lk.Problem(ATTRACTIVE, NEUMANN, QBall(0.8) + 1e-4 * Gausson(center=7)),

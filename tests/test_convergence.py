@@ -1,5 +1,8 @@
 """Tables of errors and orders."""
 
+import ast
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -101,6 +104,31 @@ def test_an_exact_state_that_is_disturbed_is_no_default_reference(problem, reaso
     assert study(problem, reference={"dt": 2e-3}, **options)["l2_order"][1] == pytest.approx(2, 0.1)
 
 
+def in_box(half, **forcing):
+    grid = lk.Grid((-half, half), 96, laplacian="spectral")
+    return lk.Problem(lk.LogKG(-0.5, 1e-12), grid, lk.exact.QBall(0.8), **forcing)
+
+
 def test_a_distant_absorbing_layer_does_not_disturb_it():
-    table = study(ball(damping=lk.AbsorbingLayer()), over={"dt": [0.05, 0.025]})
+    table = study(in_box(12, damping=lk.AbsorbingLayer()), over={"dt": [0.05, 0.025]})
     assert table["l2_order"][1] == pytest.approx(2, abs=0.05)
+
+
+def test_a_tail_that_rivals_the_errors_does_and_the_advice_works():
+    options = {"scheme": lk.Leapfrog(4), "over": {"dt": [0.1, 0.05]}, "t_final": 2}
+    with pytest.raises(ValueError, match="reaches the edge") as caught:
+        lk.convergence(in_box(5.5), **options)
+    reference = ast.literal_eval(re.search(r"reference=({.*})", str(caught.value))[1])
+    table = lk.convergence(in_box(5.5), reference=reference, **options)
+    # Against the exact state it is 0. This splitting's error of order 4 is very small.
+    assert table["l2_order"][1] > 3.7
+
+
+def test_the_advice_names_what_is_refined():
+    with pytest.raises(ValueError, match=r"reference=\{'cells': 1024\}"):
+        study(over={"cells": [64, 128]}, dt=0.05)
+
+
+def test_a_box_that_no_run_fits_is_named():
+    with pytest.raises(ValueError, match="Widen the box"):
+        study(in_box(4), over={"dt": [0.05, 0.025]})

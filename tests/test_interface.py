@@ -29,7 +29,7 @@ RESULTS = [
 # Members that serve the package's other modules. The manual leaves them out, and they may change.
 INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
-    Scheme: """advance check check_requirements coupling energy_with_scale first_derivatives flow
+    Scheme: """advance check check_requirements with_requirements coupling energy_with_scale first_derivatives flow
         gradient_energy interpolate is_local is_plain_arithmetic levels order_in_time residual
         solve_step step_limits steps_to_interpolate substeps suited_to""",
     lk.AbsorbingLayer: "sample",

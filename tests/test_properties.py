@@ -97,6 +97,11 @@ class Run:
     def ulp(self):
         return float(np.finfo(self.structure.dtype).eps)
 
+    @property
+    def strict(self):
+        """On white noise Leapfrog's energy is far off, which spoils none of these properties."""
+        return self.structure.scheme != lk.Leapfrog()
+
     def solve(self, **changes):
         run, shape = dataclasses.replace(self, **changes), self.structure
         grid = lk.Grid(run.bounds, shape.cells, boundary=shape.boundary, laplacian=shape.laplacian)
@@ -108,7 +113,11 @@ class Run:
             steps=run.steps,
             saveat=EVERY_STEP,
             dtype=np.finfo(shape.dtype).dtype,
+            strict=self.strict,
         )
+
+    def resume(self, sol, **options):
+        return lk.resume(sol, strict=self.strict, **options)
 
     def assert_frames(self, found, expected):
         """Two pairs (u, v) agree to round-off, with v counted by how far it moves u in a step."""
@@ -245,7 +254,7 @@ def test_a_reversed_run_retraces_its_steps(structure, data):
     run = data.draw(runs(structure))
     forth = run.solve()
     turned = eqx.tree_at(lambda sol: sol.state.v, forth, -np.asarray(forth.state.v))
-    back = lk.resume(turned, steps=run.steps, saveat=EVERY_STEP)
+    back = run.resume(turned, steps=run.steps, saveat=EVERY_STEP)
     (u, v), (back_u, back_v) = frames(forth), frames(back)
     # The paper's first step is not one of its scheme's, so v⁰ does not come back.
     first = int(isinstance(structure.scheme, lk.CNFD | lk.SIEFD))
@@ -302,7 +311,7 @@ def test_a_split_run_is_the_unbroken_one(structure, data):
     cuts = sorted(data.draw(st.lists(st.integers(0, run.steps), min_size=1, max_size=3)))
     parts = [run.solve(steps=cuts[0])]
     for steps in np.diff([*cuts, run.steps]).tolist():
-        parts.append(lk.resume(parts[-1], steps=steps, saveat=EVERY_STEP))
+        parts.append(run.resume(parts[-1], steps=steps, saveat=EVERY_STEP))
     joined, whole = lk.concatenate(*parts), run.solve()
     for name in ("t", "u", "v", "energy", "charge", "state", "stats", "energy_drift"):
         assert_same(getattr(joined, name), getattr(whole, name))
@@ -316,4 +325,4 @@ def test_a_run_comes_back_from_its_file_and_goes_on(tmp_path, structure, data):
     first.save(tmp_path / "run.nc")
     loaded = lk.load(tmp_path / "run.nc")
     assert_same(loaded, first)
-    assert_same(lk.resume(loaded, t_final=run.steps * run.dt).state, run.solve().state)
+    assert_same(run.resume(loaded, t_final=run.steps * run.dt).state, run.solve().state)

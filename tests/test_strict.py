@@ -9,6 +9,7 @@ import pytest
 from cases import assert_close, lump, rough
 
 import logkg_jax as lk
+from logkg_jax.stepping.growth import round_off_time
 
 pytestmark = rough
 LEAPFROG = lk.Leapfrog()
@@ -58,6 +59,18 @@ def test_leapfrogs_advised_step_is_accepted_and_a_longer_one_can_be_studied():
     assert runs["energy_drift"].item() > 0.5
 
 
+def test_a_run_that_was_not_strict_is_checked_when_it_goes_on_strictly(tmp_path):
+    with pytest.warns(lk.AccuracyWarning, match="stability limit"):
+        lax = lk.solve(lump(), LEAPFROG, dt=0.26, steps=2, strict=False)
+    lax.save(tmp_path / "run.nc")
+    for earlier in (lax, lk.load(tmp_path / "run.nc"), tmp_path / "run.nc"):
+        with pytest.raises(ValueError, match="stability limit"):
+            lk.resume(earlier, steps=2)
+    assert jax.jit(lambda sol: lk.resume(sol, steps=2))(lax).status.cause is lk.Cause.UNSTABLE
+    sound = lk.solve(lump(), LEAPFROG, dt=0.1, steps=2, strict=False)
+    assert lk.resume(sound, steps=2).ok
+
+
 class TestDrift:
     problem, dt = lump(eps=1e-2).replace(v0=0), 0.239
 
@@ -105,6 +118,30 @@ class TestDrift:
         assert abs(sol.work_done[-1]) < 1e-10
         assert sol.energy_drift < 1e-12
 
+    def test_nor_is_a_pulse_that_still_underflows(self):
+        def source(t, x):
+            return jnp.exp(-((t - 10) ** 2) - x**2 / 2)
+
+        driven = lump().replace(u0=0, v0=0, source=source)
+        single, double = (
+            lk.solve(driven, LEAPFROG, dt=0.1, steps=120, dtype=dtype, saveat=lk.SaveAt(every=1))
+            for dtype in (jnp.float32, jnp.float64)
+        )
+        assert_close(single.u, double.u, 1e-5)
+
+    def test_nor_is_strong_damping(self):
+        def source(t, x):
+            return jnp.sin(t / 2) * jnp.exp(-(x**2))
+
+        creeping = lump().replace(v0=0, damping=40.0, source=source)
+        coarse, fine = (
+            lk.solve(creeping, scheme, t_final=10.0, dt=dt)
+            for scheme, dt in ((LEAPFROG, 0.1), (lk.DiscreteGradient(), 0.01))
+        )
+        assert coarse.energy_drift < 0.01
+        assert coarse.energy_lost[-1] == pytest.approx(float(fine.energy_lost[-1]), rel=0.03)
+        assert coarse.work_done[-1] == pytest.approx(float(fine.work_done[-1]), rel=0.03)
+
     def test_nor_is_the_rounding_of_all_that_damping_took(self):
         sol = lk.solve(lump(lam=0).replace(damping=2.0), lk.CNFD(), dt=0.1, steps=600)
         assert lk.resume(sol, steps=10).energy_drift < 1e-13
@@ -129,6 +166,13 @@ def test_a_member_that_ends_in_a_runaway_keeps_its_numbers(tmp_path):
         runs = lk.sweep(lump, LEAPFROG, over=over, output=output, throw=True, **options)
         assert runs["status"].values.tolist() == ["ok", "runaway"]
         assert runs["measure"][1] == pytest.approx(float(alone.u[-1].max()), rel=1e-12)
+
+
+def test_a_runaway_that_takes_siefd_past_its_limit_is_named():
+    initial = lk.InitialData(lambda x: 6 * np.exp(-(x**2) / 2))
+    problem = lk.Problem(lk.LogKG(-0.5, 1e-2), lk.Grid((-8, 8), 64), initial)
+    sol = lk.solve(problem, lk.SIEFD(), t_final=60.0, dt=0.2, throw=False)
+    assert (sol.ok, sol.status.cause) == (False, lk.Cause.RUNAWAY)
 
 
 class TestRoundOff:
@@ -162,10 +206,35 @@ class TestRoundOff:
         never = self.run(9.0, stop_when=lambda problem, state: state.t > 8, throw=False)
         for sol in (jax.jit(self.run)(9.0, self.problem), never):
             assert sol.status.cause is lk.Cause.ROUND_OFF
-            assert sol.state.t <= end < sol.state.t + sol.dt
+            assert sol.state.t == pytest.approx(end, rel=1e-12)
         assert self.run(9.0, stop_when=lambda problem, state: state.t > 1).stopped
         runs = lk.sweep(self.problem, self.scheme, over={"eps": [1e-12, 0.3]}, t_final=9.0, dt=0.05)
         assert runs["status"].values.tolist() == ["round_off", "ok"]
+
+    @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(), LEAPFROG])
+    def test_without_an_fft_round_off_stays_small(self, scheme):
+        smooth = self.problem.replace(u0=lambda x: np.exp(-(x**2) / 2), eps=1e-6)
+        u0 = smooth.initial_fields()[0]
+        nudged = smooth.replace(u0=u0 * (1 + 4e-16 * np.random.default_rng(0).normal(size=256)))
+        traced = jax.jit(lambda t_final: self.run(t_final, nudged, scheme))(8.0)
+        assert_close(traced.u[-1], self.run(8.0, smooth, scheme).u[-1], 1e-11)
+
+    def test_the_advised_end_is_a_whole_number_of_steps(self):
+        run = lambda t_final: lk.solve(self.problem, self.scheme, t_final=t_final, dt=0.03)  # noqa: E731
+        assert run(advised(lambda: run(9.0))).ok
+
+    @pytest.mark.parametrize("boundary", ["periodic", ("periodic", "neumann")])
+    def test_a_split_grid_finds_the_same_empty_space(self, boundary):
+        def start(devices, half):
+            bounds, cells = [(0, 2 * half), (-2, 2)], (32, 6)
+            grid = lk.Grid(bounds, cells, boundary=boundary, laplacian="spectral", devices=devices)
+            initial = lk.InitialData(lambda x, y: (abs(x - 1) < 0.6) + 0 * y)
+            problem = lk.Problem(self.problem.equation, grid, initial)
+            return float(round_off_time(problem, LEAPFROG, 0.01, 9.0, np.dtype(float)))
+
+        # In the short box the wave reaches all, but only by way of the seam.
+        for devices in (None, jax.devices()):
+            assert (start(devices, 2), start(devices, 8)) == (np.inf, pytest.approx(4.92, 0.01))
 
     def test_a_resumed_run_counts_from_the_start(self):
         with pytest.raises(ValueError, match="empty space is unstable"):
@@ -173,6 +242,8 @@ class TestRoundOff:
 
     def test_a_run_in_which_none_can_grow_is_not_refused(self):
         assert self.outside_cone(self.run(9.0, scheme=lk.SIEFD())) < 1e-9
+        seeded = lk.Problem(self.problem.equation, self.grid, self.problem.initial + lk.Noise(1e-7))
+        assert self.run(9.0, seeded).ok
         assert self.outside_cone(self.run(9.0, self.problem.replace(damping=20.0))) < 1e-3
         filled = self.problem.replace(u0=lambda x: np.cos(np.pi * x / 4) ** 20)
         assert self.run(9.0, filled).ok

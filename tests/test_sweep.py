@@ -121,7 +121,7 @@ def test_failed_members_leave_the_others_untouched():
     members = [
         ((-0.5, 1, 0.1), "ok"),
         ((np.nan, 1, 0.1), "invalid_input"),
-        ((-1e3, 1, 0.1), "not_unique"),
+        ((0, -250, 0.1), "not_unique"),
         ((-0.5, 1, 0.5), "unstable"),
         ((-0.5, -4e5, 0.001), "runaway"),
         ((-1, 1, 0.1), "ok"),

@@ -1,7 +1,5 @@
 """Whether the initial data fit the box: its walls, its periodic seams and its absorbing layer."""
 
-from typing import Any
-
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared, namespace
@@ -18,7 +16,7 @@ _NODES_TO_SEE_A_JUMP = 16
 def box_requirements(problem: Problem) -> list[Requirement]:
     """What must hold for a run of `problem` to be a run of the data that were meant."""
     grid, (u, v) = problem.grid, problem.initial_fields()
-    requirements = whole_states(problem, 0.0)
+    requirements = _whole_states(problem)
     for name, f, size in zip(("u0", "v0"), (u, v), _sizes(grid, u, v), strict=True):
         for axis, wall in enumerate(grid.walls):
             if wall.free != slice(None):
@@ -30,8 +28,8 @@ def box_requirements(problem: Problem) -> list[Requirement]:
     return requirements
 
 
-def whole_states(problem: Problem, t: Any) -> list[Requirement]:
-    """That at the time `t` the box cuts off only a tail of each exact state."""
+def _whole_states(problem: Problem) -> list[Requirement]:
+    """That the box cuts off only a tail of each exact state."""
 
     def is_whole(name: str, share: Numeric) -> Requirement:
         return Requirement(
@@ -42,7 +40,7 @@ def whole_states(problem: Problem, t: Any) -> list[Requirement]:
             ),
         )
 
-    return [is_whole(*each) for each in problem.initial.tails(problem.equation, problem.grid, t)]
+    return [is_whole(*each) for each in problem.initial.tails(problem.equation, problem.grid, 0.0)]
 
 
 def _sizes(grid: Grid, u: Numeric, v: Numeric) -> tuple[Numeric, Numeric]:
@@ -72,7 +70,7 @@ def _is_periodic(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement
     xp = namespace(f, size)
     lines = xp.moveaxis(f, axis, 0)
     before, across, after = lines[-1] - lines[-2], lines[0] - lines[-1], lines[1] - lines[0]
-    jumps = (abs(across) - 2 * xp.maximum(abs(before), abs(after))).max() > TAIL * size
+    jumps = (abs(across) - 2 * xp.maximum(abs(before), abs(after))).max() > 2 * TAIL * size
     # The pass over all nodes is seldom needed.
     if is_traced(jumps) or jumps:
         third_difference = abs(before - 2 * across + after).max()
@@ -82,7 +80,7 @@ def _is_periodic(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement
         lambda: (
             f"{name} must be periodic along {'xyz'[axis]}, but jumps by "
             f"{abs(across).max() / size:.2g} of its size where the two ends meet. Widen the box, "
-            'give it whole periods, or use boundary="neumann".'
+            "give it whole periods, or use Neumann walls."
         ),
     )
 
@@ -94,8 +92,9 @@ def _starts_outside_layer(problem: Problem, u: Numeric, v: Numeric) -> Requireme
     for axis, h in enumerate(problem.grid.spacing):
         energy = energy + modulus_squared(xp.gradient(u, axis=axis) / h)
     outside = xp.asarray(problem.damping) == 0
+    is_localised = (energy < energy.mean() / 100).mean() > 1 / 4
     return Requirement(
-        ~((energy * outside).sum() < energy.sum() * outside.mean() / 4),
+        ~(is_localised & ((energy * ~outside).sum() > energy.sum() / 5)),
         lambda: (
             "The initial data must lie outside the absorbing layer, which covers both ends of an "
             f"axis, but {np.sum(energy * ~outside) / np.sum(energy):.0%} of ∫|u_t|² + |∇u|² is in "

@@ -17,7 +17,12 @@ from logkg_jax.schemes.forcing import damping_for
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import potential_of
-from logkg_jax.schemes.start import limited_by_point, limited_by_wave, taylor_acceleration
+from logkg_jax.schemes.start import (
+    has_short_waves,
+    limited_by_point,
+    limited_by_wave,
+    taylor_acceleration,
+)
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
@@ -75,6 +80,12 @@ class CNFD(TwoLevelScheme):
             acceleration /= 1 + damping * dt / 2
         acceleration = solve_shifted(problem.grid, 1.0, self.coupling(dt), acceleration)
         return limited_by_wave(problem.grid, v, dt), acceleration
+
+    def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
+        if self.start == "implicit":
+            return False
+        starts_locally = self.start == "taylor" or ~has_short_waves(grid, dt)
+        return starts_locally & super().is_local(grid, dt)
 
     def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
         if self.start != "taylor":

@@ -62,6 +62,9 @@ class ImplicitScheme(Scheme):
     def is_plain_arithmetic(self) -> bool:
         return not self.newton.needs_fft(self.coupling(1.0))
 
+    def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
+        return grid.stencil is not None and self.newton.avoids_fft(grid, self.coupling(dt))
+
     def suited_to(self, grid: Grid, dt: Numeric) -> Self:
         return dataclasses.replace(self, newton=self.newton.suited_to(grid, self.coupling(dt)))
 

@@ -15,9 +15,11 @@ from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
 from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
-from logkg_jax.schemes.scheme import modulus_range, step_limit
+from logkg_jax.schemes.scheme import MARGIN, modulus_range, step_limit
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.norms import inner
 from logkg_jax.space.operators import largest_eigenvalue
 
 # Orders 4 and 6 are Blanes and Moan's splittings SRKN₆ᵇ and SRKN₁₁ᵇ.
@@ -60,9 +62,8 @@ class Leapfrog(OneStepScheme):
     def is_plain_arithmetic(self) -> bool:
         return True
 
-    @property
-    def is_local(self) -> bool:
-        return True
+    def is_local(self, grid: Grid, dt: Numeric) -> bool:
+        return grid.stencil is not None
 
     def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
         def substep(state: State, drift: Scalar, reached: Scalar, kick: Scalar) -> State:
@@ -74,6 +75,8 @@ class Leapfrog(OneStepScheme):
         first, *kicks = _KICKS[self.order].tolist()
         source = source_at(problem, t, state.u)
         state = _kick(problem, state, source, cast(first * span, state.u.dtype))
+        if self.order == 2:
+            state = _with_drag(problem, state, source, cast(span, state.u.dtype))
         state = in_turn(substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks))
         return self._judged(problem, state, span)
 
@@ -86,7 +89,7 @@ class Leapfrog(OneStepScheme):
         frequency = xp.sqrt(xp.maximum(square, np.finfo(dtype).tiny))
         limit = _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
         reason = f"the stability limit of {self!r} for this grid and these data"
-        remedy = "Reduce dt, use fewer cells, or use DiscreteGradient."
+        remedy = f"{MARGIN} Or use fewer cells, or DiscreteGradient."
         return [*super().step_limits(problem, dt, dtype), step_limit(dt, limit, reason, remedy)]
 
     def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
@@ -114,11 +117,30 @@ def _drift(problem: Problem, state: State, span: Array) -> State:
     damping = damping_for(problem, state.u)
     if damping is None:
         return state.replace(u=state.u + span * state.v)
-    # (1 − exp(−z))/z by Padé's approximant of order 6, which is symmetric in time and has no 0/0.
     z = damping * span
-    mean = (1 + z * z / 60) / (1 + z * (1 / 2 + z * (1 / 10 + z / 120)))
+    mean = _mean_decay(z)
     state = with_loss(problem, state, z * mean * (2 - z * mean), state.v)
     return state.replace(u=state.u + span * mean * state.v, v=state.v - z * mean * state.v)
+
+
+def _mean_decay(z: Array) -> Array:
+    """(1 − exp(−z))/z by Padé's approximant of order 6: symmetric in time, and with no 0/0."""
+    return (1 + z * z / 60) / (1 + z * (1 / 2 + z * (1 / 10 + z / 120)))
+
+
+def _with_drag(problem: Problem, state: State, source: Field | None, span: Array) -> State:
+    """Correct the energy account of the step of order 2 that is about to drift.
+
+    Its kicks give the energy that the force would over the mean of the two velocities. Under strong
+    damping u moves much less, and the excess would be booked as lost.
+    """
+    damping = damping_for(problem, state.u)
+    if damping is None:
+        return state
+    z = damping * span
+    lag = span * (_mean_decay(z) * (1 + z / 2) - 1) * state.v
+    lost = 2 * inner(problem.grid, state.acceleration, lag).real
+    return with_work(problem, state.replace(energy_lost=state.energy_lost + lost), source, lag)
 
 
 @functools.cache

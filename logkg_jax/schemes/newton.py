@@ -124,6 +124,12 @@ class Newton(eqx.Module):
         """Whether solving may take an FFT."""
         return coupling is not None and self.preconditioner != "sweeps"
 
+    def avoids_fft(self, grid: Grid, coupling: Numeric | None) -> Numeric | bool:
+        """Whether solving takes none for these numbers, on a grid with a stencil."""
+        if coupling is not None and self._preconditioner == "auto":
+            return suits_sweeps(grid, coupling)
+        return not self.needs_fft(coupling)
+
     def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
         """The root near `guess`. Its derivative is that of the exact root, not of the iteration.
 

@@ -24,6 +24,9 @@ from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import pin
 
+# The advice for a limit that is taken from the initial data.
+MARGIN = "Stay a fifth below that, as the limit moves with the field."
+
 
 class Energy(NamedTuple):
     """An energy, and the sum of the magnitudes of its terms, which is the scale of its errors."""
@@ -101,6 +104,14 @@ class Scheme(eqx.Module):
         if not is_traced(problem.grid, dt):
             refuse_unmet(self.step_limits(problem, dt, dtype), strict)
 
+    def with_requirements(
+        self, status: Status, problem: Problem, dt: Numeric, dtype: np.dtype
+    ) -> Status:
+        """`status`, failed for the same reasons, which here may be traced."""
+        step = jnp.int32(0)
+        status = status.require(_all(box_requirements(problem)), Cause.INVALID_INPUT, step)
+        return status.require(_all(self.step_limits(problem, dt, dtype)), Cause.UNSTABLE, step)
+
     def suited_to(self, grid: Grid, dt: Numeric) -> Self:
         """An equivalent scheme, with the choices made that these numbers decide."""
         return self
@@ -110,9 +121,8 @@ class Scheme(eqx.Module):
         """Whether an undamped step on a stencil takes no FFT and no sum. If in doubt, it is not."""
         return False
 
-    @property
-    def is_local(self) -> bool:
-        """Whether a step with a stencil changes a node only through its near neighbours."""
+    def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
+        """Whether a run takes no FFT, so that rounding at a node is relative to the field there."""
         return False
 
     @property
@@ -174,9 +184,7 @@ def _initial_state(
         .require(amplitude < largest, Cause.OVERFLOW, step)
     )
     if strict:
-        status = status.require(_all(box_requirements(fixed)), Cause.INVALID_INPUT, step)
-        limits = scheme.step_limits(fixed, fixed_dt, dtype)
-        status = status.require(_all(limits), Cause.UNSTABLE, step)
+        status = scheme.with_requirements(status, fixed, fixed_dt, dtype)
     grid = problem.grid
     u, v = (grid.place(pin(grid, cast(f, dtype))) for f in problem.initial_fields())
     v, acceleration = scheme.first_derivatives(problem, u, v, cast(dt, dtype))

@@ -20,7 +20,7 @@ from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.scheme import above_round_off, modulus_range, step_limit
+from logkg_jax.schemes.scheme import MARGIN, above_round_off, modulus_range, step_limit
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause
 from logkg_jax.schemes.two_level import (
@@ -62,10 +62,6 @@ class SIEFD(TwoLevelScheme):
         smoothed = state.u + tau**2 / 2 * laplacian(grid, state.u)
         return 2 * inner(grid, smoothed, forward_velocity(state, tau)).imag
 
-    @property
-    def is_local(self) -> bool:
-        return True
-
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         """The limit tightens as V′ falls, so it can be crossed mid-run."""
         state = super().advance(problem, state, dt)
@@ -86,7 +82,7 @@ class SIEFD(TwoLevelScheme):
             # A zero between two nodes will soon be on one.
             crosses = (u.min() < 0) & (u.max() > 0)
             moduli = xp.where(crosses, modulus_range(problem, dtype, through_zero=True), moduli)
-        remedy = "Reduce dt, use fewer cells, or use CNFD."
+        remedy = f"{MARGIN} Or use fewer cells, or CNFD."
         reason = "SIEFD's stability limit for this grid and these data"
         limit = _longest_step(grid, _lowest_mass(problem.equation, moduli), dtype)
         if not is_traced(limit):

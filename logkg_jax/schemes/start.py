@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, magnitude
-from logkg_jax.base.precision import cast, ulp
+from logkg_jax.base.arrays import Field, Numeric, magnitude
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import function_of_laplacian, largest_eigenvalue
+
+# τ = h counts as within the limit, however it is rounded, also in float32.
+_SLACK = 1 + 2e-6
 
 
 def taylor_acceleration(problem: Problem, u: Field, v: Field) -> Field:
@@ -42,5 +44,9 @@ def limited_by_wave(grid: Grid, f: Field, dt: Array) -> Field:
     def limited() -> Field:
         return f - function_of_laplacian(grid, lambda g: 1 - 2 / jnp.maximum(g, 2), dt**2 / 2, f)
 
-    has_short_waves = dt**2 * cast(largest_eigenvalue(grid), f.dtype) > 4 * (1 + 16 * ulp(f.dtype))
-    return lax.cond(has_short_waves, limited, lambda: f)
+    return lax.cond(has_short_waves(grid, dt), limited, lambda: f)
+
+
+def has_short_waves(grid: Grid, dt: Numeric) -> Numeric:
+    """Whether the grid holds a wave with g > 2."""
+    return dt**2 * largest_eigenvalue(grid) > 4 * _SLACK

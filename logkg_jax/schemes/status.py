@@ -66,8 +66,9 @@ _EXPLANATIONS = {
         "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
     ),
     Cause.ROUND_OFF: (
-        "for lam > 0 empty space is unstable, and its round-off has now grown enough to show in "
-        "the field, with the energy still conserved. End the run sooner, or use a larger eps."
+        "for lam > 0 empty space is unstable, and the round-off that an FFT spreads over it may "
+        "now show in the field. End the run sooner, use a larger eps, or take no FFT: use finite "
+        "differences, with Leapfrog or SIEFD."
     ),
     Cause.UNFINISHED: "it has not reached its planned end. Continue it with resume.",
 }

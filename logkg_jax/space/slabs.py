@@ -62,6 +62,16 @@ class Slabs:
             operator, mesh=self.mesh, in_specs=layouts, out_specs=cut, check_vma=False
         )(u, *shared)
 
+    def map_lines(self, operator: Callable[..., Array], u: Array, *shared: Any) -> Array:
+        """As `map`, for an operator that needs whole lines along the axis that is cut."""
+        other = 0 if self.axis else 1
+
+        def turned(slab: Array, *shared: Any) -> Array:
+            lines = operator(turn(slab, self.axis, other), *shared)
+            return lax.slice_in_dim(turn(lines, other, self.axis), 0, u.shape[other], axis=other)
+
+        return self.map(turned, u, *shared)
+
     def _layout(self, ndim: int) -> PartitionSpec:
         return PartitionSpec(*[None] * (ndim - self.ndim + self.axis), ROW)
 

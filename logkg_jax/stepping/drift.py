@@ -49,7 +49,9 @@ class EnergyRange(NamedTuple):
     @property
     def is_gross(self) -> Numeric:
         """Whether the drift shows that the field is wrong."""
-        return self.drift > _GROSS
+        # While a pulse is still far off, some terms of the balance underflow and others do not.
+        precision = jnp.finfo(self.scale.dtype)
+        return (self.drift > _GROSS) & (self.scale > precision.tiny / precision.eps)
 
     def caution_if_drifting(self) -> None:
         """Warn if a concrete run's energy has strayed far."""

@@ -1,7 +1,8 @@
 """How long a run can go on before round-off grows out of an unstable vacuum.
 
 For λ > 0 the state u = 0 is a maximum of the potential, and any error there grows, with the energy
-still conserved. That matters where the data leave a region empty, and no wave reaches it in time.
+still conserved. That matters where the data leave a region empty, no wave reaches it in time, and
+an FFT fills it with the round-off of the rest.
 """
 
 import math
@@ -13,12 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric, is_traced, magnitude, namespace
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced, magnitude, namespace
 from logkg_jax.base.cautions import refuse
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import Grid
+from logkg_jax.stepping.clock import Clock
 
 NEVER = np.array(np.inf, np.float32)
 # Round-off may grow to this share of the field.
@@ -29,12 +31,17 @@ _SOURCE_SAMPLES = 8
 _SLACK = 1 + 1e-6
 
 
-def round_off_time(problem: Problem, scheme: Scheme, t_final: Numeric, dtype: np.dtype) -> Numeric:
+def round_off_time(
+    problem: Problem, scheme: Scheme, dt: Numeric, t_final: Numeric, dtype: np.dtype
+) -> Numeric:
     """When grown round-off starts to show, or `NEVER` if it does not by `t_final`."""
     if not is_traced(problem.equation.lam) and problem.equation.lam <= 0:
         return NEVER
-    is_local = scheme.is_local and problem.grid.stencil is not None
-    if is_traced(problem, t_final):
+    with jax.ensure_compile_time_eval():
+        is_local = scheme.is_local(problem.grid, dt)
+    if not is_traced(is_local) and is_local:
+        return NEVER
+    if is_traced(problem, dt, t_final):
         return _round_off_time(problem, t_final, dtype, is_local)
     # Most runs need not compile the search for empty space.
     if _growth_time(problem, _size(problem), 0.0, dtype) >= t_final:
@@ -45,22 +52,26 @@ def round_off_time(problem: Problem, scheme: Scheme, t_final: Numeric, dtype: np
 
 
 def check_round_off(
-    problem: Problem, scheme: Scheme, t_final: Numeric, dtype: np.dtype, strict: bool
+    problem: Problem, scheme: Scheme, clock: Clock, dtype: np.dtype, strict: bool
 ) -> None:
     """Refuse a concrete run that is too long."""
-    if is_traced(problem, t_final):
+    dt, t_final = clock.dt, clock.t_final
+    if is_traced(problem, dt, t_final):
         return
-    if (time := round_off_time(problem, scheme, t_final, dtype)) < NEVER:
+    if (time := round_off_time(problem, scheme, dt, t_final, dtype)) < NEVER:
         refuse(
-            f"t_final must be at most {float(time):.3g}, but was {t_final:g}. For lam > 0 empty "
-            f"space is unstable, and by then its round-off has grown to {_TOLERATED:g} of the "
-            "field, with the energy still conserved. End the run sooner, or use a larger eps.",
+            f"t_final must be at most {float(time) // dt * dt:.15g}, but was {t_final:g}. For "
+            "lam > 0 empty space is unstable, and by then the round-off that an FFT spreads over "
+            f"it may have grown to {_TOLERATED:g} of the field. End the run sooner, use a larger "
+            "eps, or take no FFT: use finite differences, with Leapfrog or SIEFD.",
             strict,
         )
 
 
-@partial(jax.jit, static_argnames=["dtype", "is_local"])
-def _round_off_time(problem: Problem, t_final: Numeric, dtype: np.dtype, is_local: bool) -> Array:
+@partial(jax.jit, static_argnames=["dtype"])
+def _round_off_time(
+    problem: Problem, t_final: Numeric, dtype: np.dtype, is_local: Numeric | bool
+) -> Array:
     problem, t_final = lax.stop_gradient((problem, t_final))
     size = _size(problem)
     undamped = _growth_time(problem, size, 0.0, dtype)
@@ -68,13 +79,13 @@ def _round_off_time(problem: Problem, t_final: Numeric, dtype: np.dtype, is_loca
     def search() -> Array:
         # Waves from farther away arrive too late, or too weak, to outgrow the round-off.
         radius = jnp.asarray(undamped) / 2 / math.sqrt(problem.grid.ndim)
-        empty = ~_within(problem.grid, _occupied(problem, radius, dtype, is_local), radius)
+        empty = ~_within(problem.grid, _occupied(problem, radius, dtype), radius)
         damping = 0.0 if problem.damping is None else problem.damping
         time = _growth_time(problem, size, jnp.where(empty, damping, jnp.inf).min(), dtype)
         return jnp.where(time * _SLACK < t_final, time * _SLACK, NEVER).astype(NEVER.dtype)
 
     is_zero = (size == 0) & (problem.source is None)
-    return lax.cond((undamped < t_final) & ~is_zero, search, lambda: NEVER)
+    return lax.cond((undamped < t_final) & ~(is_zero | is_local), search, lambda: NEVER)
 
 
 def _size(problem: Problem) -> Numeric:
@@ -98,7 +109,7 @@ def _growth_time(
     return xp.where(grows, xp.floor(time / unit) * unit, np.inf)
 
 
-def _occupied(problem: Problem, span: Array, dtype: np.dtype, is_local: bool) -> Array:
+def _occupied(problem: Problem, span: Array, dtype: np.dtype) -> Array:
     """The nodes at which no round-off grows unseen."""
     u, v = (magnitude(jnp.asarray(f)) for f in problem.initial_fields())
     fields = [u, v]
@@ -109,18 +120,25 @@ def _occupied(problem: Problem, span: Array, dtype: np.dtype, is_local: bool) ->
             return jnp.maximum(so_far, f.astype(so_far.dtype))
 
         fields.append(lax.fori_loop(0, _SOURCE_SAMPLES, strongest, jnp.zeros_like(u)))
-    occupied = jnp.stack([f > math.sqrt(ulp(dtype)) * f.max() for f in fields]).any(axis=0)
-    # An exact zero stays one until a wave comes, unless an FFT spreads round-off over it.
-    return occupied | (sum(fields) == 0) if is_local else occupied
+    # A seed grows as fast as the round-off, and so stays this far ahead of it.
+    least = min(math.sqrt(ulp(dtype)), 1e3 * ulp(dtype) / _TOLERATED)
+    return jnp.stack([f > least * f.max() for f in fields]).any(axis=0)
 
 
 def _within(grid: Grid, marked: Array, radius: Array) -> Array:
     """The nodes that have a `marked` one no farther away than `radius` along each axis."""
     for axis, (x, wall) in enumerate(zip(grid.coords, grid.walls, strict=True)):
-        behind = lax.cummax(jnp.where(marked, x, -jnp.inf), axis)
-        ahead = lax.cummin(jnp.where(marked, x, jnp.inf), axis, reverse=True)
-        if wall.wraps:
-            behind = jnp.maximum(behind, behind.max(axis, keepdims=True) - grid.lengths[axis])
-            ahead = jnp.minimum(ahead, ahead.min(axis, keepdims=True) + grid.lengths[axis])
-        marked = jnp.minimum(x - behind, ahead - x) <= radius
+        spread, period = partial(_within_along, axis), grid.lengths[axis] if wall.wraps else np.inf
+        if grid.slabs is not None and axis == grid.slabs.axis:
+            marked = grid.slabs.map_lines(spread, marked, x, period, radius)
+        else:
+            marked = spread(marked, x, period, radius)
     return marked
+
+
+def _within_along(axis: int, marked: Array, x: Numeric, period: Scalar, radius: Array) -> Array:
+    behind = lax.cummax(jnp.where(marked, x, -jnp.inf), axis)
+    ahead = lax.cummin(jnp.where(marked, x, jnp.inf), axis, reverse=True)
+    behind = jnp.maximum(behind, behind.max(axis, keepdims=True) - period)
+    ahead = jnp.minimum(ahead, ahead.min(axis, keepdims=True) + period)
+    return jnp.minimum(x - behind, ahead - x) <= radius

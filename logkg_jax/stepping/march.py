@@ -66,7 +66,9 @@ class Track(NamedTuple):
         """The track of a run from `state`."""
         stopped = np.False_ if task.stop_when is None else _must_stop(task, state)
         dtype, end = jnp.finfo(state.u.dtype).dtype, task.last * task.dt
-        time = round_off_time(task.problem, task.scheme, end, dtype) if state.strict else NEVER
+        time: Numeric = NEVER
+        if state.strict:
+            time = round_off_time(task.problem, task.scheme, task.dt, end, dtype)
         return cls(state, EnergyRange.empty(dtype), stopped, time)
 
 

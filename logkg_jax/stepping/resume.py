@@ -226,8 +226,12 @@ def _restart(
     if clock.last == 0:
         # A run from step 0 frees its first state, and this one is the user's.
         state = jax.tree.map(jnp.copy, state)
-    start = state.replace(status=status, strict=strict)
-    return _with_source(solution.problem, source), start, clock
+    problem, scheme = _with_source(solution.problem, source), solution.scheme
+    if strict and not state.strict:
+        scheme.check_requirements(problem, clock.dt, precision, strict)
+        fixed, fixed_dt = jax.lax.stop_gradient((problem, clock.dt))
+        status = scheme.with_requirements(status, fixed, fixed_dt, precision)
+    return problem, state.replace(status=status, strict=strict), clock
 
 
 def _with_source(problem: Problem, source: Callable[..., Any] | None) -> Problem:

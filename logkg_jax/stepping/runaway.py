@@ -21,7 +21,7 @@ from logkg_jax.schemes.state import State
 from logkg_jax.schemes.status import Cause, Status
 from logkg_jax.space.norms import inner
 
-_SYMPTOMS = (Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW, Cause.DRIFT)
+_SYMPTOMS = (Cause.UNSTABLE, Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW, Cause.DRIFT)
 # A step that fails before I has grown by this factor is at fault, whatever the field's fate.
 _GROWTH = 100
 

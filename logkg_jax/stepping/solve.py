@@ -121,7 +121,7 @@ def checked_run(
     if outputs.stop_when is None or not start.strict:
         # A run that may stop in time fails only if it does not.
         dtype = jnp.finfo(start.u.dtype).dtype
-        check_round_off(problem, scheme, clock.t_final, dtype, start.strict)
+        check_round_off(problem, scheme, clock, dtype, start.strict)
     first = start.u if clock.first else problem.initial_fields()[0]
     has_warned = clock.first == 0 and caution_if_unresolved(problem, scheme, clock.dt, [first])
     solution = runner(problem, scheme, start, clock, outputs, progress)

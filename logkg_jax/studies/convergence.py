@@ -8,17 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, must_be, numbers
-from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.cautions import ResolutionWarning, refuse
 from logkg_jax.base.result import Result
 from logkg_jax.base.summary import NO_MATH_CLASSES
 from logkg_jax.exact import ExactState
-from logkg_jax.model.box import whole_states
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.interpolation import resample
@@ -26,6 +22,7 @@ from logkg_jax.space.norms import Norms, norms
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.stepping.solve import solve
 from logkg_jax.studies.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
+from logkg_jax.studies.reference import NOT_EXACT, doubts_about_exact_state, no_reference
 from logkg_jax.studies.sweeping.axes import Axes, labels
 from logkg_jax.studies.sweeping.sweep import sweep
 
@@ -44,14 +41,6 @@ _OPTIONS = (
     "batch_size",
     "devices",
 )
-_NOT_EXACT = {
-    "_own_equation": "the equation is your own",
-    "_forced": "the damping or the source acts on the field",
-    "_cut_off": "the state reaches the edge of the box by t_final",
-}
-_FORCE_SAMPLES = 64
-# The share of the field by which a force may move it.
-_NEGLIGIBLE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -184,46 +173,48 @@ def _errors(
         ends = [t for each in dimensions for t in each.get("t_final", [])]
         _check_has_frames(reference, ends or [options.get("t_final")])
     over = {tuple(each): list(zip(*each.values(), strict=True)) for each in dimensions}
+    measure = partial(_measure, reference, dimensions[-1])
     with warnings.catch_warnings():
         # The coarse runs are the point, and the table shows their errors.
         warnings.simplefilter("ignore", ResolutionWarning)
-        runs = sweep(problem, scheme, over=over, measure=partial(_measure, reference), **options)
+        runs = sweep(problem, scheme, over=over, measure=measure, **options)
+    if (runs["status"] == "invalid_input").all():
+        # A bare call names what is wrong.
+        _fine_run(
+            problem, scheme, {n: v[0] for each in dimensions for n, v in each.items()}, options
+        )
     if (runs["_comparable"] == 0).any():
         raise ValueError(
             "reference must be on the runs' box and have a frame at each one's final time, but did "
             "not. To refine dt or steps, give t_final."
         )
-    for failed, complaint in _NOT_EXACT.items():
+    for failed, complaint in NOT_EXACT.items():
         if failed in runs and (runs[failed] == 1).any():
-            refuse(
-                f"reference must be given, as {complaint}, so the exact state is not the solution. "
-                'For a fine run, pass its values, such as reference={"dt": 1e-4}.',
-                options.get("strict", True),
-            )
+            reason = f"{complaint}, so the exact state is not the solution"
+            refuse(no_reference(reason, dimensions[-1]), options.get("strict", True))
     return {str(name): values.values.reshape(-1) for name, values in runs.data_vars.items()}
 
 
-def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str, Any]:
+def _measure(
+    reference: ExactState | Solution | None, refined: dict[str, list[Any]], run: Solution
+) -> dict[str, Any]:
     problem, grid, t = run.problem, run.problem.grid, run.clock.t_final
-    comparable, doubts = jnp.array(True), {}
+    comparable = jnp.array(True)
     if isinstance(reference, Solution):
         truth, comparable = _frame_on_grid(reference, run)
     else:
         state = problem.initial if reference is None else reference
         if not isinstance(state, ExactState):
             raise ValueError(
-                "reference must be given, as the problem does not start from an exact state. "
-                'For a fine run, pass its values, such as reference={"dt": 1e-4}.'
+                no_reference("the problem does not start from an exact state", refined)
             )
         truth = jnp.asarray(state.at(problem.equation, grid, t)[0])
-        if reference is None:
-            whole = jnp.asarray([each.holds for each in whole_states(problem, t)], bool).all()
-            doubts = {
-                "_own_equation": type(problem.equation) is not LogKG,
-                "_cut_off": ~whole,
-                "_forced": _is_forced(problem, t),
-            }
     errors = norms(grid, run.u[-1] - truth)._asdict()
+    doubts = (
+        doubts_about_exact_state(problem, t, errors["linf"] / abs(truth).max())
+        if reference is None
+        else {}
+    )
     return {
         **errors,
         **doubts,
@@ -231,22 +222,6 @@ def _measure(reference: ExactState | Solution | None, run: Solution) -> dict[str
         "_h": jnp.asarray(grid.spacing).max(),
         "_comparable": comparable,
     }
-
-
-def _is_forced(problem: Problem, t_final: Numeric) -> Array:
-    """Whether damping or a source moves the exact state. A layer far from a lump does not."""
-    if problem.damping is None and problem.source is None:
-        return jnp.array(False)
-
-    def relative_force(t: Array) -> Array:
-        u, v = map(jnp.asarray, problem.initial.at(problem.equation, problem.grid, t))
-        drag = 0 if problem.damping is None else problem.damping * v
-        source = 0 if problem.source is None else problem.source.at(t)
-        return jnp.abs(source - drag).max() / jnp.abs(u).max()
-
-    # Uneven times, which no periodic source can slip between.
-    times = t_final * np.sqrt(np.linspace(0, 1, _FORCE_SAMPLES))
-    return (lax.map(relative_force, times) * t_final**2 > _NEGLIGIBLE).any()
 
 
 def _frame_on_grid(reference: Solution, run: Solution) -> tuple[Array, Array]:

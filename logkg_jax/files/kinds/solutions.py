@@ -55,6 +55,7 @@ def solution_document(solution: Solution) -> Document:
         **_account(solution.status, solution.stats),
     }
     document.settings["state"] = {"step": int(state.step), **_account(state.status, state.stats)}
+    document.settings["state"]["strict"] = state.strict
     if (planned := provenance_of(solution).planned) is not None:
         put_plan(document, planned)
     if (samples := samples_of(solution)) is not None:
@@ -100,6 +101,7 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         **{name: number(f"state_{name}") for name in _STATE_NUMBERS},
         step=_on_device(np.int32(settings["state"]["step"])),
         **_get_account(settings["state"]),
+        strict=settings["state"].get("strict", True),
     )
     times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
     account, energies = _get_account(run), get_energy_range(document)

@@ -100,7 +100,7 @@ class Members:
             if all(np.isfinite(x).all() for x in jax.tree.leaves(problem.equation)):
                 with contextlib.suppress(ValueError):
                     scheme.check_requirements(problem, clock.dt, dtype, strict=False)
-                    check_round_off(problem, scheme, clock.t_final, dtype, strict=False)
+                    check_round_off(problem, scheme, clock, dtype, strict=False)
 
     def check_resolution(self, scheme: Scheme, members: np.ndarray, *fields: np.ndarray) -> None:
         """Warn as `solve` would of the `fields` of these members, if they are in the sample."""

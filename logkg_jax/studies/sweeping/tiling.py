@@ -90,9 +90,8 @@ class Tiled(Scheme):
     def order_in_time(self) -> int:
         return self.scheme.order_in_time
 
-    @property
-    def is_local(self) -> bool:
-        return self.scheme.is_local
+    def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
+        return self.scheme.is_local(grid, dt)
 
     @property
     def steps_to_interpolate(self) -> bool:

@@ -1,0 +1,66 @@
+"""Whether an exact state can be the reference of a convergence study, and what else could."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Numeric
+from logkg_jax.model.box import TAIL
+from logkg_jax.model.equation import LogKG
+from logkg_jax.model.problem import Problem
+
+NOT_EXACT = {
+    "_own_equation": "the equation is your own",
+    "_forced": "the damping or the source acts on the field",
+    "_cut_off": "the state reaches the edge of the box by t_final",
+}
+_FORCE_SAMPLES = 64
+# A force or a wall may disturb an exact state by this share of the run's error, or of the field.
+_OF_ERROR, _OF_FIELD = 0.03, 1e-12
+
+
+def no_reference(reason: str, refined: dict[str, list[Any]]) -> str:
+    """The complaint, with values for a reference run that are well beyond the `refined` ones."""
+    finer = {name: values[-1] for name, values in refined.items()}
+    for name in refined.keys() & {"cells", "steps"}:
+        finer[name] = (8 * np.array(max(refined[name], key=np.max))).tolist()
+    for name in refined.keys() & {"dt", "eps"}:
+        finer[name] = float(min(refined[name])) / 8
+    return (
+        f"reference must be given, as {reason}. For a fine run, pass its values, such as "
+        f"reference={finer}."
+    )
+
+
+def doubts_about_exact_state(problem: Problem, t_final: Numeric, error: Array) -> dict[str, Any]:
+    """What may be behind a run's `error`, which is a share of the field, beside the scheme."""
+    allowed = jnp.maximum(_OF_ERROR * error, _OF_FIELD)
+    tails = partial(problem.initial.tails, problem.equation, problem.grid)
+    shares = [share for t in (0.0, t_final) for _, share in tails(t)]
+    # For λ > 0 a disturbance of empty space grows, and may itself be the error.
+    force = jnp.where(problem.equation.lam > 0, jnp.minimum(allowed, 1e-8), allowed)
+    return {
+        "_own_equation": type(problem.equation) is not LogKG,
+        "_cut_off": jnp.asarray([0.0, *shares]).max() > jnp.minimum(allowed, TAIL),
+        "_forced": _displacement(problem, t_final) > force,
+    }
+
+
+def _displacement(problem: Problem, t_final: Numeric) -> Array:
+    """By what share of the exact state damping or a source may move it."""
+    if problem.damping is None and problem.source is None:
+        return jnp.zeros(())
+
+    def relative_force(t: Array) -> Array:
+        u, v = map(jnp.asarray, problem.initial.at(problem.equation, problem.grid, t))
+        drag = 0 if problem.damping is None else problem.damping * v
+        source = 0 if problem.source is None else problem.source.at(t)
+        return jnp.abs(source - drag).max() / jnp.abs(u).max()
+
+    # Uneven times, which no periodic source can slip between.
+    times = t_final * np.sqrt(np.linspace(0, 1, _FORCE_SAMPLES))
+    return lax.map(relative_force, times).max() * t_final**2 / 2
