@@ -29,14 +29,14 @@ RESULTS = [
 # Members that serve the package's other modules. The manual leaves them out, and they may change.
 INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
-    Scheme: """advance check check_requirements with_requirements coupling energy_with_scale first_derivatives flow
+    Scheme: """advance check check_requirements coupling energy_with_scale first_derivatives flow
         gradient_energy interpolate is_local is_plain_arithmetic levels order_in_time residual
-        solve_step step_limits steps_to_interpolate substeps suited_to""",
+        solve_step step_limits steps_to_interpolate substeps suited_to with_requirements""",
     lk.AbsorbingLayer: "sample",
     lk.Grid: """as_field free is_small_and_local is_valid offsets place slabs stencil walls weigh
         with_even_walls""",
     lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope slope_at",
-    lk.Newton: "needs_fft solve suited_to",
+    lk.Newton: "avoids_fft needs_fft solve suited_to",
     lk.Probes: "inside",
     lk.Problem: "bound_to_grid has_absorbing_layer is_valid summary_rows with_absorbing_layer",
     lk.Record: "fn when",
