@@ -212,12 +212,20 @@ class TestRoundOff:
         assert runs["status"].values.tolist() == ["round_off", "ok"]
 
     @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(), LEAPFROG])
+    @pytest.mark.filterwarnings("ignore:For lam > 0 empty space")
     def test_without_an_fft_round_off_stays_small(self, scheme):
         smooth = self.problem.replace(u0=lambda x: np.exp(-(x**2) / 2), eps=1e-6)
         u0 = smooth.initial_fields()[0]
         nudged = smooth.replace(u0=u0 * (1 + 4e-16 * np.random.default_rng(0).normal(size=256)))
         traced = jax.jit(lambda t_final: self.run(t_final, nudged, scheme))(8.0)
         assert_close(traced.u[-1], self.run(8.0, smooth, scheme).u[-1], 1e-11)
+
+    def test_without_an_fft_the_schemes_own_error_is_warned_of(self):
+        wave = lk.exact.TravellingGausson(2.0, 1.0)
+        problem = lk.Problem(self.problem.equation, lk.Grid((-32, 32), 1024), wave)
+        with pytest.warns(lk.AccuracyWarning, match="empty space is unstable"):
+            sol = self.run(9.0, problem, lk.SIEFD())
+        assert abs(sol.u[-1] - wave.at(problem.equation, problem.grid, 9.0)[0]).max() > 0.1
 
     def test_the_advised_end_is_a_whole_number_of_steps(self):
         run = lambda t_final: lk.solve(self.problem, self.scheme, t_final=t_final, dt=0.03)  # noqa: E731
@@ -240,6 +248,7 @@ class TestRoundOff:
         with pytest.raises(ValueError, match="empty space is unstable"):
             lk.resume(self.run(4.0), t_final=8.0)
 
+    @pytest.mark.filterwarnings("ignore:For lam > 0 empty space")
     def test_a_run_in_which_none_can_grow_is_not_refused(self):
         assert self.outside_cone(self.run(9.0, scheme=lk.SIEFD())) < 1e-9
         seeded = lk.Problem(self.problem.equation, self.grid, self.problem.initial + lk.Noise(1e-7))

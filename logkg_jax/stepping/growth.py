@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, magnitude, namespace
-from logkg_jax.base.cautions import refuse
+from logkg_jax.base.cautions import caution, refuse
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -43,22 +43,27 @@ def round_off_time(
         return NEVER
     if is_traced(problem, dt, t_final):
         return _round_off_time(problem, t_final, dtype, is_local)
-    # Most runs need not compile the search for empty space.
-    if _growth_time(problem, _size(problem), 0.0, dtype) >= t_final:
-        return NEVER
-    with jax.ensure_compile_time_eval():
-        time = _round_off_time(problem, t_final, dtype, is_local)
-    return np.asarray(time) if getattr(time, "is_fully_addressable", True) else time
+    return _concrete_time(problem, t_final, dtype)
 
 
 def check_round_off(
     problem: Problem, scheme: Scheme, clock: Clock, dtype: np.dtype, strict: bool
 ) -> None:
-    """Refuse a concrete run that is too long."""
+    """Refuse a concrete run that is too long, or if it takes no FFT, warn of its own error."""
     dt, t_final = clock.dt, clock.t_final
-    if is_traced(problem, dt, t_final):
+    if is_traced(problem, dt, t_final) or problem.equation.lam <= 0:
         return
-    if (time := round_off_time(problem, scheme, dt, t_final, dtype)) < NEVER:
+    if (time := _concrete_time(problem, t_final, dtype)) == NEVER:
+        return
+    with jax.ensure_compile_time_eval():
+        is_local = scheme.is_local(problem.grid, dt)
+    if is_local:
+        caution(
+            f"For lam > 0 empty space is unstable. By t = {float(time):.3g} the grid's and the "
+            f"step's error there may have grown {_TOLERATED / ulp(dtype):.0e} times, with the "
+            "energy still conserved. Check the result against more cells and a shorter dt."
+        )
+    else:
         refuse(
             f"t_final must be at most {float(time) // dt * dt:.15g}, but was {t_final:g}. For "
             "lam > 0 empty space is unstable, and by then the round-off that an FFT spreads over "
@@ -66,6 +71,15 @@ def check_round_off(
             "eps, or take no FFT: use finite differences, with Leapfrog or SIEFD.",
             strict,
         )
+
+
+def _concrete_time(problem: Problem, t_final: Numeric, dtype: np.dtype) -> Numeric:
+    # Most runs need not compile the search for empty space.
+    if _growth_time(problem, _size(problem), 0.0, dtype) >= t_final:
+        return NEVER
+    with jax.ensure_compile_time_eval():
+        time = _round_off_time(problem, t_final, dtype, False)
+    return np.asarray(time) if getattr(time, "is_fully_addressable", True) else time
 
 
 @partial(jax.jit, static_argnames=["dtype"])
