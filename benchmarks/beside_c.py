@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from measure import print_race, race
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_1
+from measure import print_race, race
 
 
 def main() -> None:

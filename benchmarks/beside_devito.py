@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import devito
 import numpy as np
-from measure import print_race, race
 
 import logkg_jax as lk
+from measure import print_race, race
 
 LAM, EPS = -0.5, 1e-3
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import diffrax
 import numpy as np
 from matplotlib.figure import Figure
-from measure import in_new_process, print_race, race, spread
-from with_diffrax import solver_for
 
 import logkg_jax as lk
 from logkg_jax.studies.paper.examples import example_2
+from measure import in_new_process, print_race, race, spread
+from with_diffrax import solver_for
 
 PICTURE = Path(__file__).parents[1] / "docs" / "error-against-time.png"
 T_FINAL, WANTED_ERROR = 1000.0, 1e-7

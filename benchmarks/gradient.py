@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from measure import print_race, race
 
 import logkg_jax as lk
+from measure import print_race, race
 
 CELLS, STEPS = 1024, 1000
 

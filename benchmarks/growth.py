@@ -9,9 +9,9 @@ import tempfile
 import time
 
 import numpy as np
-from measure import in_new_process, race, spread
 
 import logkg_jax as lk
+from measure import in_new_process, race, spread
 
 LUMP = """
 initial = lk.InitialData(lambda *x: np.exp(-sum(each**2 for each in x) / 2))

@@ -4,9 +4,9 @@ import statistics
 
 import jax
 import numpy as np
-from measure import in_new_process, print_race, race
 
 import logkg_jax as lk
+from measure import in_new_process, print_race, race
 
 TABLE_3 = """
 from logkg_jax.studies.paper import results

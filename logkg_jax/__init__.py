@@ -9,18 +9,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from logkg_jax import diagnostics as diagnostics
     from logkg_jax import exact as exact
-    from logkg_jax.base.cautions import AccuracyWarning as AccuracyWarning
-    from logkg_jax.base.cautions import ResolutionWarning as ResolutionWarning
+    from logkg_jax.base.errors import AccuracyWarning as AccuracyWarning
+    from logkg_jax.base.errors import Interrupted as Interrupted
+    from logkg_jax.base.errors import ResolutionWarning as ResolutionWarning
+    from logkg_jax.base.errors import SolverError as SolverError
+    from logkg_jax.base.errors import last_unfinished as last_unfinished
+    from logkg_jax.diagnostics.orders import Convergence as Convergence
     from logkg_jax.files.api import UnfinishedWarning as UnfinishedWarning
     from logkg_jax.files.api import UnreadableFile as UnreadableFile
     from logkg_jax.files.api import describe as describe
     from logkg_jax.files.api import load as load
     from logkg_jax.files.api import read_notes as read_notes
     from logkg_jax.files.api import save as save
-    from logkg_jax.model.damping import AbsorbingLayer as AbsorbingLayer
+    from logkg_jax.fitting.fit import fit as fit
+    from logkg_jax.fitting.observations import Observations as Observations
+    from logkg_jax.fitting.result import FitResult as FitResult
+    from logkg_jax.fitting.result import FitWarning as FitWarning
     from logkg_jax.model.equation import LogKG as LogKG
+    from logkg_jax.model.forcing import AbsorbingLayer as AbsorbingLayer
     from logkg_jax.model.initial import InitialData as InitialData
-    from logkg_jax.model.noise import Noise as Noise
+    from logkg_jax.model.initial import Noise as Noise
     from logkg_jax.model.problem import Problem as Problem
     from logkg_jax.plotting.api import animate as animate
     from logkg_jax.plotting.api import plot as plot
@@ -29,41 +37,42 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.leapfrog import Leapfrog as Leapfrog
     from logkg_jax.schemes.newton import Newton as Newton
     from logkg_jax.schemes.siefd import SIEFD as SIEFD
+    from logkg_jax.schemes.state import Cause as Cause
     from logkg_jax.schemes.state import State as State
-    from logkg_jax.schemes.status import Cause as Cause
-    from logkg_jax.schemes.status import Status as Status
+    from logkg_jax.schemes.state import Status as Status
+    from logkg_jax.solving.batch import solve_batch as solve_batch
+    from logkg_jax.solving.resume import resume as resume
+    from logkg_jax.solving.solve import solve as solve
     from logkg_jax.space.grid import Grid as Grid
     from logkg_jax.space.norms import norms as norms
     from logkg_jax.stepping.probes import Probes as Probes
-    from logkg_jax.stepping.resume import resume as resume
     from logkg_jax.stepping.saving import Record as Record
     from logkg_jax.stepping.saving import SaveAt as SaveAt
     from logkg_jax.stepping.saving import Series as Series
     from logkg_jax.stepping.segments import concatenate as concatenate
     from logkg_jax.stepping.solution import Solution as Solution
-    from logkg_jax.stepping.solve import solve as solve
-    from logkg_jax.stepping.unfinished import Interrupted as Interrupted
-    from logkg_jax.stepping.unfinished import SolverError as SolverError
-    from logkg_jax.stepping.unfinished import last_unfinished as last_unfinished
-    from logkg_jax.studies.batch import solve_batch as solve_batch
-    from logkg_jax.studies.convergence import Convergence as Convergence
     from logkg_jax.studies.convergence import convergence as convergence
-    from logkg_jax.studies.fitting.fit import fit as fit
-    from logkg_jax.studies.fitting.observations import Observations as Observations
-    from logkg_jax.studies.fitting.result import FitResult as FitResult
-    from logkg_jax.studies.fitting.result import FitWarning as FitWarning
-    from logkg_jax.studies.sweeping.sweep import sweep as sweep
+    from logkg_jax.sweeping.sweep import sweep as sweep
 
     __version__: str
 
 _SUBPACKAGES = ["diagnostics", "exact"]
 _EXPORTS = {
-    "base.cautions": ["AccuracyWarning", "ResolutionWarning"],
+    "base.errors": [
+        "AccuracyWarning",
+        "Interrupted",
+        "ResolutionWarning",
+        "SolverError",
+        "last_unfinished",
+    ],
+    "diagnostics.orders": ["Convergence"],
     "files.api": ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"],
-    "model.damping": ["AbsorbingLayer"],
+    "fitting.fit": ["fit"],
+    "fitting.observations": ["Observations"],
+    "fitting.result": ["FitResult", "FitWarning"],
     "model.equation": ["LogKG"],
-    "model.initial": ["InitialData"],
-    "model.noise": ["Noise"],
+    "model.forcing": ["AbsorbingLayer"],
+    "model.initial": ["InitialData", "Noise"],
     "model.problem": ["Problem"],
     "plotting.api": ["animate", "plot"],
     "schemes.cnfd": ["CNFD"],
@@ -71,23 +80,18 @@ _EXPORTS = {
     "schemes.leapfrog": ["Leapfrog"],
     "schemes.newton": ["Newton"],
     "schemes.siefd": ["SIEFD"],
-    "schemes.state": ["State"],
-    "schemes.status": ["Cause", "Status"],
+    "schemes.state": ["Cause", "State", "Status"],
+    "solving.batch": ["solve_batch"],
+    "solving.resume": ["resume"],
+    "solving.solve": ["solve"],
     "space.grid": ["Grid"],
     "space.norms": ["norms"],
     "stepping.probes": ["Probes"],
-    "stepping.resume": ["resume"],
     "stepping.saving": ["Record", "SaveAt", "Series"],
     "stepping.segments": ["concatenate"],
     "stepping.solution": ["Solution"],
-    "stepping.solve": ["solve"],
-    "stepping.unfinished": ["Interrupted", "SolverError", "last_unfinished"],
-    "studies.batch": ["solve_batch"],
-    "studies.convergence": ["Convergence", "convergence"],
-    "studies.fitting.fit": ["fit"],
-    "studies.fitting.observations": ["Observations"],
-    "studies.fitting.result": ["FitResult", "FitWarning"],
-    "studies.sweeping.sweep": ["sweep"],
+    "studies.convergence": ["convergence"],
+    "sweeping.sweep": ["sweep"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.collections import QuadMesh
 
 import logkg_jax as lk
-from logkg_jax.files.stored import StoredArray
+from logkg_jax.files.document import StoredArray
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 
@@ -45,14 +45,14 @@ def on_disk(sol):
     """The solution with stored frames, and the set of the rows that get read."""
     seen = set()
 
-    def stored(stack):
+    def materialize(stack):
         def read(start, stop):
             seen.update(range(start, stop))
             return stack[start:stop]
 
         return StoredArray(stack.shape, stack.dtype, read)
 
-    return dataclasses.replace(sol, u=stored(sol.u), v=stored(sol.v)), seen
+    return dataclasses.replace(sol, u=materialize(sol.u), v=materialize(sol.v)), seen
 
 
 def overflowed(step):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import lump, press_ctrl_c
 
 import logkg_jax as lk
+from cases import lump, press_ctrl_c
 from logkg_jax.files import reading
 from logkg_jax.stepping import chunks, run
 

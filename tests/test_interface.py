@@ -31,19 +31,19 @@ INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
     Scheme: """advance check check_requirements coupling energy_with_scale first_derivatives flow
         gradient_energy interpolate is_local is_plain_arithmetic levels order_in_time residual
-        solve_step step_limits steps_to_interpolate substeps suited_to with_requirements""",
+        solve_step step_limits steps_to_interpolate substeps specialize with_requirements""",
     lk.AbsorbingLayer: "sample",
     lk.Grid: """as_field free is_small_and_local is_valid offsets place slabs stencil walls weigh
         with_even_walls""",
     lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope slope_at",
-    lk.Newton: "avoids_fft needs_fft solve suited_to",
+    lk.Newton: "avoids_fft needs_fft solve specialize",
     lk.Probes: "inside",
     lk.Problem: "bound_to_grid has_absorbing_layer is_valid summary_rows with_absorbing_layer",
     lk.Record: "fn when",
     lk.SaveAt: "count events slack",
     lk.Solution: "clock energy_range summary_rows",
-    lk.State: "replace spoiled strict ticked",
-    lk.Status: "failure good require spoil",
+    lk.State: "next_step nan_if_failed replace strict",
+    lk.Status: "failure good nan_if_failed require",
     # These hold their arguments in a form of their own.
     lk.exact.ExactState: "velocity",
     lk.diagnostics.Inside: "bounds center",

@@ -13,7 +13,7 @@ SETUP = """
 import pathlib, time
 import jax, numpy as np, tqdm
 import logkg_jax as lk
-from logkg_jax.stepping import progress
+from logkg_jax.base import progress
 
 jax.config.update("jax_enable_x64", True)
 lump = lk.InitialData(lambda x: np.exp(-x**2 / 2))

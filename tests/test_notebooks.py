@@ -53,7 +53,7 @@ def test_they_are_kept_without_outputs():
 
 def test_first_run(run):
     question = """
-from logkg_jax.stepping.progress import is_watched
+from logkg_jax.base.progress import is_watched
 float(sol.energy_drift), float(difference), len(movie), is_watched()"""
     drift, difference, frames, shows_progress = run("1_first_run", question, pictures=4)
     assert drift < 1e-13

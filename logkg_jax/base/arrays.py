@@ -65,7 +65,7 @@ def peak(z: Array) -> Array:
     return jnp.maximum(*maxima(magnitude(z), -magnitude(z)))
 
 
-def plain(value: Any) -> Any:
+def to_scalar(value: Any) -> Any:
     """A concrete scalar as a Python number, for printing. Anything else is unchanged."""
     return value.item() if not is_traced(value) and getattr(value, "shape", None) == () else value
 

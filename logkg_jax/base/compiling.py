@@ -46,7 +46,7 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
     return lambda points: jitted(points > SMALL)
 
 
-def stored(fields: Tree) -> Tree:
+def materialize(fields: Tree) -> Tree:
     """`fields`, computed once and not again in each of their users.
 
     JAX 0.10 fuses across a barrier, but never repeats a division. So real ones are divided by an

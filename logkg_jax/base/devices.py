@@ -1,30 +1,32 @@
-"""Several devices in a row."""
+"""The devices and hosts that share a job, and the memory that they have."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from logkg_jax.base.arguments import must_be
 
-ROW = "devices"
+AXIS = "devices"
 _SECONDS_BETWEEN_MEETINGS = 20
 
 
-def row_of(devices: Sequence[Any] | None) -> Mesh:
+def device_mesh(devices: Sequence[Any] | None) -> Mesh:
     """A one-dimensional mesh of these devices, or of all that JAX has."""
     devices = jax.devices() if devices is None else devices
     valid = isinstance(devices, Sequence) and all(isinstance(each, jax.Device) for each in devices)
     if not valid or not devices or len(set(devices)) < len(devices):
         raise ValueError(must_be("devices", "distinct devices, such as jax.devices()", devices))
-    return Mesh(np.array(devices), (ROW,), axis_types=(AxisType.Auto,))
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def over_members(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
+def sharded_vmap(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
     """`function(member, shared)` for a batch of members, of which each device takes an equal part.
 
     A sharded `vmap` would gather the whole batch for each FFT; `shard_map` around it does not.
@@ -32,7 +34,7 @@ def over_members(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[A
     batched = jax.vmap(function, in_axes=(0, None))
     if mesh.devices.tolist() == jax.devices()[:1]:
         return batched
-    each, everyone = PartitionSpec(ROW), PartitionSpec()
+    each, everyone = PartitionSpec(AXIS), PartitionSpec()
     return jax.shard_map(
         batched, mesh=mesh, in_specs=(each, everyone), out_specs=each, check_vma=False
     )
@@ -69,3 +71,60 @@ class Hosts:
             is_done = bool(np.all(multihost_utils.process_allgather(np.bool_(is_done))))
         self._due = time.monotonic() + _SECONDS_BETWEEN_MEETINGS
         return is_done
+
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For each version: its folder, the file with the limit, and the entry of memory.stat with the
+# memory that cannot be reclaimed.
+_CGROUP_V2 = ("", "memory.max", "anon")
+_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "total_rss")
+
+
+def available_memory() -> int:
+    """The bytes that both the host and JAX's default device can still give."""
+    # In a container or a batch job, psutil sees the whole machine.
+    limits = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    device = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in device:
+        limits.append(device["bytes_limit"] - device.get("bytes_in_use", 0))
+    return min(limits)
+
+
+def require_memory(size: int, what: str, advice: str) -> None:
+    """Refuse at once what would later exhaust the memory."""
+    if size > 2**24 and size > (available := available_memory()):
+        raise ValueError(
+            f"{what} would need {_readable(size)} of memory, but {_readable(available)} is "
+            f"available. {advice}"
+        )
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """What is left under each limit, from this process's own control group up to the root."""
+    own = psutil.Process().memory_info().rss
+    for line in _lines(_OWN_CGROUPS):
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit_file, usage = _CGROUP_V1 if controllers else _CGROUP_V2
+        group = Path(name.lstrip("/"))
+        for folder in (_CGROUPS / mount / each for each in (group, *group.parents)):
+            limit = "".join(_lines(folder / limit_file))
+            if limit.isdecimal():
+                # A job's other processes count against its limit too.
+                stat = dict(entry.split() for entry in _lines(folder / "memory.stat"))
+                yield max(int(limit) - int(stat.get(usage, own)), 0)
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text("utf-8").splitlines()
+    except OSError:
+        return []
+
+
+def _readable(size: int) -> str:
+    for unit, scale in [("TB", 1e12), ("GB", 1e9)]:
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{size / 1e6:.0f} MB"

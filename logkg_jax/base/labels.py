@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from logkg_jax.base.arguments import numbers
+from logkg_jax.base.arguments import is_from, numbers, with_gaps
 from logkg_jax.base.arrays import Numeric, is_traced
-from logkg_jax.base.gaps import is_from, with_gaps
 
 AXES = ("x", "y", "z")
 UNNAMED = ""

@@ -2,6 +2,7 @@
 
 import argparse
 
+from logkg_jax.base.errors import Interrupted, SolverError
 from logkg_jax.cli import reports
 from logkg_jax.cli.console import tell
 from logkg_jax.cli.exits import Exit
@@ -10,9 +11,8 @@ from logkg_jax.cli.outputs import claimed_result_path
 from logkg_jax.cli.settings import progress_of, run_file_of
 from logkg_jax.files.api import save_claimed
 from logkg_jax.files.paths import as_path
-from logkg_jax.stepping.unfinished import Interrupted, SolverError
-from logkg_jax.studies.fitting.fit import fit
-from logkg_jax.studies.fitting.result import FitResult
+from logkg_jax.fitting.fit import fit
+from logkg_jax.fitting.result import FitResult
 
 
 def execute(arguments: argparse.Namespace) -> Exit:

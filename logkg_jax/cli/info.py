@@ -5,15 +5,15 @@ import json
 import warnings
 from typing import Any
 
-from logkg_jax.base.summary import as_text
+from logkg_jax.base.results import as_text
 from logkg_jax.cli import reports
 from logkg_jax.cli.console import print_json
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.notes import saved_settings
+from logkg_jax.cli.runfile.runfile import RunFile
 from logkg_jax.files.api import UnfinishedWarning, describe, load
+from logkg_jax.files.checkpoints import is_unfinished, latest
 from logkg_jax.files.paths import as_path
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.unfinished import is_unfinished, latest
 
 
 def execute(arguments: argparse.Namespace) -> Exit:

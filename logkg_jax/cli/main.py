@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from logkg_jax.base.faults import is_bad_input
+from logkg_jax.base.errors import is_bad_input
 from logkg_jax.cli import grammar
 from logkg_jax.cli.console import plain_warnings, tell
 from logkg_jax.cli.exits import Exit

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.cli.runfile.section import blaming
 from logkg_jax.files.api import read_notes
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.runfile.section import blaming
 
 _NAME = "run_file"
 

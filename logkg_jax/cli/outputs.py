@@ -7,9 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from logkg_jax.cli.console import tell
-from logkg_jax.files.paths import as_path, writable, writable_result
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.workspace import checkpoint_of, claimed
+from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.files.paths import as_path, checkpoint_of, claimed, writable, writable_result
 
 
 def result_path(arguments: argparse.Namespace, run_file: RunFile) -> Path | None:

@@ -11,14 +11,13 @@ from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.grammar import PICTURE_OPTIONS
 from logkg_jax.cli.outputs import check_output
+from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.cli.runfile.section import blaming
+from logkg_jax.cli.runfile.syntax import parse_value
 from logkg_jax.cli.settings import table_of
 from logkg_jax.files.api import load
-from logkg_jax.files.paths import as_path
+from logkg_jax.files.paths import as_path, claimed
 from logkg_jax.files.reading import ForeignFile
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.runfile.section import blaming
-from logkg_jax.files.runfile.syntax import parse_value
-from logkg_jax.files.workspace import claimed
 from logkg_jax.plotting.api import animate, plot
 from logkg_jax.stepping.solution import Solution
 

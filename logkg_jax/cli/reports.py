@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from logkg_jax.base.summary import as_text
+from logkg_jax.base.results import as_text
 from logkg_jax.cli.console import print_json, tell
 from logkg_jax.cli.exits import Exit
-from logkg_jax.files.runfile.records import Records
+from logkg_jax.cli.runfile.records import Records
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.studies.fitting.result import FitResult
 
 if TYPE_CHECKING:
     import xarray as xr

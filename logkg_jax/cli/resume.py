@@ -9,18 +9,17 @@ from logkg_jax.cli import reports
 from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.notes import notes_of, saved_settings
 from logkg_jax.cli.outputs import resumable
+from logkg_jax.cli.runfile.overrides import Override
+from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.cli.runfile.scope import Scope
+from logkg_jax.cli.runfile.section import Section
 from logkg_jax.cli.settings import progress_of, strictness_of
-from logkg_jax.files.paths import as_path
-from logkg_jax.files.runfile.overrides import Override
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.runfile.scope import Scope
-from logkg_jax.files.runfile.section import Section
-from logkg_jax.files.sweep_call import had_taylor_start
-from logkg_jax.files.unfinished import is_unfinished, latest
-from logkg_jax.files.workspace import checkpoint_of, failure_beside, folder_of
-from logkg_jax.stepping.resume import resume
+from logkg_jax.files.checkpoints import is_unfinished, latest
+from logkg_jax.files.paths import as_path, checkpoint_of, failure_beside, folder_of
+from logkg_jax.solving.resume import resume
 from logkg_jax.stepping.saving import SaveAt
-from logkg_jax.studies.sweeping.sweep import sweep
+from logkg_jax.sweeping.call import had_taylor_start
+from logkg_jax.sweeping.sweep import sweep
 
 
 def execute(arguments: argparse.Namespace) -> Exit:

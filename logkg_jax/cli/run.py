@@ -7,7 +7,7 @@ from logkg_jax.cli.exits import Exit
 from logkg_jax.cli.notes import notes_of
 from logkg_jax.cli.outputs import result_path, resumable
 from logkg_jax.cli.settings import progress_of, run_file_of
-from logkg_jax.stepping.solve import solve
+from logkg_jax.solving.solve import solve
 
 
 def execute(arguments: argparse.Namespace) -> Exit:

@@ -4,13 +4,13 @@ import argparse
 import os
 
 from logkg_jax.cli.flags import BY_COMMAND, TABLE, Flag
-from logkg_jax.files.runfile.observed import observations_of
-from logkg_jax.files.runfile.overrides import Override
-from logkg_jax.files.runfile.runfile import RunFile
-from logkg_jax.files.runfile.scope import Scope
-from logkg_jax.files.runfile.section import Section, blaming
-from logkg_jax.files.runfile.syntax import parse_value
-from logkg_jax.studies.fitting.observations import Observations
+from logkg_jax.cli.runfile.observed import observations_of
+from logkg_jax.cli.runfile.overrides import Override
+from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.cli.runfile.scope import Scope
+from logkg_jax.cli.runfile.section import Section, blaming
+from logkg_jax.cli.runfile.syntax import parse_value
+from logkg_jax.fitting.observations import Observations
 
 _SET = Flag("--set", "", "SECTION.KEY=X", "")
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Collection, Sequence
 from typing import Any, NoReturn
 
-from logkg_jax.base.spelling import nearest
+from logkg_jax.base.errors import nearest
 
 
 class StrictParser(argparse.ArgumentParser):

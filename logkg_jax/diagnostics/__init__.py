@@ -4,6 +4,8 @@ All but the tools for series are functions of `(problem, state)`, for `Record` a
 """
 
 from logkg_jax.diagnostics.densities import (
+    Mode,
+    Spectrum,
     charge,
     charge_density,
     energy,
@@ -11,10 +13,10 @@ from logkg_jax.diagnostics.densities import (
     intensity,
     momentum,
     momentum_density,
+    wavenumbers,
 )
 from logkg_jax.diagnostics.regions import Center, Inside
 from logkg_jax.diagnostics.series import frequency_spectrum, growth_rate, period
-from logkg_jax.diagnostics.spectra import Mode, Spectrum, wavenumbers
 
 __all__ = [
     "Center",

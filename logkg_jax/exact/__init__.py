@@ -1,11 +1,12 @@
 """Closed-form solutions of the equation, usable as initial data."""
 
-from logkg_jax.exact.gausson import Gausson
-from logkg_jax.exact.kink import Kink
-from logkg_jax.exact.plane_wave import PlaneWave
-from logkg_jax.exact.pulson import Pulson
-from logkg_jax.exact.q_ball import QBall
+from logkg_jax.exact.lumps import Gausson, Pulson, QBall
 from logkg_jax.exact.state import ExactState
-from logkg_jax.exact.travelling_gausson import TravellingGausson
+from logkg_jax.exact.waves import Kink, PlaneWave, TravellingGausson
 
 __all__ = ["ExactState", "Gausson", "Kink", "PlaneWave", "Pulson", "QBall", "TravellingGausson"]
+
+# By the names that saved files and run files give them, so none may be renamed.
+STATES: dict[str, type[ExactState]] = {
+    state.__name__: state for state in (Gausson, Kink, PlaneWave, Pulson, QBall, TravellingGausson)
+}

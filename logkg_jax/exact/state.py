@@ -1,10 +1,14 @@
-"""What all exact states share."""
+"""What the exact states share: their base, the Lorentz boost, and quadrature."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
-from logkg_jax.base.arguments import instance, one_or_nan, real_number
-from logkg_jax.base.arrays import Numeric, Scalar, namespace
+import numpy as np
+from jax import lax
+
+from logkg_jax.base.arguments import check_type, must_be, numbers, one_or_nan, real_number
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialState
 from logkg_jax.space.grid import Grid
@@ -31,8 +35,8 @@ class ExactState(InitialState):
 
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         """u and u_t on `grid` at the time `t`. Nothing is reflected from a wall."""
-        instance("equation", equation, LogKG, "a LogKG")
-        instance("grid", grid, Grid, "a Grid")
+        check_type("equation", equation, LogKG, "a LogKG")
+        check_type("grid", grid, Grid, "a Grid")
         u, v = self._evaluate(equation, grid, real_number("t", t))
         xp = namespace(u, v)
         return xp.broadcast_to(u, grid.shape), xp.broadcast_to(v, grid.shape)
@@ -45,3 +49,65 @@ class ExactState(InitialState):
             return f"A {type(self).__name__} exists only for {condition}, but {values}."
 
         return one_or_nan(holds, complaint)
+
+
+def checked_velocity(velocity: Any) -> Numeric | None:
+    """A velocity below that of light, or `None` for a state that is known to be at rest."""
+    vector = numbers("velocity", velocity, real=True)
+    lorentz_factor(vector)
+    return vector if is_traced(vector) or vector.any() else None
+
+
+def lorentz_factor(velocity: Numeric | None) -> Scalar:
+    """γ = (1 − v²)^(−½)."""
+    if velocity is None:
+        return 1.0
+    square = (velocity**2).sum()
+    slower = one_or_nan(
+        square < 1, lambda: must_be("velocity", "below 1, the speed of light", velocity.tolist())
+    )
+    return (slower - square) ** -0.5
+
+
+Integrand = Callable[[Numeric], Numeric]
+
+# The tanh-sinh rule on (0, 1), which is not troubled by a logarithm at either end.
+_SPACING = 1 / 16
+_GRID = np.arange(-51, 52) * _SPACING
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_GRID)))
+_WEIGHTS = _SPACING * np.pi / 4 * np.cosh(_GRID) / np.cosh(np.pi / 2 * np.sinh(_GRID)) ** 2
+
+_SERIES_RADIUS = 0.15
+_SERIES = [1 / ((k + 1) * (k + 2)) for k in reversed(range(18))]
+
+
+def integral(integrand: Integrand, end: Scalar) -> Numeric:
+    """∫ from 0 to each `end`."""
+    xp = namespace(end)
+    end = xp.asarray(end)
+    values = integrand(end[..., None] * _NODES.reshape([1] * end.ndim + [-1]))
+    return end * namespace(values).dot(values, _WEIGHTS)
+
+
+def invert_integral(integrand: Integrand, target: Numeric, limit: float, steps: int) -> Numeric:
+    """The y within ±`limit` at which the integral of a positive `integrand` reaches `target`."""
+
+    def newton(_: object, y: Numeric) -> Numeric:
+        y = y - (integral(integrand, y) - target) / integrand(y)
+        return namespace(y).clip(y, -limit, limit)
+
+    y = newton(0, namespace(target).zeros_like(target))
+    if is_traced(y):
+        return lax.fori_loop(0, steps, newton, y)
+    for step in range(steps):
+        y = newton(step, y)
+    return y
+
+
+def log_remainder(ratio: Numeric, deficit: Numeric) -> Numeric:
+    """(1 − r + r ln r)/(1 − r)², from both r and 1 − r, so that neither end loses digits."""
+    xp = namespace(ratio, deficit)
+    near = xp.abs(deficit) < _SERIES_RADIUS
+    far = xp.where(near, 1, deficit)
+    closed = (1 + ratio / far * xp.log(xp.where(ratio > 0, ratio, 1))) / far
+    return xp.where(near, xp.polyval(xp.asarray(_SERIES), xp.where(near, deficit, 0)), closed)

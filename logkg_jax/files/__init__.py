@@ -1,1 +1,1 @@
-"""Saved results, tables of observations, and run files."""
+"""Results in NetCDF files of format 1, whose specification is docs/files.md."""

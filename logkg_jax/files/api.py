@@ -1,21 +1,29 @@
 """`save` and `load`, and what can be learnt about a file without loading it."""
 
 import contextlib
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from logkg_jax.base.arguments import instance
-from logkg_jax.base.cautions import caution
-from logkg_jax.base.result import attached_notes
-from logkg_jax.files import workspace
-from logkg_jax.files.description import description, how_far
-from logkg_jax.files.document import Document, checked_notes
-from logkg_jax.files.kinds.catalogue import document_of, loaded
+import jax
+import numpy as np
+
+from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.errors import warn
+from logkg_jax.base.results import as_text, attach_notes, attached_notes, brief
+from logkg_jax.diagnostics.orders import Convergence
+from logkg_jax.files import paths, problems, solutions, studies
+from logkg_jax.files.checkpoints import is_unfinished, latest
+from logkg_jax.files.document import FORMAT, Document, StoredArray, checked_notes
 from logkg_jax.files.paths import PathLike, as_path, naming_failure, writable_result
 from logkg_jax.files.reading import UnreadableFile, read
-from logkg_jax.files.unfinished import is_unfinished, latest
 from logkg_jax.files.writing import write
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
+from logkg_jax.model.problem import Problem
+from logkg_jax.stepping.solution import Solution
 
 __all__ = ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"]
 
@@ -36,9 +44,9 @@ def save(
         notes: Any texts to keep with it, by name. They are added to a loaded result's own.
         overwrite: Whether it may replace any other file, or an unfinished run or sweep.
     """
-    instance("overwrite", overwrite, bool, "True or False")
+    check_type("overwrite", overwrite, bool, "True or False")
     target, document = writable_result(path), _with_notes(result, checked_notes(notes))
-    with workspace.claimed(target):
+    with paths.claimed(target):
         if not overwrite:
             _require_replaceable(target, document.kind)
         _replace(target, document)
@@ -63,12 +71,12 @@ def load(path: PathLike, *, lazy: bool | None = None) -> Any:
     Raises:
         UnreadableFile: A `ValueError` for a truncated, damaged, foreign or newer file.
     """
-    instance("lazy", lazy, bool | None, "True, False or None")
+    check_type("lazy", lazy, bool | None, "True, False or None")
     document = latest(source := as_path(path))
     result = loaded(document, source, lazy)
     if document.kind == "solution" and is_unfinished(document):
         message = f"The run in {source} is unfinished: it is {how_far(document)}."
-        caution(message, UnfinishedWarning)
+        warn(message, UnfinishedWarning)
     return result
 
 
@@ -91,7 +99,7 @@ def _with_notes(result: Any, notes: dict[str, str]) -> Document:
 
 
 def _require_replaceable(path: Path, kind: str) -> None:
-    workspace.refuse_unfinished(path, "replace it with overwrite=True")
+    paths.refuse_unfinished(path, "replace it with overwrite=True")
     # An empty file, such as a temporary one, has nothing to lose.
     if not path.exists() or not path.stat().st_size:
         return
@@ -109,5 +117,129 @@ def _require_replaceable(path: Path, kind: str) -> None:
 
 def _replace(path: Path, document: Document) -> None:
     with naming_failure(path):
-        write(document, path, workspace.folder_of(path))
-        workspace.discard(path)
+        write(document, path, paths.folder_of(path))
+        paths.discard(path)
+
+
+_WRITERS: dict[type, Callable[[Any], Document]] = {
+    Solution: solutions.solution_document,
+    FitResult: studies.fit_document,
+    Convergence: studies.convergence_document,
+    Observations: studies.observations_document,
+    Problem: problems.problem_document,
+}
+_READERS: dict[str, Callable[[Document], Any]] = {
+    "sweep": studies.get_sweep,
+    "fit": studies.get_fit,
+    "convergence": studies.get_convergence,
+    "observations": studies.get_observations,
+    "problem": problems.get_problem,
+}
+
+
+def document_of(result: Any) -> Document:
+    """`result`, ready to be written."""
+    if is_traced(result):
+        raise TypeError("result is traced. Return it from the JAX transformation, then save it.")
+    if "xarray" in sys.modules and isinstance(result, sys.modules["xarray"].Dataset):
+        return studies.sweep_document(result)
+    for kind, writer in _WRITERS.items():
+        if isinstance(result, kind):
+            return writer(result)
+    kinds = "a Solution, a sweep's Dataset, a FitResult, a Convergence, Observations or a Problem"
+    raise TypeError(must_be("result", kinds, result))
+
+
+def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
+    """What the document from `path` holds."""
+    with _known_names(document, path):
+        if document.kind == "solution":
+            result = solutions.get_solution(document, lazy)
+        else:
+            result = _READERS[document.kind](document)
+    attach_notes(result, document.notes)
+    return result
+
+
+def loaded(document: Document, path: Path, lazy: bool | None = None) -> Any:
+    """`result_of`, with the files closed unless some of its arrays stay on disk."""
+    with contextlib.ExitStack() as closing:
+        closing.callback(document.close)
+        result = result_of(document, path, lazy)
+        if any(isinstance(leaf, StoredArray) for leaf in jax.tree.leaves(result)):
+            closing.pop_all()
+        return result
+
+
+@contextlib.contextmanager
+def _known_names(document: Document, path: Path) -> Iterator[None]:
+    """The checksums hold, so what is not understood is a later release's addition."""
+    try:
+        yield
+    except (KeyError, TypeError) as error:
+        cause = (
+            f"it is from logkg_jax {document.written_by}, and holds something that this release "
+            f"does not know ({error}). Upgrade logkg-jax"
+        )
+        raise UnreadableFile(path, cause) from error
+
+
+Rows = list[tuple[str, str]]
+_MOST_VALUES = 6
+
+
+def description(document: Document, path: Path) -> str:
+    """Its kind, versions and settings, and how far it has got."""
+    rows = [("format", f"{FORMAT}, written by logkg_jax {document.written_by}")]
+    if document.notes:
+        rows.append(("notes", ", ".join(document.notes)))
+    title = f"{path.name}: {document.kind}"
+    if document.kind == "sweep":
+        return as_text(title, [*rows, *_sweep_rows(document)])
+    result = result_of(document, path, lazy=True)
+    if document.kind == "solution":
+        return as_text(title, [*rows, *result.summary_rows(), _progress(document)])
+    if document.kind == "problem":
+        parts = ("equation", "grid", "initial", "damping", "source")
+        rows += [
+            (name, brief(part)) for name in parts if (part := getattr(result, name)) is not None
+        ]
+        return as_text(title, rows)
+    if document.kind == "fit":
+        rows += [("equation", repr(result.problem.equation)), ("grid", repr(result.problem.grid))]
+        rows.append(("scheme", f"{result.scheme!r}, dt = {result.dt:g}"))
+    return f"{as_text(title, rows)}\n{result!r}"
+
+
+def _progress(document: Document) -> tuple[str, str]:
+    return "progress", f"unfinished: {how_far(document)}" if is_unfinished(document) else "finished"
+
+
+def how_far(document: Document) -> str:
+    """Where an unfinished run is. One that came out of a JAX transformation has lost its plan."""
+    run, plan = document.settings["run"], document.settings.get("plan")
+    if plan is None:
+        return f"at t = {run['t_final']:g}"
+    return (
+        f"at t = {run['t_final']:g} of {plan['t_final']:g}, "
+        f"step {run['last_step']} of {plan['last_step']}"
+    )
+
+
+def _sweep_rows(document: Document) -> Rows:
+    rows: Rows = list(document.settings.get("call", {}).get("shown", {}).items())
+    arrays = document.settings["arrays"]
+    for each in filter(lambda each: each["coordinate"], arrays):
+        values = document[each["variable"]].ravel().tolist()
+        texts = [value if isinstance(value, str) else f"{value:g}" for value in values]
+        if len(texts) > _MOST_VALUES:
+            texts = [*texts[:2], "…", f"{texts[-1]} ({len(texts)} values)"]
+        rows.append((each["name"], ", ".join(texts)))
+    rows.append(("variables", ", ".join(each["name"] for each in arrays if not each["coordinate"])))
+    if "status" in document.variables:
+        status = document["status"]
+        tally = ", ".join(f"{n} {name}" for name, n in zip(*np.unique_counts(status), strict=True))
+        done = int((status != "pending").sum())
+        state = "unfinished" if is_unfinished(document) else "finished"
+        rows.append(("progress", f"{state}: {done} of {status.size} members ({tally})"))
+    return rows

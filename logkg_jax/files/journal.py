@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from logkg_jax.files import unfinished, workspace
-from logkg_jax.files.document import Document
-from logkg_jax.files.kinds.solutions import FRAME_VARIABLES, solution_document, time_axes
+from logkg_jax.files import checkpoints, paths
+from logkg_jax.files.checkpoints import Rows
+from logkg_jax.files.document import Document, joined
 from logkg_jax.files.paths import replacing, write_all
-from logkg_jax.files.rows import Rows
-from logkg_jax.files.stored import joined
+from logkg_jax.files.solutions import FRAME_VARIABLES, solution_document, time_axes
 from logkg_jax.files.writing import write, write_into
 from logkg_jax.stepping.chunks import Chunk
 from logkg_jax.stepping.legs import FRAMES, NO_SLOT, Legs
@@ -63,7 +62,9 @@ class Journal(Store):
         self.outline = solution_document(with_provenance(self._solution_at(track), unsampled))
         self._axes = time_axes(self.outline)
         self._rows: dict[str, Rows] = {}
-        self._resumes_checkpoint = past is not None and unfinished.is_from_checkpoint(past.document)
+        self._resumes_checkpoint = past is not None and checkpoints.is_from_checkpoint(
+            past.document
+        )
         self._safe: _Mark | None = None
         self._samples = None if past is None else provenance_of(past.solution).samples
 
@@ -71,14 +72,14 @@ class Journal(Store):
         """Write the first checkpoint. Another follows each time that `seconds` have passed."""
         self._seconds, self._planned, self._notes = seconds, planned, notes
         # The entries keep the types that they began with.
-        self._series = unfinished.series_of(self._past.document if self._past else self.outline)
+        self._series = checkpoints.series_of(self._past.document if self._past else self.outline)
         self._progress = self._progress_so_far()
         self._require_room()
         if self._resumes_checkpoint:
-            shutil.copyfile(workspace.checkpoint_of(self._path), workspace.backup_of(self._path))
+            shutil.copyfile(paths.checkpoint_of(self._path), paths.backup_of(self._path))
         else:
-            workspace.clear(self._path)
-        files = unfinished.rows_files(self.outline, self._path)
+            paths.clear(self._path)
+        files = checkpoints.rows_files(self.outline, self._path)
         for name, variable in self._series.items():
             self._rows[name] = Rows(files[name], variable.data, writable=True)
         self.checkpoint()
@@ -135,17 +136,17 @@ class Journal(Store):
             drift = [float(x) for x in observed(self._task, track, FRAMES)[0].energies]
             if np.isfinite(drift).all():
                 document.settings["progress"]["drift"] = drift
-        write(document, workspace.checkpoint_of(self._path))
+        write(document, paths.checkpoint_of(self._path))
         self._safe, self._checkpointed = mark, time.monotonic()
 
     def roll_back(self) -> None:
         """Leave the output as this run found it. Rows beyond a checkpoint's count are ignored."""
         if self._resumes_checkpoint:
-            checkpoint = workspace.checkpoint_of(self._path)
+            checkpoint = paths.checkpoint_of(self._path)
             with replacing(checkpoint, checkpoint.parent) as file:
-                write_all(file, workspace.backup_of(self._path).read_bytes())
+                write_all(file, paths.backup_of(self._path).read_bytes())
         else:
-            workspace.discard(self._path)
+            paths.discard(self._path)
 
     def finish(self, ended: Solution, target: Path) -> None:
         """Write the whole run, given its result, which has times but no entries, and close."""
@@ -167,13 +168,13 @@ class Journal(Store):
                 document.variables[name] = self._series[name]._replace(data=joined(like, parts))
             whole = np.concatenate([past, times], dtype=past.dtype)
             document.variables[axis] = document.variables[axis]._replace(data=whole)
-        with replacing(target, workspace.folder_of(self._path)) as file:
+        with replacing(target, paths.folder_of(self._path)) as file:
             write_into(file, document)
             self.close()
 
     def _names(self, stream: int) -> list[str]:
         """The variables of a stream's values, in the order of their leaves."""
-        axis, series = self._axes[stream], unfinished.series_of(self.outline)
+        axis, series = self._axes[stream], checkpoints.series_of(self.outline)
         return [name for name, each in series.items() if each.dims[0] == axis and name != axis]
 
     def _named(self, stream: int, values: Any) -> dict[str, np.ndarray]:
@@ -211,7 +212,7 @@ class Journal(Store):
         inherited = {axis: len(base.variables[axis].data) for axis in self._axes}
         return {
             "inherited": inherited,
-            "lineage": unfinished.lineage(base, inherited),
+            "lineage": checkpoints.lineage(base, inherited),
             "written": dict.fromkeys(self._axes, 0),
         }
 

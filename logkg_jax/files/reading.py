@@ -12,10 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from logkg_jax.files import checksums
-from logkg_jax.files.document import FORMAT, Document, Variable
-from logkg_jax.files.hdf5_trial import is_damaged
-from logkg_jax.files.stored import StoredArray
+from logkg_jax.base.reading import is_damaged
+from logkg_jax.files.document import (
+    FORMAT,
+    NOTE_PREFIX,
+    Document,
+    StoredArray,
+    Variable,
+    attributes_checksum,
+    values_checksum,
+)
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "it was not written by logkg_jax"
@@ -58,9 +64,9 @@ def read(path: Path, *, trusted: bool = False) -> Document:
         }
         on_failure.pop_all()
     notes = {
-        name.removeprefix(checksums.NOTE_PREFIX): str(text)
+        name.removeprefix(NOTE_PREFIX): str(text)
         for name, text in attributes.items()
-        if name.startswith(checksums.NOTE_PREFIX)
+        if name.startswith(NOTE_PREFIX)
     }
     kind, release = attributes["kind"], attributes["logkg_version"]
     return Document(kind, settings, variables, {}, notes, release, {path: file.close})
@@ -95,7 +101,7 @@ def _check_attributes(path: Path, attributes: dict[str, Any]) -> None:
             f"it has the newer format {version}, from logkg_jax {attributes.get('logkg_version')}, "
             f"and this release reads up to format {FORMAT}. Upgrade logkg-jax",
         )
-    if attributes["crc32"] != checksums.of_attributes(attributes):
+    if attributes["crc32"] != attributes_checksum(attributes):
         raise UnreadableFile(path, "its settings are damaged, or another program changed them")
 
 
@@ -141,7 +147,7 @@ class _OpenFile:
             with _as_damage(self.path, cause):
                 index = slice(number * rows, min((number + 1) * rows, shape[0])) if shape else ...
                 values = np.asarray(variable[index], dtype)
-                if checksums.of_values(values) != sums[number]:
+                if values_checksum(values) != sums[number]:
                     raise UnreadableFile(self.path, cause)
             return values
 

@@ -13,10 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from logkg_jax.files import checksums
-from logkg_jax.files.document import FORMAT, Document, Variable
+from logkg_jax.files.document import (
+    FORMAT,
+    NOTE_PREFIX,
+    Document,
+    Variable,
+    attributes_checksum,
+    rows_per_block,
+    values_checksum,
+)
 from logkg_jax.files.paths import replacing, write_all
-from logkg_jax.files.stored import rows_per_block
 
 _MAX_BLOCKS = 4096
 _CHUNK_BYTES = 2**20
@@ -133,7 +139,7 @@ def _write_variable(
         index = slice(start, min(start + rows, count)) if data.ndim else ...
         block = data[index]
         target[index] = block.astype(dtype, copy=False)
-        sums.append(checksums.of_values(block))
+        sums.append(values_checksum(block))
         check()
     if sums:
         target.attrs["crc32"] = np.array(sums, np.uint32)
@@ -162,9 +168,9 @@ def _attributes(document: Document, layout: dict[str, Any]) -> dict[str, Any]:
         "logkg_version": release(),
         "kind": document.kind,
         "settings": json.dumps({**document.settings, "variables": layout}),
-        **{checksums.NOTE_PREFIX + name: text for name, text in document.notes.items()},
+        **{NOTE_PREFIX + name: text for name, text in document.notes.items()},
     }
     variables = document.variables.items()
     if names := [name for name, each in variables if each.is_coordinate and each.dims != (name,)]:
         attributes["coordinates"] = " ".join(names)
-    return {**attributes, "crc32": np.uint32(checksums.of_attributes(attributes))}
+    return {**attributes, "crc32": np.uint32(attributes_checksum(attributes))}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import positive_number, real_number
-from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace, plain
+from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace, to_scalar
 from logkg_jax.base.precision import cast
 from logkg_jax.model.logarithm import log, mean_log
 
@@ -75,5 +75,5 @@ class LogKG(eqx.Module):
         return jnp.isfinite(jnp.asarray([self.lam, self.eps, self.m2])).all() & (self.eps >= 0)
 
     def __repr__(self) -> str:
-        values = (f"{f.name}={plain(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        values = (f"{f.name}={to_scalar(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(values)})"

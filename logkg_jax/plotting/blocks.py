@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from logkg_jax.files.stored import StoredArray, rows_per_block
+from logkg_jax.files.document import StoredArray, rows_per_block
 
 Rows: TypeAlias = np.ndarray | StoredArray
 

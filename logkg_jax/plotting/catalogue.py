@@ -8,6 +8,9 @@ import numpy as np
 
 from logkg_jax.base.arguments import choice, must_be
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.diagnostics.orders import Convergence
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import fields, fitted, records, traces
 from logkg_jax.plotting.drift import drift
@@ -19,9 +22,6 @@ from logkg_jax.plotting.sheet import Sheet
 from logkg_jax.plotting.waveforms import Waveforms
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.studies.convergence import Convergence
-from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult
 
 Builder: TypeAlias = Callable[..., Sheet]
 

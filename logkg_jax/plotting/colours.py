@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, Normalize
 
 from logkg_jax.base.arguments import must_be
-from logkg_jax.base.spelling import suggestion
+from logkg_jax.base.errors import suggestion
 from logkg_jax.plotting.blocks import Rows
 from logkg_jax.plotting.options import checked_limits
 from logkg_jax.plotting.quantity import PHASE_LABELS, PHASE_TICKS, Quantity, extent

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from logkg_jax.files.stored import StoredArray
+from logkg_jax.files.document import StoredArray
 from logkg_jax.plotting.frames import failure, rows_to_draw, stack_of
 from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.sheet import Sheet, add_legend
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.state import Cause
 from logkg_jax.stepping.solution import Solution
 
 # Of frames on disk, at most this many are read to find a scale.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.plotting import waveforms
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.fields import (
@@ -21,7 +22,6 @@ from logkg_jax.plotting.labels import symbol
 from logkg_jax.plotting.options import choices
 from logkg_jax.plotting.quantity import CARTESIAN, PARTS, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import ABOVE, Panel, Sheet, add_legend, wrapped
-from logkg_jax.studies.fitting.result import FitResult
 
 
 def field_names(result: FitResult) -> list[str]:

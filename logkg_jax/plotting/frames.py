@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import must_be, numbers, real_number
-from logkg_jax.files.stored import StoredArray
+from logkg_jax.files.document import StoredArray
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.blocks import Rows, blocks, gathered
 from logkg_jax.plotting.labels import equals, joined, time_labels
 from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.options import choices
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.state import Cause
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.solution import Solution
 

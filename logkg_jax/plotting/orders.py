@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from logkg_jax.base.arguments import numbers
+from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.plotting.colours import ordered_colours
 from logkg_jax.plotting.labels import equals, joined, symbol
 from logkg_jax.plotting.marks import draw_crosses, explain_crosses
 from logkg_jax.plotting.options import choices
 from logkg_jax.plotting.ruler import Ruler
 from logkg_jax.plotting.sheet import Sheet, add_legend, wrapped
-from logkg_jax.studies.convergence import Convergence
 
 _NORMS = {"l2": r"$\ell^2$", "linf": r"$\ell^\infty$", "h1": "$H^1$"}
 _MARKERS = "os^Dv"

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.marks import draw_map, edges
 from logkg_jax.plotting.quantity import CARTESIAN, quantities
 from logkg_jax.plotting.sheet import Row, Sheet
 from logkg_jax.plotting.waveforms import Waveforms, alarm, misfit_parts
-from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult
 
 
 def probe_map(

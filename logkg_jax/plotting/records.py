@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from logkg_jax.files.stored import StoredArray
+from logkg_jax.files.document import StoredArray
 from logkg_jax.plotting.blocks import Rows, extremes, gathered
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.frames import failure

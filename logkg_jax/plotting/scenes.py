@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from logkg_jax.base.arguments import instance, integer, positive_number
+from logkg_jax.base.arguments import check_type, integer, positive_number
 from logkg_jax.plotting.catalogue import require_one_concrete
 from logkg_jax.plotting.colours import Colours
 from logkg_jax.plotting.exposure import Exposure
@@ -43,7 +43,7 @@ def movie_of(
     options: dict[str, Any],
 ) -> Movie:
     """Check the arguments of `animate`, and draw the first frame."""
-    instance("solution", solution, Solution, "a Solution")
+    check_type("solution", solution, Solution, "a Solution")
     require_one_concrete(solution)
     check_keywords("animate", options, _scene, "fps", "max_frames", "ax", "figsize")
     fps = float(positive_number("fps", fps))

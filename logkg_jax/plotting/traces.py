@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.plotting.labels import number
 from logkg_jax.plotting.marks import spread
 from logkg_jax.plotting.quantity import CARTESIAN, Quantity, extent, quantities
 from logkg_jax.plotting.sheet import ABOVE, Sheet, add_legend
 from logkg_jax.plotting.waveforms import Waveforms, alarm, misfit_parts
-from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult
 
 # More traces than the first number are stacked, and more than the second make a map by default.
 MAX_OVERLAID, MAX_STACKED = 3, 16

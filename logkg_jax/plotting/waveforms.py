@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from logkg_jax.base.arguments import must_be
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
 from logkg_jax.plotting.labels import number
 from logkg_jax.plotting.quantity import CARTESIAN, Quantity, quantities
-from logkg_jax.studies.fitting.observations import Observations
-from logkg_jax.studies.fitting.result import FitResult
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import choice
+from logkg_jax.base.arguments import Requirement, choice
 from logkg_jax.base.arrays import Field, Numeric, Scalar
-from logkg_jax.base.cautions import Requirement
 from logkg_jax.base.precision import cast
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
@@ -17,16 +16,14 @@ from logkg_jax.schemes.forcing import damping_for
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import potential_of
-from logkg_jax.schemes.start import (
-    has_short_waves,
-    limited_by_point,
-    limited_by_wave,
-    taylor_acceleration,
-)
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
     forward_velocity,
+    has_short_waves,
+    limited_by_point,
+    limited_by_wave,
+    taylor_acceleration,
 )
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import gradient_inner, inner

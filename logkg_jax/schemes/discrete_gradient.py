@@ -10,7 +10,7 @@ from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels, Operator
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
+from logkg_jax.schemes.one_step import OneStepScheme, palindrome, scan_substeps
 from logkg_jax.schemes.state import State
 
 # Suzuki's five substeps and Kahan and Li's nine. Fewer would do, but with far larger errors.
@@ -56,4 +56,6 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
             state, u = self.solve_step(problem, state, state.u, state.v, t + middle * span, tau)
             return state.replace(u=u.next, v=state.v + tau * u.acceleration)
 
-        return in_turn(substep, state, self.substeps, self.substeps.cumsum() - self.substeps / 2)
+        return scan_substeps(
+            substep, state, self.substeps, self.substeps.cumsum() - self.substeps / 2
+        )

@@ -10,17 +10,16 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import instance
+from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Field, Numeric, magnitude
-from logkg_jax.base.compiling import stored
+from logkg_jax.base.compiling import materialize
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
 from logkg_jax.schemes.jacobian import Pointwise
 from logkg_jax.schemes.newton import Newton, StepEquation
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.state import Cause, State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian
 
@@ -44,7 +43,7 @@ class ImplicitScheme(Scheme):
     newton: eqx.AbstractVar[Newton]
 
     def __check_init__(self) -> None:
-        instance("newton", self.newton, Newton, "a Newton, such as Newton(iterations=3)")
+        check_type("newton", self.newton, Newton, "a Newton, such as Newton(iterations=3)")
 
     @abc.abstractmethod
     def levels(self, u: Field, v: Field, acceleration: Field, dt: Array) -> Levels:
@@ -65,8 +64,8 @@ class ImplicitScheme(Scheme):
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         return grid.stencil is not None and self.newton.avoids_fft(grid, self.coupling(dt))
 
-    def suited_to(self, grid: Grid, dt: Numeric) -> Self:
-        return dataclasses.replace(self, newton=self.newton.suited_to(grid, self.coupling(dt)))
+    def specialize(self, grid: Grid, dt: Numeric) -> Self:
+        return dataclasses.replace(self, newton=self.newton.specialize(grid, self.coupling(dt)))
 
     def solve_step(
         self, problem: Problem, state: State, u: Field, v: Field, t: Array, dt: Array
@@ -113,7 +112,7 @@ class _Step(StepEquation):
         def fixed_laplacian(u: Field) -> Field:
             return laplacian(self.grid, lax.stop_gradient(u))
 
-        return stored(Pointwise.linearise(partial(self._residual, fixed_laplacian), x))
+        return materialize(Pointwise.linearise(partial(self._residual, fixed_laplacian), x))
 
     def scales(self, x: Field) -> tuple[Array, Array]:
         increment = abs(self.dt) * magnitude(self.v) + self.dt**2 * magnitude(x)

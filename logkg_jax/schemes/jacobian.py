@@ -18,8 +18,8 @@ from logkg_jax.base.precision import cast
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, largest_eigenvalue, pin, solve_shifted
 
-# Up to this coupling · ρ, stencil sweeps solve sooner than the FFT on a CPU.
-_STIFFEST_TO_SWEEP = 32
+# Up to this coupling · ρ, relaxation solves sooner than the FFT on a CPU.
+_STIFFEST_TO_RELAX = 32
 _MAX_STEPS = 2000
 
 
@@ -128,12 +128,12 @@ class Jacobian(eqx.Module):
         if preconditioner == "fft" or self.grid.stencil is None:
             return self._transform(coupling, rhs, jnp.zeros_like(rhs), tolerance, True)
         if preconditioner == "sweeps":
-            return self._sweep(coupling, rhs, tolerance, True)
+            return self._relax(coupling, rhs, tolerance, True)
         # One of the two loops is empty. Unlike a `cond`, that also saves its work under `vmap`.
-        sweeping = suits_sweeps(self.grid, coupling)
-        first = self._sweep(coupling, rhs, tolerance, sweeping)
-        second = self._transform(coupling, rhs, first.x, tolerance, ~sweeping)
-        return Solved(second.x, *select(sweeping, first[1:], second[1:]))
+        relaxes = suits_relaxation(self.grid, coupling)
+        first = self._relax(coupling, rhs, tolerance, relaxes)
+        second = self._transform(coupling, rhs, first.x, tolerance, ~relaxes)
+        return Solved(second.x, *select(relaxes, first[1:], second[1:]))
 
     def _transform(
         self, coupling: Array, rhs: Field, start: Field, tolerance: Array | float, wanted: Any
@@ -143,7 +143,7 @@ class Jacobian(eqx.Module):
         x = lax.fori_loop(0, steps * wanted, self._fft_step(coupling, rhs), start)
         return Solved(x, rate**steps, steps)
 
-    def _sweep(self, coupling: Array, rhs: Field, tolerance: Array | float, wanted: Any) -> Solved:
+    def _relax(self, coupling: Array, rhs: Field, tolerance: Array | float, wanted: Any) -> Solved:
         """Invert D plus the middle of the Laplacian's spectrum, and lag the rest.
 
         That alone shrinks the error by `plain` each time. Chebyshev's weights speed it up.
@@ -156,7 +156,7 @@ class Jacobian(eqx.Module):
         rate, square = jnp.minimum(fast, plain), jnp.where(fast < plain, plain**2, 0)
         pairs = _steps_needed(rate, tolerance / 2) // 2
 
-        def sweep(older: Field, x: Field, weight: Array) -> tuple[Field, Array]:
+        def relax(older: Field, x: Field, weight: Array) -> tuple[Field, Array]:
             weight = 1 / (1 - square * weight / 4)
             relaxed = inverse(rhs + centre * x + coupling * laplacian(self.grid, x))
             return older + weight * (relaxed - older), weight
@@ -164,8 +164,8 @@ class Jacobian(eqx.Module):
         # In pairs, so that each iterate is overwritten in its own place.
         def pair(_: Array, carry: tuple[Field, Field, Array]) -> tuple[Field, Field, Array]:
             even, odd, weight = carry
-            even, weight = sweep(even, odd, weight)
-            return even, *sweep(odd, even, weight)
+            even, weight = relax(even, odd, weight)
+            return even, *relax(odd, even, weight)
 
         start = (jnp.zeros_like(rhs), inverse(rhs), jnp.full_like(rate, 2))
         _, x, _ = lax.fori_loop(0, pairs * wanted, pair, start)
@@ -182,9 +182,9 @@ class Jacobian(eqx.Module):
         return lambda _, x: solve_shifted(self.grid, middle, coupling, rhs - rest(x))
 
 
-def suits_sweeps(grid: Grid, coupling: Numeric) -> Numeric:
-    """Whether stencil sweeps are the quicker way to solve with this coupling."""
-    return coupling * largest_eigenvalue(grid) <= _STIFFEST_TO_SWEEP
+def suits_relaxation(grid: Grid, coupling: Numeric) -> Numeric:
+    """Whether relaxation is the quicker way to solve with this coupling."""
+    return coupling * largest_eigenvalue(grid) <= _STIFFEST_TO_RELAX
 
 
 def _steps_needed(rate: Array, tolerance: Array | float) -> Array:

@@ -9,15 +9,14 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
+from logkg_jax.base.arguments import Requirement
 from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, maxima, namespace
-from logkg_jax.base.cautions import Requirement
 from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
-from logkg_jax.schemes.one_step import OneStepScheme, in_turn, palindrome
+from logkg_jax.schemes.one_step import OneStepScheme, palindrome, scan_substeps
 from logkg_jax.schemes.scheme import MARGIN, modulus_range, step_limit
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.state import Cause, State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import inner
 from logkg_jax.space.operators import largest_eigenvalue
@@ -77,8 +76,10 @@ class Leapfrog(OneStepScheme):
         state = _kick(problem, state, source, cast(first * span, state.u.dtype))
         if self.order == 2:
             state = _with_drag(problem, state, source, cast(span, state.u.dtype))
-        state = in_turn(substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks))
-        return self._judged(problem, state, span)
+        state = scan_substeps(
+            substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks)
+        )
+        return self._check_stability(problem, state, span)
 
     def step_limits(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> list[Requirement]:
         xp = namespace(problem)
@@ -92,7 +93,7 @@ class Leapfrog(OneStepScheme):
         remedy = f"{MARGIN} Or use fewer cells, or DiscreteGradient."
         return [*super().step_limits(problem, dt, dtype), step_limit(dt, limit, reason, remedy)]
 
-    def _judged(self, problem: Problem, state: State, dt: Numeric) -> State:
+    def _check_stability(self, problem: Problem, state: State, dt: Numeric) -> State:
         """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
         equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
         u, v = lax.stop_gradient((state.u, state.v))

@@ -15,8 +15,8 @@ from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, peak
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import amplitude_range, ulp
-from logkg_jax.base.summary import call_of
-from logkg_jax.schemes.jacobian import Jacobian, Pointwise, Solved, suits_sweeps
+from logkg_jax.base.results import constructor_repr
+from logkg_jax.schemes.jacobian import Jacobian, Pointwise, Solved, suits_relaxation
 from logkg_jax.space.grid import Grid
 
 ROOT_NAME = "newton_root"
@@ -109,15 +109,15 @@ class Newton(eqx.Module):
             )
 
     def __repr__(self) -> str:
-        return call_of(self)
+        return constructor_repr(self)
 
-    def suited_to(self, grid: Grid, coupling: Numeric | None) -> "Newton":
+    def specialize(self, grid: Grid, coupling: Numeric | None) -> "Newton":
         """With `"auto"` decided, if the numbers are known. Then only one kind of solve compiles."""
         is_open = type(self) is Newton and self._adapts and self.preconditioner == "auto"
         if coupling is None or not is_open or is_traced(grid, coupling):
             return self
         with jax.ensure_compile_time_eval():
-            kind = "sweeps" if suits_sweeps(grid, coupling) else "fft"
+            kind = "sweeps" if suits_relaxation(grid, coupling) else "fft"
         return Newton(preconditioner=kind)
 
     def needs_fft(self, coupling: Any) -> bool:
@@ -127,7 +127,7 @@ class Newton(eqx.Module):
     def avoids_fft(self, grid: Grid, coupling: Numeric | None) -> Numeric | bool:
         """Whether solving takes none for these numbers, on a grid with a stencil."""
         if coupling is not None and self._preconditioner == "auto":
-            return suits_sweeps(grid, coupling)
+            return suits_relaxation(grid, coupling)
         return not self.needs_fft(coupling)
 
     def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:

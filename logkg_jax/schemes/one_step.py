@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import integer, must_be
+from logkg_jax.base.arguments import Requirement, integer, must_be
 from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace
-from logkg_jax.base.cautions import Requirement
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
 from logkg_jax.schemes.scheme import Energy, Scheme, potential_of, step_limit
@@ -51,7 +50,7 @@ class OneStepScheme(Scheme):
         return v, force(problem, u, source_at(problem, 0.0, u))
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
-        return self.flow(problem, state.ticked(dt), state.t, dt)
+        return self.flow(problem, state.next_step(dt), state.t, dt)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         """A shorter step, which keeps the order and the invariants. It fails as the next step."""
@@ -86,7 +85,7 @@ def palindrome(*first: float, middles: int = 1) -> np.ndarray:
     return np.array([*first, *[(1 - 2 * sum(first)) / middles] * middles, *reversed(first)])
 
 
-def in_turn(substep: Callable[..., State], state: State, *columns: np.ndarray) -> State:
+def scan_substeps(substep: Callable[..., State], state: State, *columns: np.ndarray) -> State:
     """`substep(state, *row)` for each row of the columns. It is compiled once."""
     if len(columns[0]) == 1:
         return substep(state, *(float(column[0]) for column in columns))

@@ -12,15 +12,12 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import instance, positive_number
+from logkg_jax.base.arguments import Requirement, check_type, positive_number, refuse_unmet
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
-from logkg_jax.base.cautions import Requirement, refuse_unmet
 from logkg_jax.base.precision import amplitude_range, cast, run_dtype, ulp
-from logkg_jax.base.summary import call_of
-from logkg_jax.model.box import box_requirements
-from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.base.results import constructor_repr
+from logkg_jax.model.problem import Problem, box_requirements
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import pin
 
@@ -46,8 +43,8 @@ class Scheme(eqx.Module):
         Bad concrete arguments raise an error. Bad traced ones give a failed state. `strict` is as
         for `solve`.
         """
-        instance("problem", problem, Problem, "a Problem")
-        instance("strict", strict, bool, "True or False")
+        check_type("problem", problem, Problem, "a Problem")
+        check_type("strict", strict, bool, "True or False")
         dt, dtype = positive_number("dt", dt), run_dtype(dtype)
         _check_amplitude(problem, dt, dtype)
         self.check(problem, dt, dtype)
@@ -60,7 +57,7 @@ class Scheme(eqx.Module):
         From a failed step on, the fields are NaN and `status` has the cause.
         """
         dt = positive_number("dt", dt)
-        return _step(self.suited_to(problem.grid, dt), problem, state, dt)
+        return _step(self.specialize(problem.grid, dt), problem, state, dt)
 
     def energy(self, problem: Problem, state: State, dt: Scalar) -> Array:
         """The discrete energy that this scheme conserves, or for Leapfrog nearly does."""
@@ -112,7 +109,7 @@ class Scheme(eqx.Module):
         status = status.require(_all(box_requirements(problem)), Cause.INVALID_INPUT, step)
         return status.require(_all(self.step_limits(problem, dt, dtype)), Cause.UNSTABLE, step)
 
-    def suited_to(self, grid: Grid, dt: Numeric) -> Self:
+    def specialize(self, grid: Grid, dt: Numeric) -> Self:
         """An equivalent scheme, with the choices made that these numbers decide."""
         return self
 
@@ -136,7 +133,7 @@ class Scheme(eqx.Module):
         return False
 
     def __repr__(self) -> str:
-        return call_of(self)
+        return constructor_repr(self)
 
 
 def step_limit(dt: Numeric, limit: Numeric, reason: str, remedy: str) -> Requirement:
@@ -190,7 +187,7 @@ def _initial_state(
     v, acceleration = scheme.first_derivatives(problem, u, v, cast(dt, dtype))
     stats = {"newton_iterations": jnp.zeros((), int), "linear_iterations": jnp.zeros((), int)}
     zero = jnp.zeros((), float)
-    return State(zero, u, v, acceleration, zero, zero, step, status, stats, strict).spoiled()
+    return State(zero, u, v, acceleration, zero, zero, step, status, stats, strict).nan_if_failed()
 
 
 def _all(requirements: list[Requirement]) -> Array:
@@ -199,7 +196,7 @@ def _all(requirements: list[Requirement]) -> Array:
 
 @eqx.filter_jit
 def _step(scheme: Scheme, problem: Problem, state: State, dt: Numeric) -> State:
-    return scheme.advance(problem, state, dt).spoiled()
+    return scheme.advance(problem, state, dt).nan_if_failed()
 
 
 def _amplitude(problem: Problem, dt: Numeric) -> Numeric:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from logkg_jax.base.arguments import Requirement
 from logkg_jax.base.arrays import (
     Field,
     Numeric,
@@ -14,15 +15,13 @@ from logkg_jax.base.arrays import (
     modulus_squared,
     namespace,
 )
-from logkg_jax.base.cautions import Requirement
 from logkg_jax.base.precision import cast, ulp
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import MARGIN, above_round_off, modulus_range, step_limit
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause
+from logkg_jax.schemes.state import Cause, State
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
     forward_velocity,

@@ -1,14 +1,147 @@
-"""What a scheme steps."""
+"""What a scheme steps, and whether that is still good or has failed for a known cause."""
 
 import dataclasses
+import enum
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric
-from logkg_jax.schemes.status import Status
+from logkg_jax.base.arrays import Field, Numeric, Tree, is_traced, namespace
+
+
+class Cause(enum.IntEnum):
+    """Why a run failed, or did not end as planned."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    UNSTABLE = 2
+    UNCONVERGED = 3
+    NOT_UNIQUE = 4
+    OVERFLOW = 5
+    UNDERFLOW = 6
+    RUNAWAY = 7
+    UNFINISHED = 8
+    DRIFT = 9
+    ROUND_OFF = 10
+
+
+_EXPLANATIONS = {
+    Cause.INVALID_INPUT: (
+        "an argument is invalid: NaN, a negative eps or damping, a dt that is not positive, "
+        "reversed bounds, data that do not fit the box, a state that does not exist, or a time or "
+        "probe out of range. Solve the same problem with concrete values, outside JAX "
+        "transformations, to have it named."
+    ),
+    Cause.UNSTABLE: (
+        "dt is beyond the scheme's stability limit for this grid, field or damping. Reduce dt, or "
+        "use CNFD or DiscreteGradient(order=2)."
+    ),
+    Cause.UNCONVERGED: (
+        "Newton's method did not converge to round-off. Reduce dt; or, with a fixed count, raise "
+        "Newton's iterations or linear_iterations, or use the self-stopping Newton()."
+    ),
+    Cause.NOT_UNIQUE: (
+        "the step is too long to have a unique solution: 1 + dt²/2 · V″ is not positive "
+        "everywhere. Reduce dt. For lam > 0 a larger eps helps too: "
+        "dt² (−lam ln eps² − m2) < 2 is enough."
+    ),
+    Cause.OVERFLOW: (
+        "the field or its energy overflowed, or became NaN. Check the source, the units of u and "
+        "the sizes of lam, eps and m2; with an explicit scheme, reduce dt."
+    ),
+    Cause.RUNAWAY: (
+        "the field runs away, as the equation itself demands: its energy has no lower bound, and "
+        "the field has passed the point of no return. Lower the amplitude, or end the run sooner, "
+        "for example with stop_when. (Leapfrog's energy error can also push a field that far: "
+        "check that it runs away at the same time with a shorter step.)"
+    ),
+    Cause.UNDERFLOW: (
+        "the field is so small that |u|² underflows. Use larger units for u, or float64."
+    ),
+    Cause.DRIFT: (
+        "the energy has drifted by a large share of its size, so the field is wrong. With "
+        "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
+    ),
+    Cause.ROUND_OFF: (
+        "for lam > 0 empty space is unstable, and the round-off that an FFT spreads over it may "
+        "now show in the field. End the run sooner, use a larger eps, or take no FFT: use finite "
+        "differences, with Leapfrog or SIEFD."
+    ),
+    Cause.UNFINISHED: "it has not reached its planned end. Continue it with resume.",
+}
+
+
+class Status(eqx.Module):
+    """The outcome of a run.
+
+    Attributes:
+        code: The value of a `Cause`, as an array that can be traced and batched.
+        step: The first bad step, or for an unfinished run the first not taken. It is −1 if the run
+            is `ok`, as is one that reaches its end during a `RUNAWAY`.
+    """
+
+    code: Array
+    step: Array
+
+    @classmethod
+    def good(cls) -> "Status":
+        """The status of a run that has not failed."""
+        return cls(jnp.int32(Cause.OK), jnp.int32(-1))
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run has taken all its steps, and none has failed."""
+        return self.step < 0
+
+    @property
+    def cause(self) -> Cause:
+        """The `Cause`, for one concrete run."""
+        return Cause(int(self.code))
+
+    def failure(self) -> "Status":
+        """This status if a step has failed, and otherwise a good one, from which to step on."""
+        xp = namespace(self)
+        code, step = xp.asarray(self.code), xp.asarray(self.step)
+        failed = (step >= 0) & (code != Cause.UNFINISHED.value)
+        return Status(xp.where(failed, code, Cause.OK.value), xp.where(failed, step, -1))
+
+    def require(self, condition: ArrayLike, cause: Cause, step: ArrayLike) -> "Status":
+        """Fail with `cause` unless `condition` holds. The first failure is the one kept."""
+        fails = self.ok & jnp.logical_not(condition)
+        return Status(jnp.where(fails, cause.value, self.code), jnp.where(fails, step, self.step))
+
+    def nan_if_failed(self, tree: Tree) -> Tree:
+        """`tree` if all is well, and otherwise NaN.
+
+        A product makes the derivatives NaN too, where a `where` would make them a plausible zero.
+        """
+
+        def scaled(x: Array) -> Array:
+            nan = complex(np.nan, np.nan) if jnp.iscomplexobj(x) else np.nan
+            return x * jnp.where(self.ok, 1, nan).astype(x.dtype)
+
+        return jax.tree.map(scaled, tree)
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.code):
+            return repr(self)
+        if self.cause is Cause.OK:
+            return "ok"
+        if self.ok:
+            return "runaway: the field grows without bound, as the equation demands"
+        if self.cause is Cause.UNFINISHED:
+            return f"unfinished: {_EXPLANATIONS[self.cause]}"
+        return f"failed at step {self.step}: {_EXPLANATIONS[self.cause]}"
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.code):
+            return f"Status(code={self.code}, step={self.step})"
+        return f"Status(cause={self.cause.name}, step={self.step})"
 
 
 class State(eqx.Module):
@@ -42,12 +175,14 @@ class State(eqx.Module):
         """A copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
 
-    def ticked(self, dt: Numeric) -> Self:
+    def next_step(self, dt: Numeric) -> Self:
         """With the step count and the time one step on. The time is never a running sum."""
         step = self.step + 1
         return self.replace(step=step, t=step * jnp.asarray(dt, self.t.dtype))
 
-    def spoiled(self) -> Self:
+    def nan_if_failed(self) -> Self:
         """This state if it is good, and otherwise NaN."""
         names = ("u", "v", "acceleration", "energy_lost", "work_done")
-        return self.replace(**self.status.spoil({name: getattr(self, name) for name in names}))
+        return self.replace(
+            **self.status.nan_if_failed({name: getattr(self, name) for name in names})
+        )

@@ -1,7 +1,12 @@
-"""What CNFD and SIEFD share: a recurrence over three time levels.
+"""What CNFD and SIEFD share: a recurrence over three time levels, and its first step.
 
 Forming 2uⁿ − uⁿ⁻¹ loses digits when τ is small. So the state holds uⁿ with the centred differences
 vⁿ = (uⁿ⁺¹ − uⁿ⁻¹)/2τ and δ_t²uⁿ, and each step solves for the next δ_t²u, starting from the last.
+
+The paper's first step is u¹ = u⁰ + τ v⁰ + τ²/2 · u_tt. It is explicit, so it multiplies a vibration
+of the frequency ω by 1 − g, with g = (ωτ)²/2, although the later steps amplify nothing. Here each
+term is scaled down just where g > 2. That is linear in the data, so no switch spoils their
+derivatives, and data without such vibrations get the paper's step.
 """
 
 import abc
@@ -10,14 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared
+from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, modulus_squared
 from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import damping_for, force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels
 from logkg_jax.schemes.scheme import Energy, potential_of
-from logkg_jax.schemes.start import limited_by_point
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.operators import function_of_laplacian, largest_eigenvalue
 
 
 class TwoLevelScheme(ImplicitScheme):
@@ -47,7 +53,7 @@ class TwoLevelScheme(ImplicitScheme):
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         tau = cast(dt, state.u.dtype)
         velocity = forward_velocity(state, tau)
-        u, state = state.u + tau * velocity, state.ticked(dt)
+        u, state = state.u + tau * velocity, state.next_step(dt)
         state, levels = self.solve_step(problem, state, u, velocity, state.t, tau)
         return state.replace(u=u, v=levels.velocity)
 
@@ -77,3 +83,39 @@ class TwoLevelScheme(ImplicitScheme):
 def forward_velocity(state: State, dt: Scalar) -> Field:
     """(uⁿ⁺¹ − uⁿ)/τ."""
     return state.v + cast(dt, state.u.dtype) / 2 * state.acceleration
+
+
+# τ = h counts as within the limit, however it is rounded, also in float32.
+_SLACK = 1 + 2e-6
+
+
+def taylor_acceleration(problem: Problem, u: Field, v: Field) -> Field:
+    """u_tt at t = 0, from the equation itself."""
+    undamped, damping = force(problem, u, source_at(problem, 0.0, u)), damping_for(problem, u)
+    return undamped if damping is None else undamped - damping * v
+
+
+def limited_by_point(problem: Problem, u: Field, v: Field, dt: Array) -> tuple[Field, Field]:
+    """v⁰ and u_tt, scaled down where the mass or the damping is too strong for an explicit step."""
+    acceleration = taylor_acceleration(problem, u, v)
+    # For λ < 0 the mass at u = 0 is huge, but a field that moves does not feel it for long.
+    reach = magnitude(u) + dt * magnitude(v) + dt**2 / 2 * magnitude(acceleration)
+    share = 2 / jnp.maximum(dt**2 / 2 * problem.equation.slope(reach), 2)
+    if (damping := damping_for(problem, u)) is not None:
+        # From the explicit step at γτ ≤ 1 to the implicit one at γτ ≥ 2, where v⁰ would reverse.
+        acceleration /= 1 + damping * dt / 2 * jnp.clip(damping * dt - 1, 0, 1)
+    return share * v, share * acceleration
+
+
+def limited_by_wave(grid: Grid, f: Field, dt: Array) -> Field:
+    """`f`, with each wave of g > 2 scaled by 2/g. For τ ≤ h there is none."""
+
+    def limited() -> Field:
+        return f - function_of_laplacian(grid, lambda g: 1 - 2 / jnp.maximum(g, 2), dt**2 / 2, f)
+
+    return lax.cond(has_short_waves(grid, dt), limited, lambda: f)
+
+
+def has_short_waves(grid: Grid, dt: Numeric) -> Numeric:
+    """Whether the grid holds a wave with g > 2."""
+    return dt**2 * largest_eigenvalue(grid) > 4 * _SLACK

@@ -1,5 +1,6 @@
 """The discrete Laplacian Δ_h, its spectrum, the fast solve with it, and the gradient."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,9 +13,8 @@ from jaxtyping import Array
 from logkg_jax.base.arrays import Field, Numeric
 from logkg_jax.base.precision import cast
 from logkg_jax.space.differences import symbol
-from logkg_jax.space.fourier import apply_function, fourier_series
 from logkg_jax.space.grid import Grid, along
-from logkg_jax.space.neighbours import Neighbours
+from logkg_jax.space.slabs import exchange_ghosts, own_share, turn
 
 _MATRIX_NODES = 160
 
@@ -111,3 +111,86 @@ def _stencil_derivative(u: Field, grid: Grid, axis: int) -> Field:
         grid.stencil.first, Neighbours(grid, u, grid.stencil.reach).along(axis), strict=True
     )
     return sum((weight * (right - left) for weight, (left, right) in pairs), jnp.zeros_like(u))
+
+
+class Neighbours:
+    """The neighbours of `u` within `reach` nodes. On a split grid, `u` is this device's slab.
+
+    XLA turns this form into plain vector loops. The field is stored once, with ghost layers on its
+    first axis. In that array, flattened, every neighbour lies at a fixed distance. Only at the ends
+    of the other axes must ghosts be swapped in.
+    """
+
+    def __init__(self, grid: Grid, u: Field, reach: int) -> None:
+        self._grid, self._shape, self._reach = grid, u.shape, reach
+        before, after = self._ghosts(u, 0)
+        # The barrier keeps XLA from recomputing the field for each neighbour.
+        self._flat = lax.optimization_barrier(jnp.concatenate([before, u, after])).ravel()
+        self.centre = self._shifted(0)
+
+    def along(self, axis: int) -> list[tuple[Field, Field]]:
+        """The values 1, 2, … nodes behind and ahead."""
+        stride, reach, nodes = math.prod(self._shape[axis + 1 :]), self._reach, self._shape[axis]
+        pairs = [
+            (self._shifted(-k * stride), self._shifted(k * stride)) for k in range(1, reach + 1)
+        ]
+        if axis == 0:
+            return pairs
+        before, after = lax.optimization_barrier(self._ghosts(self.centre, axis))
+        index = lax.broadcasted_iota(np.int32, self._shape, axis)
+        for k, (behind, ahead) in enumerate(pairs, start=1):
+            for j in range(k):
+                behind = jnp.where(index == j, lax.index_in_dim(before, j - k, axis), behind)
+                ahead = jnp.where(index == nodes - k + j, lax.index_in_dim(after, j, axis), ahead)
+            pairs[k - 1] = behind, ahead
+        return pairs
+
+    def _shifted(self, distance: int) -> Field:
+        start = self._reach * math.prod(self._shape[1:]) + distance
+        return self._flat[start : start + math.prod(self._shape)].reshape(self._shape)
+
+    def _ghosts(self, u: Field, axis: int) -> tuple[Field, Field]:
+        slabs, wall = self._grid.slabs, self._grid.walls[axis]
+        if slabs is not None and axis == slabs.axis:
+            return exchange_ghosts(wall, u, axis, self._reach)
+        return wall.ghosts(u, axis, self._reach)
+
+
+def apply_function(grid: Grid, function: Callable[[Array], Array], u: Field) -> Field:
+    """function(−Δ_h) u. On a split grid, `u` is this device's slab.
+
+    The field is first unfolded across its walls, which makes the FFT a sine or cosine transform.
+    """
+    cut = None if grid.slabs is None else grid.slabs.axis
+    axes, shape = [axis for axis in range(grid.ndim) if axis != cut], u.shape
+    for axis in axes:
+        u = grid.walls[axis].unfold(u, axis)
+    is_complex = jnp.iscomplexobj(u)
+    spectrum = (jnp.fft.fftn if is_complex else jnp.fft.rfftn)(u, axes=axes)
+
+    def eigenvalues_along(axis: int, period: int, count: int) -> Array:
+        phases = 2 * np.pi * np.fft.fftfreq(period)[:count]
+        line, scale = cast((symbol(grid.stencil, phases), 1 / grid.spacing[axis] ** 2), u.dtype)
+        return scale * along(line, axis, grid.ndim)
+
+    *lines, last = (eigenvalues_along(axis, u.shape[axis], spectrum.shape[axis]) for axis in axes)
+    if cut is None:
+        spectrum *= function(sum(lines, last))
+    else:
+        # Cut the spectrum along another axis instead, and finish the transform there.
+        turned = jnp.fft.fft(grid.walls[cut].unfold(turn(spectrum, cut, axes[-1]), cut), axis=cut)
+        lines.append(eigenvalues_along(cut, *[turned.shape[cut]] * 2))
+        turned *= function(sum(lines, own_share(last, axes[-1])))
+        turned = lax.slice_in_dim(jnp.fft.ifft(turned, axis=cut), 0, grid.shape[cut], axis=cut)
+        spectrum = turn(turned, axes[-1], cut)[tuple(map(slice, spectrum.shape))]
+
+    periods = [u.shape[axis] for axis in axes]
+    result = (jnp.fft.ifftn if is_complex else jnp.fft.irfftn)(spectrum, periods, axes)
+    return result[tuple(map(slice, shape))]
+
+
+def fourier_series(grid: Grid, u: Array, axis: int) -> tuple[np.ndarray, Array]:
+    """Along one axis: each wave's phase step from node to node, and its coefficient in `u`."""
+    unfolded = grid.walls[axis].unfold(u, axis)
+    phases = 2 * np.pi * np.fft.fftfreq(unfolded.shape[axis])
+    return phases, jnp.fft.fft(unfolded, axis=axis, norm="forward")

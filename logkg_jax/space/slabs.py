@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import is_traced
-from logkg_jax.base.devices import ROW, row_of
+from logkg_jax.base.devices import AXIS, device_mesh
 from logkg_jax.space.walls import Periodic, Wall
 
 
@@ -30,7 +30,7 @@ class Slabs:
     @classmethod
     def over(cls, devices: Sequence[Any], shape: tuple[int, ...], thinnest: int) -> "Slabs | None":
         """The slabs for fields of this shape. One device needs none."""
-        mesh = row_of(devices)
+        mesh = device_mesh(devices)
         if mesh.size == 1:
             return None
         if len(shape) == 1:
@@ -73,14 +73,14 @@ class Slabs:
         return self.map(turned, u, *shared)
 
     def _layout(self, ndim: int) -> PartitionSpec:
-        return PartitionSpec(*[None] * (ndim - self.ndim + self.axis), ROW)
+        return PartitionSpec(*[None] * (ndim - self.ndim + self.axis), AXIS)
 
 
 def exchange_ghosts(wall: Wall, slab: Array, axis: int, depth: int) -> tuple[Array, Array]:
     """The layers just before and just after a slab: its neighbours' edges, or the wall's ghosts."""
-    count, here = lax.axis_size(ROW), lax.axis_index(ROW)
+    count, here = lax.axis_size(AXIS), lax.axis_index(AXIS)
     before, after = (
-        lax.ppermute(edge, ROW, [(i, (i + shift) % count) for i in range(count)])
+        lax.ppermute(edge, AXIS, [(i, (i + shift) % count) for i in range(count)])
         for edge, shift in zip(Periodic().ghosts(slab, axis, depth), (1, -1), strict=True)
     )
     if wall.wraps:
@@ -91,16 +91,16 @@ def exchange_ghosts(wall: Wall, slab: Array, axis: int, depth: int) -> tuple[Arr
 
 def turn(slab: Array, cut: int, whole: int) -> Array:
     """The slab of the same array when the axis `whole`, padded to share evenly, is cut instead."""
-    return lax.all_to_all(_evened(slab, whole), ROW, whole, cut, tiled=True)
+    return lax.all_to_all(_evened(slab, whole), AXIS, whole, cut, tiled=True)
 
 
 def own_share(values: Array, axis: int) -> Array:
     """The part of `values` that goes with this device's slab after a `turn` that cuts `axis`."""
     values = _evened(values, axis)
-    share = values.shape[axis] // lax.axis_size(ROW)
-    return lax.dynamic_slice_in_dim(values, share * lax.axis_index(ROW), share, axis)
+    share = values.shape[axis] // lax.axis_size(AXIS)
+    return lax.dynamic_slice_in_dim(values, share * lax.axis_index(AXIS), share, axis)
 
 
 def _evened(values: Array, axis: int) -> Array:
-    extra = -values.shape[axis] % lax.axis_size(ROW)
+    extra = -values.shape[axis] % lax.axis_size(AXIS)
     return jnp.pad(values, [(0, extra if i == axis else 0) for i in range(values.ndim)])

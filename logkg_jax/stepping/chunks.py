@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.compiling import tuned_jit
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.schemes.state import Cause, Status
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import NO_SLOT, NO_STREAM, Legs
 from logkg_jax.stepping.march import (

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arrays import Numeric, namespace
-from logkg_jax.base.cautions import caution
+from logkg_jax.base.errors import warn
 
 _TOLERATED = 0.03
 # Leapfrog's bounded error is (ωτ)²/4, so a step that resolves the field stays below this.
@@ -53,10 +53,10 @@ class EnergyRange(NamedTuple):
         precision = jnp.finfo(self.scale.dtype)
         return (self.drift > _GROSS) & (self.scale > precision.tiny / precision.eps)
 
-    def caution_if_drifting(self) -> None:
+    def warn_if_drifting(self) -> None:
         """Warn if a concrete run's energy has strayed far."""
         if self.drift > _TOLERATED:
-            caution(
+            warn(
                 f"The energy has drifted by {self.drift:.0%} of the size of its terms. With "
                 "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
             )

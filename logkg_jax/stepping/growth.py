@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, magnitude, namespace
-from logkg_jax.base.cautions import caution, refuse
+from logkg_jax.base.errors import refuse, warn
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -58,7 +58,7 @@ def check_round_off(
     with jax.ensure_compile_time_eval():
         is_local = scheme.is_local(problem.grid, dt)
     if is_local:
-        caution(
+        warn(
             f"For lam > 0 empty space is unstable. By t = {float(time):.3g} the grid's and the "
             f"step's error there may have grown {_TOLERATED / ulp(dtype):.0e} times, with the "
             "energy still conserved. Check the result against more cells and a shorter dt."

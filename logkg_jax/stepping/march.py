@@ -18,8 +18,7 @@ from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.growth import NEVER, round_off_time
 from logkg_jax.stepping.legs import FRAMES, NO_STREAM, Legs
@@ -49,7 +48,7 @@ class Task(eqx.Module):
 
     def suited(self, **changes: Any) -> "Task":
         """The task to compile: with the scheme's choices made, and any other changes."""
-        scheme = self.scheme.suited_to(self.problem.grid, self.dt)
+        scheme = self.scheme.specialize(self.problem.grid, self.dt)
         return dataclasses.replace(self, scheme=scheme, **changes)
 
 
@@ -233,11 +232,15 @@ def _frame(task: Task, state: State, between: State, energies: EnergyRange) -> t
     status = state.status.require(jnp.isfinite(scale), Cause.OVERFLOW, state.step)
     lost, work = cast((state.energy_lost, state.work_done), energy.dtype)
     balance = energy + (lost - work)
-    seen = status.spoil(lax.stop_gradient(EnergyRange(balance, balance, balance, scale)))
+    seen = status.nan_if_failed(lax.stop_gradient(EnergyRange(balance, balance, balance, scale)))
     energies = energies.joined(seen).including(jnp.maximum(lost, abs(work)))
     if state.strict:
         status = status.require(~energies.is_gross, Cause.DRIFT, state.step)
-    return status, energies, status.spoil(Frame(between.u, between.v, energy, charge, lost, work))
+    return (
+        status,
+        energies,
+        status.nan_if_failed(Frame(between.u, between.v, energy, charge, lost, work)),
+    )
 
 
 @jax.jit
@@ -246,4 +249,4 @@ def _recorded(recorder: Recorder, problem: Problem, state: State) -> Any:
         value = jnp.asarray(value)
         return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
 
-    return state.status.spoil(jax.tree.map(as_float, recorder(problem, state)))
+    return state.status.nan_if_failed(jax.tree.map(as_float, recorder(problem, state)))

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import instance, must_be
+from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import Numeric, is_traced, namespace, size_in_bytes
 from logkg_jax.base.closure import Closure, must_trace
-from logkg_jax.base.memory import require_memory
+from logkg_jax.base.devices import require_memory
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.clock import Clock, tolerance
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.legs import Legs, plan_legs
@@ -51,11 +50,11 @@ class Outputs:
         if stop_when is not None and not callable(stop_when):
             raise TypeError(must_be("stop_when", "a function of (problem, state)", stop_when))
         saveat, record = SaveAt() if saveat is None else saveat, {} if record is None else record
-        instance("saveat", saveat, SaveAt, "a SaveAt, such as SaveAt(every=10)")
+        check_type("saveat", saveat, SaveAt, "a SaveAt, such as SaveAt(every=10)")
         if not isinstance(record, Mapping) or not all(isinstance(name, str) for name in record):
             raise TypeError(must_be("record", 'a dict such as {"name": Record(fn)}', record))
         for name, entry in record.items():
-            instance(f"record[{name!r}]", entry, Record, "a Record, such as Record(fn, every=10)")
+            check_type(f"record[{name!r}]", entry, Record, "a Record, such as Record(fn, every=10)")
         return cls(saveat, record, stop_when)
 
     @property

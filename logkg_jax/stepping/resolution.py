@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared
-from logkg_jax.base.cautions import ResolutionWarning, caution
+from logkg_jax.base.errors import ResolutionWarning, warn
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 
@@ -26,7 +26,7 @@ class _Survey(NamedTuple):
     frequency: float
 
 
-def caution_if_unresolved(
+def warn_if_unresolved(
     problem: Problem, scheme: Scheme, dt: Numeric, fields: Sequence[Numeric]
 ) -> bool:
     """Look at some concrete fields of a run, and say whether they drew a warning."""
@@ -43,7 +43,7 @@ def caution_if_unresolved(
     strongest = max(surveys)
     shares = np.max([each.short for each in surveys], axis=0) / strongest.power
     if shares.max() > _TOLERATED:
-        caution(
+        warn(
             "The grid is too coarse: waves shorter than three cells along "
             f"{'xyz'[shares.argmax()]} hold {shares.max():.1e} of ∫|u|². Use more cells.",
             ResolutionWarning,
@@ -53,7 +53,7 @@ def caution_if_unresolved(
     # An infinite rate is an overflow, which the run itself reports.
     is_too_long = bool(dt > longest > 0)
     if is_too_long:
-        caution(
+        warn(
             f"The step is too long: the field changes at the rate {strongest.frequency:.3g}, and "
             f"dt is {dt:g}. Use a dt well below {longest:.2g}.",
             ResolutionWarning,

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.errors import Interrupted
+from logkg_jax.base.progress import ignoring_repeated_interrupts, progress_bar
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
@@ -16,11 +18,9 @@ from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.legs import FRAMES, Legs
 from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes, needs_interpolation
 from logkg_jax.stepping.plan import Outputs, Plan
-from logkg_jax.stepping.progress import progress_bar
 from logkg_jax.stepping.provenance import Planned, Provenance, with_provenance
 from logkg_jax.stepping.solution import Solution, unfinished_status
 from logkg_jax.stepping.store import Store
-from logkg_jax.stepping.unfinished import Interrupted, ignoring_repeated_interrupts
 
 
 def run(

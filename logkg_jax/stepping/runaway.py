@@ -13,12 +13,11 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, modulus_squared
-from logkg_jax.base.cautions import caution
+from logkg_jax.base.errors import warn
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.norms import inner
 
 _SYMPTOMS = (Cause.UNSTABLE, Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW, Cause.DRIFT)
@@ -54,10 +53,10 @@ def may_have_run_away(problem: Problem, end: State) -> bool:
     return bool(last > (_GROWTH / 2**problem.grid.ndim) ** 0.5 * first)
 
 
-def caution_if_running_away(status: Status, end: State) -> None:
+def warn_if_running_away(status: Status, end: State) -> None:
     """Warn of a concrete run that reached its end only because that came before the overflow."""
     if status.cause is Cause.RUNAWAY:
-        caution(
+        warn(
             f"The field is running away, as the equation demands: max|u| has reached "
             f"{float(abs(end.u).max()):.2g} and will grow without bound. The errors of "
             "the energy and the charge grow with it. To end a run sooner, use stop_when."

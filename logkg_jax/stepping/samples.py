@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import namespace
 from logkg_jax.base.precision import has_float64
-from logkg_jax.model.source import Source
+from logkg_jax.model.forcing import Source
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import along
 from logkg_jax.stepping.chunks import chunk_width, march_chunk, numbered

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from logkg_jax.base.arguments import instance
+from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
-from logkg_jax.base.result import attach_notes, attached_notes
+from logkg_jax.base.results import attach_notes, attached_notes
 from logkg_jax.stepping.clock import tolerance
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.march import Frame
@@ -31,7 +31,7 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
     if not parts:
         raise ValueError("concatenate needs at least one solution.")
     for part in parts:
-        instance("each segment", part, Solution, "a Solution")
+        check_type("each segment", part, Solution, "a Solution")
         if is_traced(part.t, part.clock) or np.ndim(part.status.code):
             raise ValueError("Each segment must be a single run whose times are not traced.")
     provenance = provenance_of(parts[-1])

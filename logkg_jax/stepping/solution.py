@@ -7,16 +7,14 @@ import jax
 import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
-from logkg_jax.base.result import Result
-from logkg_jax.base.summary import as_html, as_text
+from logkg_jax.base.errors import SolverError
+from logkg_jax.base.results import Result, as_html, as_text
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
-from logkg_jax.schemes.status import Cause, Status
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.drift import EnergyRange
 from logkg_jax.stepping.saving import Series
-from logkg_jax.stepping.unfinished import SolverError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,7 +89,7 @@ class Solution(eqx.Module, Result):
 
     def to_xarray(self) -> "xr.Dataset":
         """The frames and records, with the coordinates t, x, y and z."""
-        from logkg_jax.files.kinds.solutions import solution_dataset
+        from logkg_jax.files.solutions import solution_dataset
 
         return solution_dataset(self)
 

@@ -1,6 +1,5 @@
 """Errors and observed orders as τ, h or ε shrinks."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -11,23 +10,22 @@ import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, must_be, numbers
-from logkg_jax.base.cautions import ResolutionWarning, refuse
-from logkg_jax.base.result import Result
-from logkg_jax.base.summary import NO_MATH_CLASSES
+from logkg_jax.base.errors import ResolutionWarning, refuse
+from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.exact import ExactState
+from logkg_jax.model.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.solving.solve import solve
 from logkg_jax.space.interpolation import resample
 from logkg_jax.space.norms import Norms, norms
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.stepping.solve import solve
-from logkg_jax.studies.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.studies.reference import NOT_EXACT, doubts_about_exact_state, no_reference
-from logkg_jax.studies.sweeping.axes import Axes, labels
-from logkg_jax.studies.sweeping.sweep import sweep
+from logkg_jax.sweeping.axes import Axes, labels
+from logkg_jax.sweeping.sweep import sweep
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 # For each name that can be refined, what the order is measured against.
 _VARIABLES = {"dt": "dt", "steps": "dt", "cells": "h", "eps": "eps"}
@@ -41,37 +39,6 @@ _OPTIONS = (
     "batch_size",
     "devices",
 )
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Convergence(Result):
-    """Errors at the final time, and their observed orders. Indexing gives the table's columns.
-
-    Attributes:
-        table: A row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
-            `linf_order`, `h1`, `h1_order` and `status`. An order is from the row before.
-        variable: What the orders are in: `"dt"`, `"h"` (the largest spacing) or `"eps"`.
-    """
-
-    table: "pd.DataFrame"
-    variable: str
-
-    def __getitem__(self, column: str) -> "pd.Series":
-        return self.table[column]
-
-    def __repr__(self) -> str:
-        return self._formatted().to_string(index=False)
-
-    def _repr_html_(self) -> str:
-        return self._formatted().to_html(index=False, classes=NO_MATH_CLASSES)
-
-    def _formatted(self) -> "pd.DataFrame":
-        shown = self.table.copy()
-        for name in map(str, shown.select_dtypes(float)):
-            is_order = name.endswith("_order")
-            style = "{:.2f}" if is_order else "{:.2e}" if name in Norms._fields else "{:g}"
-            shown[name] = ["" if is_order and np.isnan(x) else style.format(x) for x in shown[name]]
-        return shown.drop(columns="status") if (shown.status == "ok").all() else shown
 
 
 def convergence(

@@ -9,9 +9,8 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric
-from logkg_jax.model.box import TAIL
 from logkg_jax.model.equation import LogKG
-from logkg_jax.model.problem import Problem
+from logkg_jax.model.problem import TAIL, Problem
 
 NOT_EXACT = {
     "_own_equation": "the equation is your own",

@@ -6,13 +6,14 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
+from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.siefd import SIEFD
+from logkg_jax.solving.solve import solve
 from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.stepping.solve import solve
-from logkg_jax.studies.convergence import Convergence, convergence
+from logkg_jax.studies.convergence import convergence
 from logkg_jax.studies.paper.examples import example_1, example_2
 
 REFERENCE_DT = 0.01 / 512

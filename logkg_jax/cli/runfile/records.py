@@ -1,0 +1,133 @@
+"""The [record] and [stop] sections, and the measure that sums up each record."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from logkg_jax import diagnostics
+from logkg_jax.base.arguments import must_be, real_number
+from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.cli.runfile.quantities import quantity_of
+from logkg_jax.cli.runfile.scope import Scope
+from logkg_jax.cli.runfile.section import Section, one_of
+from logkg_jax.space.grid import along
+from logkg_jax.stepping.clock import MAX_STEPS
+from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.saving import Record, Series
+
+RECORD_KEYS = ("every", "ts", "measure", "window")
+STOP_KEYS = ("above", "below")
+MEASURES = ("last", "first", "min", "max", "mean", "period", "growth_rate", "all")
+
+_WINDOW_SLACK = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """One of `MEASURES`, over the times in `window`. It is NaN where they are too few."""
+
+    name: str
+    window: tuple[float, float] | None
+
+    @property
+    def needs_only_the_end(self) -> bool:
+        return self.name == "last" and self.window is None
+
+    def __call__(self, series: Series) -> Numeric:
+        xp = namespace(series)
+        if self.needs_only_the_end and len(series.t):
+            # The values may be on disk, and larger than the memory.
+            return xp.asarray(series.values[xp.asarray(series.t).argmax()])
+        t, values = map(xp.asarray, series)
+        if self.name == "all" or not len(t):
+            return values
+        order = xp.argsort(t, stable=True)
+        t, values = t[order], values[order]
+        if self.name in ("period", "growth_rate"):
+            return self._by_column(t, values)
+        start, end = self.window or (-math.inf, math.inf)
+        slack = max(_WINDOW_SLACK, 4 * np.finfo(t.dtype).eps) * t[-1]
+        used = (t >= start - slack) & (t <= end + slack)
+        if self.name == "mean":
+            widths = along(xp.diff(t) * (used[1:] & used[:-1]), 0, values.ndim)
+            span = xp.where(widths.sum() > 0, widths.sum(), np.nan)
+            return (widths * (values[1:] + values[:-1])).sum(0) * (0.5 / span)
+        if self.name in ("first", "last"):
+            result = values[used.argmax() if self.name == "first" else -1 - used[::-1].argmax()]
+        else:
+            sign = 1 if self.name == "max" else -1
+            result = sign * xp.where(along(used, 0, values.ndim), sign * values, -np.inf).max(0)
+        return xp.where(used.any(), result, np.nan)
+
+    def _by_column(self, t: Numeric, values: Numeric) -> Numeric:
+        ends = self.window and tuple(end if math.isfinite(end) else None for end in self.window)
+        # Traced, these give NaN in place of an error, which would cost the other results.
+        each = jax.vmap(lambda *series: getattr(diagnostics, self.name)(series, ends), (None, 1))
+        return jax.jit(each)(t, values.reshape(len(t), -1)).reshape(values.shape[1:])
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """What to `record`, and the `measures` to take of it, under the same names."""
+
+    record: dict[str, Record]
+    measures: dict[str, Measure]
+
+    @classmethod
+    def of(cls, file: Section, scope: Scope, *, keeps_series: bool) -> "Records":
+        """The file's records. Unless it `keeps_series`, a run records only what is measured."""
+        section, records = file.child("record"), cls({}, {})
+        for name in section.entries:
+            table = section.child(name)
+            if not name.isidentifier():
+                raise ValueError(must_be("a record's name", "one word", name))
+            measure = Measure(table.get("measure", one_of(MEASURES), "last"), _window(table, scope))
+            if measure.name == "all" and measure.window:
+                raise ValueError(f'{table.name_of("window")} does not go with measure = "all".')
+            ordered = measure.name in ("min", "max")
+            fn = quantity_of(table, scope, default=name, other_keys=RECORD_KEYS, ordered=ordered)
+            when = table.read(every=scope.integers, ts=scope.list_of_numbers)
+            if not when and not keeps_series and measure.needs_only_the_end:
+                when = {"every": MAX_STEPS}
+            records.record[name] = table.build(Record, fn=fn, **when)
+            records.measures[name] = measure
+        return records
+
+    def measured(self, series: Mapping[str, Series]) -> dict[str, Numeric]:
+        """The measure of each record of a run."""
+        return {name: measure(series[name]) for name, measure in self.measures.items()}
+
+
+def stop_condition(file: Section, scope: Scope) -> Recorder | None:
+    """Whether any entry of a quantity is `above` or `below` its limit."""
+    if "stop" not in file:
+        return None
+    table = file.child("stop")
+    quantity = quantity_of(table, scope, default="peak", other_keys=STOP_KEYS, ordered=True)
+    given = table.read(above=scope.number, below=scope.number)
+    if not given:
+        raise ValueError("stop.above or stop.below must be given.")
+    limits = {key: float(real_number(table.name_of(key), limit)) for key, limit in given.items()}
+    above, below = limits.get("above", math.inf), limits.get("below", -math.inf)
+    if below >= above:
+        raise ValueError(must_be("stop.below", f"less than stop.above, {above:g}", below))
+
+    def is_beyond(*arguments: Any) -> Any:
+        values = quantity(*arguments)
+        return ((values > above) | (values < below)).any()
+
+    return is_beyond
+
+
+def _window(table: Section, scope: Scope) -> tuple[float, float] | None:
+    match table.get("window", scope.numbers):
+        case None:
+            return None
+        case [int() | float() as start, int() | float() as end] if start < end:
+            return start, end
+        case other:
+            raise ValueError(must_be(table.name_of("window"), "[from, to], in rising order", other))

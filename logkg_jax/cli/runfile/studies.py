@@ -1,0 +1,124 @@
+"""The [sweep] and [fit] sections."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from logkg_jax.base.arguments import must_be
+from logkg_jax.cli.runfile.model import FIELDS, PROBLEM_SECTIONS, Model
+from logkg_jax.cli.runfile.observed import observations_of
+from logkg_jax.cli.runfile.scope import Scope, names_used
+from logkg_jax.cli.runfile.section import Section, as_given, blaming, suggestion, text
+from logkg_jax.model.family import CLOCK_NAMES
+from logkg_jax.model.problem import CONSTANTS, TRACEABLE
+from logkg_jax.model.sampling import on_grid
+
+MAX_MEMBERS = 1_000_000
+
+
+def swept_names(file: Section) -> list[str]:
+    """The names in `sweep.over`, checked."""
+    over = file.child("sweep").child("over")
+    if not over.entries:
+        raise ValueError("sweep.over must be given, as in over.eps = [1e-3, 1e-6].")
+    names = [name for key in over.entries for name in _names_in(key)]
+    _check_names(file, over, names, [*CONSTANTS, "cells", *CLOCK_NAMES, *FIELDS])
+    return names
+
+
+def sweep_options(file: Section, scope: Scope) -> dict[str, Any]:
+    """`sweep`'s own keywords."""
+    table = file.child("sweep")
+    section, over = table.child("over"), {}
+    for key, given in section.entries.items():
+        label, names = section.name_of(key), _names_in(key)
+        if len(names) == 1:
+            over[names[0]] = _column(label, names[0], given, scope)
+            continue
+        rows = given if isinstance(given, list) else [given]
+        if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
+            raise ValueError(must_be(label, f"a list of lists of {len(names)} values", given))
+        columns = [_column(label, n, [row[i] for row in rows], scope) for i, n in enumerate(names)]
+        over[names] = list(zip(*columns, strict=True))  # type: ignore[index]
+    if (members := math.prod(map(len, over.values()))) > MAX_MEMBERS:
+        raise ValueError(f"A sweep may have {MAX_MEMBERS:,} members, but this has {members:,}.")
+    return {"over": over, **table.read(strategy=text, batch_size=scope.integers)}
+
+
+def fitted_names(file: Section) -> list[str]:
+    """The names in `fit.guess`, checked."""
+    guess = file.child("fit").child("guess")
+    if not guess.entries:
+        raise ValueError("fit.guess must be given, as in guess.lam = -0.3.")
+    _check_names(file, guess, guess.entries, TRACEABLE)
+    return list(guess.entries)
+
+
+def fit_options(file: Section, scope: Scope, model: Model) -> dict[str, Any]:
+    """`fit`'s own keywords, with the observations."""
+    table = file.child("fit")
+    observations = observations_of(table, scope)
+    bounds = table.child("bounds")
+    return {
+        "observations": observations,
+        "guess": _guess(table.child("guess"), scope, model, np.iscomplexobj(observations.u)),
+        "bounds": {name: bounds.get(name, scope.numbers) for name in bounds.entries},
+        **table.read(
+            method=text,
+            smoothness=as_given,
+            windows=scope.list_of_numbers,
+            max_iterations=scope.integers,
+        ),
+    }
+
+
+def _names_in(key: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in key.split(","))
+
+
+def _check_names(
+    file: Section, table: Section, names: Collection[str], built_in: Collection[str]
+) -> None:
+    parameters, used = file.child("parameters").entries, names_used(file, *PROBLEM_SECTIONS)
+    for name in names:
+        if name not in built_in and name not in parameters:
+            advice = suggestion(name, [*built_in, *parameters])
+            raise ValueError(
+                f"{table.name_of(name)} is unknown. {advice} For any other number, "
+                "define a name in [parameters] and use it there."
+            )
+        if name in parameters and name not in used:
+            raise ValueError(
+                f"{table.name_of(name)} would change nothing: no formula of the equation, the "
+                f"grid or the initial data uses {name}."
+            )
+    if len(set(names)) < len(names):
+        raise ValueError(f"Each name may appear once in {table.label}.")
+    if "damping" in names and "absorbing_layer" in file:
+        raise ValueError(f"{table.name_of('damping')} would replace the [absorbing_layer].")
+
+
+def _column(label: str, name: str, given: Any, scope: Scope) -> list[Any]:
+    listed = given if isinstance(given, list | dict) else [given]
+    if name in FIELDS and isinstance(listed, list):
+        # Formulas stay text until their member is built, and so label it.
+        return [each if isinstance(each, str) else scope.number(label, each) for each in listed]
+    values = (scope.integers if name in ("cells", "steps") else scope.numbers)(label, listed)
+    if name != "cells" and any(isinstance(each, list) for each in values):
+        raise ValueError(must_be(label, "a list of single numbers", given))
+    return values
+
+
+def _guess(table: Section, scope: Scope, model: Model, data_are_complex: bool) -> dict[str, Any]:
+    guess = {name: table.get(name, scope.number) for name in table.entries if name not in FIELDS}
+    grid = model(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
+    field = model.scope(guess).field(grid.ndim)
+    for name in filter(table.__contains__, FIELDS):
+        given = table.get(name, field)
+        with blaming(table.name_of(name)):
+            guess[name] = on_grid(name, given, grid)
+        if name != "damping":
+            guess[name] = guess[name] + np.zeros(grid.shape, complex if data_are_complex else float)
+    return {name: guess[name] for name in table.entries}

@@ -1,0 +1,293 @@
+"""A run: its frames and records, how it went, and the state that continues it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.devices import available_memory
+from logkg_jax.files import problems
+from logkg_jax.files.document import Document, unused_name
+from logkg_jax.schemes.state import Cause, State, Status
+from logkg_jax.space.norms import Norms
+from logkg_jax.stepping.clock import Clock, tolerance
+from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.provenance import (
+    Planned,
+    Provenance,
+    Samples,
+    provenance_of,
+    with_provenance,
+)
+from logkg_jax.stepping.samples import samples_of
+from logkg_jax.stepping.saving import SaveAt, Series
+from logkg_jax.stepping.solution import Solution, unfinished_status
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+_FIELDS = ("u", "v")
+_TOTALS = ("energy", "charge", "energy_lost", "work_done")
+FRAME_VARIABLES = (*_FIELDS, *_TOTALS)
+_STATE_FIELDS = ("u", "v", "acceleration")
+_STATE_NUMBERS = ("t", "energy_lost", "work_done")
+_ENERGY_RANGE = ("first", "lowest", "highest", "scale")
+
+# Frames and records beyond this size stay on disk.
+MAX_LOADED_BYTES = 2**29
+
+
+def solution_document(solution: Solution) -> Document:
+    """One concrete run."""
+    _require_single(solution)
+    document, clock, state = Document("solution"), solution.clock, solution.state
+    problems.put_problem(document, solution.problem)
+    problems.put_scheme(document, solution.scheme)
+    _put_series(document, solution)
+    for name in (*_STATE_FIELDS, *_STATE_NUMBERS):
+        values = getattr(state, name)
+        document.add(f"state_{name}", values, problems.AXES[: np.ndim(values)])
+    for name in _ENERGY_RANGE:
+        document.add(f"drift_{name}", getattr(solution.energy_range, name))
+    document.settings["run"] = {
+        "dt": float(clock.dt),
+        "t_start": float(clock.t_start),
+        "t_final": float(clock.t_final),
+        "first_step": clock.first,
+        "last_step": clock.last,
+        "stopped": bool(solution.stopped),
+        **_account(solution.status, solution.stats),
+    }
+    document.settings["state"] = {"step": int(state.step), **_account(state.status, state.stats)}
+    document.settings["state"]["strict"] = state.strict
+    if (planned := provenance_of(solution).planned) is not None:
+        put_plan(document, planned)
+    if (samples := samples_of(solution)) is not None:
+        put_samples(document, samples)
+    return document
+
+
+def solution_dataset(solution: Solution) -> "xr.Dataset":
+    """The frames and records, under the names that they have in a file."""
+    _require_single(solution)
+    document = Document("solution")
+    problems.add_axes(document, solution.problem)
+    _put_series(document, solution)
+    return document.to_xarray()
+
+
+def get_solution(document: Document, lazy: bool | None = None) -> Solution:
+    """The run. If `lazy`, fields and records stay on disk; by default they do if they are large."""
+    settings, problem = document.settings, problems.get_problem(document)
+    run = settings["run"]
+    if lazy is None:
+        axes = set(time_axes(document))
+        size = sum(v.data.nbytes for v in document.variables.values() if axes & set(v.dims))
+        lazy = size > MAX_LOADED_BYTES or (size > 2**24 and size > available_memory() / 2)
+
+    def loaded(name: str) -> Any:
+        return _on_device(document[name])
+
+    def large(name: str) -> Any:
+        data = document.variables[name].data
+        return data if lazy and data.ndim > 1 else loaded(name)
+
+    def field(values: Any) -> Any:
+        return problem.grid.place(values) if isinstance(values, jax.Array) else values
+
+    def number(name: str) -> Any:
+        # A run made with float64 off may go on with it on.
+        values = document[name]
+        return _on_device(values.astype(np.result_type(values, _native(float))))
+
+    state = State(
+        **{name: field(loaded(f"state_{name}")) for name in _STATE_FIELDS},
+        **{name: number(f"state_{name}") for name in _STATE_NUMBERS},
+        step=_on_device(np.int32(settings["state"]["step"])),
+        **_get_account(settings["state"]),
+        strict=settings["state"].get("strict", True),
+    )
+    times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
+    account, energies = _get_account(run), get_energy_range(document)
+    if progress := settings.get("progress"):
+        account["status"] = unfinished_status(run["last_step"])
+        shown = zip(progress.get("drift", energies), energies, strict=True)
+        energies = EnergyRange(*(old.dtype.type(new) for new, old in shown))
+    solution = Solution(
+        **{name: field(large(name)) for name in _FIELDS},
+        **{name: loaded(name) for name in ("t", *_TOTALS)},
+        records={each["name"]: get_record(each, large) for each in settings["records"]},
+        **account,
+        stopped=np.bool_(run["stopped"]),
+        problem=problem,
+        scheme=problems.get_scheme(document),
+        state=state,
+        clock=Clock(**times, first=run["first_step"], last=run["last_step"]),
+        energy_range=energies,
+    )
+    return with_provenance(solution, get_provenance(document))
+
+
+def get_energy_range(document: Document) -> EnergyRange:
+    """The range at the saved times and both ends. A checkpoint is no end."""
+    return EnergyRange(**{name: document[f"drift_{name}"][()] for name in _ENERGY_RANGE})
+
+
+def time_axes(document: Document) -> list[str]:
+    """The dimension of the frames, and that of each record."""
+    return ["t", *(each["t"] for each in document.settings["records"])]
+
+
+def _require_single(solution: Solution) -> None:
+    if is_traced(solution):
+        raise TypeError("The solution is traced. Return it from the JAX transformation first.")
+    if np.ndim(solution.status.code):
+        raise ValueError(
+            "The solution must be one run, but was a batch. Take a member with "
+            "jax.tree.map(lambda x: x[i], batch), or use sweep."
+        )
+
+
+def _put_series(document: Document, solution: Solution) -> None:
+    document.add("t", solution.t, ("t",), is_coordinate=True)
+    for name in FRAME_VARIABLES:
+        values = getattr(solution, name)
+        document.add(name, values, ("t", *problems.AXES)[: values.ndim])
+    records = solution.records.items()
+    document.settings["records"] = [put_record(document, *each) for each in records]
+    document.labels |= {
+        "scheme": repr(solution.scheme),
+        "dt": float(solution.dt),
+        "status": solution.status.cause.name.lower(),
+    }
+
+
+def _account(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "status": status.cause.name.lower(),
+        "failed_step": int(status.step),
+        "stats": {name: int(count) for name, count in stats.items()},
+    }
+
+
+def _get_account(settings: dict[str, Any]) -> dict[str, Any]:
+    code, step = Cause[settings["status"].upper()], settings["failed_step"]
+    counts = {
+        name: np.array(count).astype(np.int32 if name == "steps" else _native(int))
+        for name, count in settings["stats"].items()
+    }
+    return {
+        "status": Status(_on_device(np.int32(code)), _on_device(np.int32(step))),
+        "stats": {name: _on_device(count) for name, count in counts.items()},
+    }
+
+
+def _native(dtype: Any) -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _on_device(values: Any) -> Any:
+    """A JAX array, unless JAX would round it."""
+    return jax.device_put(values) if _native(values.dtype) == values.dtype else values
+
+
+def put_record(document: Document, name: str, series: Series) -> dict[str, Any]:
+    """Add a record, and give its settings."""
+    time = unused_name(f"record_{name}_t", document.variables)
+    document.add(time, series.t, (time,), is_coordinate=True)
+
+    def add(path: tuple, leaf: Any) -> str:
+        return document.add("_".join(["record", name, *map(_word, path)]), leaf, (time,))
+
+    names = jax.tree.map_with_path(add, series.values)
+    return {"name": name, "t": time, "values": _nesting(names)}
+
+
+def get_record(settings: dict[str, Any], array: Callable[[str], Any]) -> Series:
+    """A record, given how to get each variable."""
+    return Series(array(settings["t"]), _nested(settings["values"], array))
+
+
+def _word(key: Any) -> str:
+    return jax.tree_util.keystr((key,), simple=True)
+
+
+def _nesting(tree: Any) -> Any:
+    if tree is None or isinstance(tree, str):
+        return tree
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [_nesting(item) for item in tree]}
+    if type(tree) is Norms:
+        return {"norms": [_nesting(item) for item in tree]}
+    if type(tree) is dict and all(type(key) in (str, int, float, bool) for key in tree):
+        return {"dict": [[key, _nesting(item)] for key, item in tree.items()]}
+    # Any other class is code, so only the names of its parts are kept.
+    children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {"dict": [[_word(key), _nesting(item)] for (key,), item in children]}
+
+
+def _nested(nesting: Any, array: Callable[[str], Any]) -> Any:
+    if nesting is None or isinstance(nesting, str):
+        return nesting and array(nesting)
+    ((container, items),) = nesting.items()
+    if container == "dict":
+        return {key: _nested(item, array) for key, item in items}
+    builders: dict[str, Callable[..., Any]] = {"list": list, "tuple": tuple, "norms": Norms._make}
+    return builders[container](_nested(item, array) for item in items)
+
+
+def put_plan(document: Document, planned: Planned) -> None:
+    """Add the planned end and the saved times."""
+    document.settings["plan"] = {
+        "t_final": float(planned.t_final),
+        "last_step": planned.last,
+        "saveat": schedule_settings(planned.saveat),
+        "records": {name: schedule_settings(when) for name, when in planned.records.items()},
+        "stop_when": planned.stop_when_from is not None,
+        "stop_when_from": planned.stop_when_from,
+    }
+
+
+def put_samples(document: Document, samples: Samples) -> None:
+    """Add the samples."""
+    source, records = samples
+    if source is not None or records:
+        document.settings["samples"] = {
+            "source": None if source is None else document.add("samples_source", source),
+            "records": {n: document.add(f"samples_record_{n}", x) for n, x in records.items()},
+        }
+
+
+def get_provenance(document: Document) -> Provenance:
+    """The plan and the samples, as far as the file has them."""
+    planned = samples = None
+    if plan := document.settings.get("plan"):
+        # Of a condition with no known beginning, it is certain that it allowed the last step.
+        since = plan.get("stop_when_from", max(document.settings["run"]["last_step"] - 1, 0))
+        planned = Planned(
+            t_final=np.float64(plan["t_final"]),  # type: ignore[arg-type]
+            last=plan["last_step"],
+            saveat=_schedule(plan["saveat"]),
+            records={name: _schedule(each) for name, each in plan["records"].items()},
+            stop_when_from=since if plan["stop_when"] else None,
+        )
+    if names := document.settings.get("samples"):
+        source = None if names["source"] is None else document[names["source"]]
+        samples = Samples(source, {name: document[n] for name, n in names["records"].items()})
+    return Provenance(planned=planned, samples=samples)
+
+
+def schedule_settings(when: SaveAt) -> dict[str, Any]:
+    """One stream's times. Their type sets how near to a step they must be to count as on it."""
+    if when.ts is None:
+        return {"every": when.every}
+    return {"ts": when.ts.tolist(), "type": "float32" if when.slack > tolerance() else "float64"}
+
+
+def _schedule(settings: dict[str, Any]) -> SaveAt:
+    if "ts" in settings:
+        return SaveAt(ts=np.array(settings["ts"], settings["type"]))
+    return SaveAt(every=settings["every"])

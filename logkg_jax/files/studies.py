@@ -1,0 +1,213 @@
+"""Sweeps, convergence tables, observations and fits as documents."""
+
+import contextlib
+import json
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from logkg_jax.base.errors import SolverError
+from logkg_jax.diagnostics.orders import Convergence
+from logkg_jax.files import problems
+from logkg_jax.files.document import Document, unused_name
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def sweep_document(dataset: "xr.Dataset") -> Document:
+    """A dataset of numbers, booleans and text."""
+    document, arrays = Document("sweep"), []
+    # Dimensions and variables share their names, of which NetCDF forbids a few.
+    names: dict[Hashable, str] = {}
+    for name in dict.fromkeys([*dataset.dims, *dataset.variables]):
+        if not isinstance(name, str):
+            raise TypeError(f"Every name in the dataset must be text, but one was {name!r}.")
+        names[name] = unused_name(name, names.values())
+    for name, array in dataset.variables.items():
+        is_coordinate, dims = name in dataset.coords, tuple(names[dim] for dim in array.dims)
+        document.add(names[name], _storable(name, array.values), dims, is_coordinate=is_coordinate)
+        arrays.append(
+            {
+                "name": name,
+                "variable": names[name],
+                "dims": list(array.dims),
+                "coordinate": is_coordinate,
+                "attrs": _plain(array.attrs),
+            }
+        )
+    document.settings |= {"arrays": arrays, "attrs": _plain(dataset.attrs)}
+    return document
+
+
+def get_sweep(document: Document) -> "xr.Dataset":
+    """The dataset, in memory."""
+    import xarray as xr
+
+    measures, coordinates = (
+        {
+            each["name"]: (each["dims"], document[each["variable"]], each["attrs"])
+            for each in document.settings["arrays"]
+            if each["coordinate"] == wanted
+        }
+        for wanted in (False, True)
+    )
+    return xr.Dataset(measures, coordinates, document.settings["attrs"])
+
+
+def convergence_document(result: Convergence) -> Document:
+    """A table of errors."""
+    document = Document("convergence")
+    columns = put_table(document, result.table, "row", "")
+    document.settings |= {"columns": columns, "refined": result.variable}
+    return document
+
+
+def get_convergence(document: Document) -> Convergence:
+    """The table of errors."""
+    settings = document.settings
+    return Convergence(get_table(document, settings["columns"]), settings["refined"])
+
+
+def put_table(document: Document, table: "pd.DataFrame", dim: str, prefix: str) -> dict[str, str]:
+    """Add each column along `dim`, and give the variable of each."""
+    return {
+        str(name): document.add(f"{prefix}{name}", _storable(name, column.to_numpy()), (dim,))
+        for name, column in table.items()
+    }
+
+
+def get_table(document: Document, columns: dict[str, str]) -> "pd.DataFrame":
+    """The table with these columns."""
+    import pandas as pd
+
+    return pd.DataFrame({name: document[variable] for name, variable in columns.items()})
+
+
+def _storable(name: Hashable, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
+        return np.array(values.tolist(), str)
+    if values.dtype.kind not in "biufcU":
+        raise TypeError(f"{name!r} must hold numbers, booleans or text, but holds {values.dtype}.")
+    return values
+
+
+def _plain(attributes: Mapping[Any, Any]) -> Any:
+    def listed(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        raise TypeError(f"Attributes must be text, real numbers or lists, but one was {value!r}.")
+
+    return json.loads(json.dumps(dict(attributes), default=listed))
+
+
+_TRACES = ("t", "probe")
+_AS_THEY_ARE = ("message", "method", "smoothness", "dt")
+
+
+def observations_document(observations: Observations) -> Document:
+    """Observations, under the names that `Observations.read` knows."""
+    document = Document("observations")
+    _put_observations(document, observations, "")
+    return document
+
+
+def get_observations(document: Document) -> Observations:
+    """The observations, alone or of a fit."""
+    settings = document.settings["observations"]
+    x = np.stack([document[name] for name in settings["x"]], axis=1).reshape(settings["x_shape"])
+    shape = settings["sigma_shape"]
+    sigma = None if shape is None else document["sigma"].reshape(shape)
+    return Observations(document["t"], x, document["u"], sigma)
+
+
+def fit_document(result: FitResult) -> Document:
+    """All of a fit's attributes."""
+    document, grid = Document("fit"), result.problem.grid
+    problems.put_problem(document, result.problem)
+    problems.put_scheme(document, result.scheme)
+    _put_observations(document, result.observations, "probe_")
+    document.add("residuals", result.residuals, _TRACES)
+    document.add("entry", np.array(result.covariance.index, str), ("entry",), is_coordinate=True)
+    document.add("covariance", result.covariance.to_numpy(), ("entry", "other_entry"))
+    if (prediction := _prediction_to_keep(result)) is not None:
+        document.add("prediction", prediction, _TRACES)
+
+    parts = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
+
+    def unknown(name: str) -> dict[str, str]:
+        dims = problems.AXES[: grid.ndim] if np.shape(result.values[name]) == grid.shape else ()
+        return {
+            part: document.add(f"{part}_{name}", values[name], dims)
+            for part, values in parts.items()
+            if values is not None
+        }
+
+    document.add("reduced_chi2", result.reduced_chi2)
+    document.settings["fit"] = {
+        **{name: getattr(result, name) for name in _AS_THEY_ARE},
+        "unknowns": {name: unknown(name) for name in result.values},
+        "converged": bool(result.converged),
+        "warnings": list(result.warnings),
+        "stats": {name: int(count) for name, count in result.stats.items()},
+        "history": put_table(document, result.history, "improvement", "history_"),
+    }
+    return document
+
+
+def get_fit(document: Document) -> FitResult:
+    """The fit."""
+    import pandas as pd
+
+    settings, entries = document.settings["fit"], document["entry"]
+
+    def named(part: str) -> dict[str, Any]:
+        arrays = {name: document[each[part]] for name, each in settings["unknowns"].items()}
+        return {name: array if array.ndim else array.item() for name, array in arrays.items()}
+
+    result = FitResult(
+        **{name: settings[name] for name in (*_AS_THEY_ARE, "converged", "stats")},
+        values=named("value"),
+        stderr=named("stderr"),
+        covariance=pd.DataFrame(document["covariance"], entries, entries),
+        reduced_chi2=document["reduced_chi2"].item(),
+        residuals=document["residuals"],
+        warnings=tuple(settings["warnings"]),
+        history=get_table(document, settings["history"]),
+        problem=problems.get_problem(document),
+        scheme=problems.get_scheme(document),
+        observations=get_observations(document),
+        _bias=named("bias")
+        if all("bias" in each for each in settings["unknowns"].values())
+        else None,
+    )
+    if "prediction" in document.variables:
+        vars(result)["prediction"] = document["prediction"]
+    return result
+
+
+def _prediction_to_keep(result: FitResult) -> np.ndarray | None:
+    """It takes a run, which can wait until after loading unless it needs a source."""
+    if "prediction" in vars(result) or getattr(result.problem.source, "closure", None):
+        with contextlib.suppress(SolverError):
+            return result.prediction
+    return None
+
+
+def _put_observations(document: Document, observations: Observations, prefix: str) -> None:
+    x, sigma = observations.x, observations.sigma
+    document.add("t", observations.t, ("t",), is_coordinate=True)
+    document.add("u", observations.u, _TRACES)
+    columns = zip(problems.AXES, x.reshape(len(x), -1).T, strict=False)
+    document.settings["observations"] = {
+        "x": [document.add(prefix + a, at, ("probe",), is_coordinate=True) for a, at in columns],
+        "x_shape": x.shape,
+        "sigma_shape": None if sigma is None else sigma.shape,
+    }
+    if sigma is not None:
+        sizes = zip(_TRACES, np.atleast_2d(sigma).shape, strict=True)
+        document.add("sigma", sigma.squeeze(), tuple(dim for dim, size in sizes if size > 1))

@@ -1,0 +1,104 @@
+"""`solve_batch`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from logkg_jax.base.arguments import must_be, numbers
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.closure import Closure
+from logkg_jax.base.devices import device_mesh, sharded_vmap
+from logkg_jax.base.labels import AXES, Labelled, dimensions_of
+from logkg_jax.base.precision import run_dtype
+from logkg_jax.model.family import CLOCK_NAMES, Family, family_of
+from logkg_jax.model.problem import TRACEABLE, Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.solving.solve import solve
+from logkg_jax.space.grid import as_plain_fields, in_axis_order
+from logkg_jax.stepping.solution import Solution
+
+_NAMES = [*TRACEABLE, "dt", "t_final"]
+
+
+def solve_batch(
+    problem: Problem | Family,
+    scheme: Scheme,
+    *,
+    over: Mapping[str, Any],
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve an ensemble of one shape and one number of steps. It works inside `jit` and `grad`.
+
+    Args:
+        problem: A problem, or a function `**values -> Problem` that JAX can trace.
+        scheme: How to step it.
+        over: For each name, an array with one leading entry per member. The names are `lam`, `eps`,
+            `m2`, `u0`, `v0`, `damping`, the function's keywords, and with `steps`, `dt` or
+            `t_final`.
+        devices: The devices that share the members. The default is all of them.
+        **options: As for `solve`.
+
+    Returns:
+        A `Solution` whose arrays all have the members as their first axis. Read its `ok`: a
+        failed member raises no error.
+    """
+    if not isinstance(over, Mapping) or not over:
+        raise TypeError(must_be("over", 'a dict such as {"lam": lams}', over))
+    family = family_of(problem, "over", over, _NAMES)
+    run_dtype(options.get("dtype"))
+    for name in over.keys() & options.keys():
+        raise ValueError(f"{name} must be given once, but is both in over and a keyword.")
+    over = {name: _in_order(problem, name, value) for name, value in over.items()}
+    arrays = {name: numbers(f"over[{name!r}]", value, gaps=True) for name, value in over.items()}
+    counts = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
+    count = max(counts.values())
+    if count == 0 or min(counts.values()) < count:
+        raise ValueError(must_be("over", "arrays of one length, at least 1", counts))
+
+    def member(values: dict[str, Any], _: None) -> Solution:
+        timing = {name: values[name] for name in CLOCK_NAMES if name in values}
+        return solve(family(**values), scheme, **timing, **options)
+
+    mesh = device_mesh(devices)
+    # Copies of the last member fill the last device.
+    rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+    filled = {name: jnp.asarray(array[rows]) for name, array in arrays.items()}
+    batch = _each(member, filled, mesh)
+    return batch if len(rows) == count else jax.tree.map(lambda x: x[:count], batch)
+
+
+def _in_order(problem: Any, name: str, value: Any) -> Any:
+    """The members' labelled fields, with the members first and then the grid's axes."""
+    label = f"over[{name!r}]"
+    if (
+        isinstance(problem, Problem)
+        and name in ("u0", "v0", "damping")
+        and len(dimensions_of(value)) > 1
+    ):
+        return as_plain_fields(label, value, problem.grid)
+    given = Labelled.of(label, value, gaps=True)
+    ndim = sum(bool(dimension.keys() & set(AXES)) for dimension in given.dimensions)
+    return in_axis_order(given, ndim)[0].values if 0 < ndim < given.values.ndim else value
+
+
+def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -> Solution:
+    run = sharded_vmap(member, mesh)
+    if mesh.size == 1:
+        return run(values, None)
+    # `jit` of a fresh function compiles anew. A closure does not, which spares a concrete batch.
+    if not is_traced(values):
+        one = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in values.items()}
+        if not is_traced(fixed := Closure(member, one, None)):
+            return _each_of_fixed(fixed, values, mesh)
+    return jax.jit(run)(values, None)
+
+
+@partial(jax.jit, static_argnames=["mesh"])
+def _each_of_fixed(member: Closure, values: dict[str, Any], mesh: Mesh) -> Solution:
+    return sharded_vmap(lambda own, shared: shared(own, None), mesh)(values, member)

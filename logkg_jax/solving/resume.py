@@ -1,0 +1,249 @@
+"""`resume`."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced
+from logkg_jax.base.precision import has_float64, run_dtype
+from logkg_jax.base.progress import check_progress
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.state import Cause, State
+from logkg_jax.solving.same_functions import require_same_functions
+from logkg_jax.solving.solve import PathLike, checked_run, runner_for
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.march import Recorder, Task
+from logkg_jax.stepping.plan import Outputs
+from logkg_jax.stepping.provenance import provenance_of
+from logkg_jax.stepping.run import needs_tracing, prepared
+from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.solution import Solution
+
+
+def resume(
+    solution: Solution | PathLike,
+    *,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = True,
+    strict: bool = True,
+    progress: bool | None = None,
+    source: Callable[..., Any] | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    notes: Mapping[str, str] | None = None,
+) -> Solution:
+    """Continue a run to the absolute time `t_final`, or for `steps` more steps.
+
+    The result is the new segment, which begins where `solution` ended; `concatenate` joins them.
+    The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change, and `record`
+    defaults to the run's own. An unfinished run also keeps its end, `saveat` and `stop_when`.
+
+    A file holds no function, so a loaded run needs its `source` and `record` again, and if it is
+    unfinished its `stop_when`. Functions that would have given another run so far are refused.
+
+    Given a path, it continues the run in that file, and returns the whole of it. Without an end, a
+    finished run is only loaded. `saveat` defaults to the run's own. If the new steps fail, the file
+    is left as it was, and the failed run is written beside it.
+    """
+    outputs = Outputs.checked(saveat, record, stop_when)
+    check_progress(progress)
+    check_type("strict", strict, bool, "True or False")
+    if not isinstance(solution, str | os.PathLike):
+        check_type("solution", solution, Solution, "a Solution, or the name of a run's file")
+        problem, start, clock = _restart(solution, dt, dtype, source, strict)
+        clock = _ahead(solution, clock, t_final, steps)
+        kept = _record_to_keep(solution, source, clock) if record is None else outputs.record
+        outputs = dataclasses.replace(outputs, record=kept)
+        if _is_unfinished(solution):
+            outputs = _rest_of_plan(solution, source, clock, outputs, saveat is not None)
+        outputs = dataclasses.replace(outputs, earlier_energies=solution.energy_range)
+        _check_functions(solution, problem, start, clock, outputs)
+        with runner_for(output, overwrite, checkpoint_every, notes) as runner:
+            return checked_run(
+                runner, problem, solution.scheme, start, clock, outputs, throw, progress
+            )
+
+    from logkg_jax.solving.output import reopened
+
+    if output is not None or overwrite:
+        raise ValueError(
+            "A path is continued in place, so leave output and overwrite out. "
+            "For a new file, give load(path) in place of the path."
+        )
+    with reopened(solution, checkpoint_every, notes) as file:
+        earlier = file.earlier
+        if earlier.ok and file.is_finished and t_final is None and steps is None:
+            return file.loaded()
+        problem, start, clock = _restart(earlier, dt, dtype, source, strict)
+        has_new_end = t_final is not None or steps is not None
+        ahead = _ahead(earlier, clock, t_final, steps)
+        clock = dataclasses.replace(clock, t_final=ahead.t_final, last=ahead.last)
+        outputs = file.continued(clock, outputs, saveat is not None, has_new_end)
+        _check_functions(earlier, problem, start, clock, outputs)
+        with file.explaining_failure():
+            return checked_run(
+                file.run, problem, earlier.scheme, start, clock, outputs, throw, progress
+            )
+
+
+def _is_unfinished(solution: Solution) -> bool:
+    return not is_traced(solution.status) and solution.status.cause is Cause.UNFINISHED
+
+
+def _ahead(solution: Solution, so_far: Clock, t_final: Scalar | None, steps: int | None) -> Clock:
+    """The clock of the new steps: to the given end, or else to an unfinished run's planned one."""
+    planned = provenance_of(solution).planned
+    if t_final is None and steps is None and planned is not None and _is_unfinished(solution):
+        return Clock(so_far.dt, so_far.t_final, planned.t_final, so_far.last, planned.last)
+    return so_far.continued(t_final, steps)
+
+
+def _own_task(solution: Solution, source: Callable[..., Any] | None) -> Task | None:
+    """The task with the run's functions, which are fixed for its own source."""
+    return provenance_of(solution).task if source is None else None
+
+
+def _record_to_keep(
+    solution: Solution, source: Callable[..., Any] | None, clock: Clock
+) -> dict[str, Record]:
+    """The run's own records. Of listed times, only an unfinished run has any ahead."""
+    task, outputs = _own_task(solution, source), provenance_of(solution).outputs
+    if task is None or outputs is None:
+        if solution.records:
+            raise ValueError(
+                f"The run has the records {[*solution.records]}, whose functions do not pass "
+                "through a file, a pickle, a JAX transformation or a change of source. Give them "
+                "again as record, or to go on without, give record={}."
+            )
+        return {}
+    record = {}
+    for (name, own), fn in zip(outputs.record.items(), task.recorders, strict=True):
+        when = own.when
+        if when.ts is not None:
+            if not _is_unfinished(solution):
+                continue
+            when = _listed(when, when.ts <= clock.t_final * (1 + when.slack))
+        record[name] = _record(fn, when)
+    return record
+
+
+def _rest_of_plan(
+    solution: Solution,
+    source: Callable[..., Any] | None,
+    clock: Clock,
+    given: Outputs,
+    has_saveat: bool,
+) -> Outputs:
+    """The outputs of an unfinished run: what it was asked for, less the times that it has."""
+    planned, task = provenance_of(solution).planned, _own_task(solution, source)
+    saveat, stop_when = given.saveat, given.stop_when
+    if planned is not None:
+        if stop_when is None and task is not None:
+            stop_when = task.stop_when
+        planned.require_stop_when(stop_when)
+        # Listed times were chosen for the planned end, and need not include another.
+        if not has_saveat and (planned.saveat.ts is None or clock.last == planned.last):
+            saveat = planned.saveat
+
+    def without(when: SaveAt, kept: Numeric) -> SaveAt:
+        if when.ts is None or is_traced(when):
+            return when
+        return _listed(when, ~np.isin(when.ts.astype(kept.dtype), kept))
+
+    record = dict(given.record)
+    for name in record.keys() & solution.records.keys():
+        when = without(record[name].when, solution.records[name].t)
+        record[name] = _record(record[name].fn, when)
+    saveat = without(saveat, solution.t)
+    return dataclasses.replace(given, saveat=saveat, record=record, stop_when=stop_when)
+
+
+def _listed(when: SaveAt, wanted: Numeric) -> SaveAt:
+    """Some of the listed times, in the precision in which they were given."""
+    return eqx.tree_at(lambda each: each.ts, when, np.asarray(when.ts)[wanted])
+
+
+def _record(fn: Recorder, when: SaveAt) -> Record:
+    return eqx.tree_at(lambda each: each.when, Record(fn), when)
+
+
+def _check_functions(
+    solution: Solution, problem: Problem, start: State, clock: Clock, outputs: Outputs
+) -> None:
+    """Functions that stand in for lost ones must agree with the run so far."""
+    given = outputs.record or outputs.stop_when is not None or problem.source is not None
+    if not given or is_traced(solution) or provenance_of(solution).task is not None:
+        return
+    task, plan = prepared(problem, solution.scheme, start, clock, outputs, in_memory=False)
+    if not needs_tracing(task, start, plan):
+        require_same_functions(solution, task, [*outputs.record], start)
+
+
+def _restart(
+    solution: Solution,
+    dt: Scalar | None,
+    dtype: DTypeLike | None,
+    source: Callable[..., Any] | None,
+    strict: bool,
+) -> tuple[Problem, State, Clock]:
+    """The problem and state from which `solution` goes on, and its clock so far."""
+    if np.ndim(solution.status.code):
+        raise ValueError("solution must be one run, but was a batch. Call resume inside jax.vmap.")
+    if not is_traced(solution) and not solution.status.failure().ok:
+        raise ValueError(f"A failed run cannot be resumed. This one {solution.status}")
+    precision = run_dtype(jnp.finfo(solution.state.u.dtype).dtype)
+    if solution.state.t.dtype == np.float64 and not has_float64():
+        raise ValueError(
+            "This run keeps its time in float64, which JAX has switched off. Add the line "
+            'jax.config.update("jax_enable_x64", True) at the top of your program.'
+        )
+    if dtype is not None and run_dtype(dtype) != precision:
+        raise ValueError(must_be("dtype", f"the run's own, {precision}", dtype))
+    if dt is not None and (is_traced(dt, solution.dt) or not np.isclose(dt, solution.dt, 1e-14, 0)):
+        raise ValueError(must_be("dt", f"left out, or the run's own, {solution.dt}", dt))
+    clock, state, status = solution.clock, solution.state, solution.status.failure()
+    if is_traced(solution.stopped):
+        # The clock cannot know at which step a traced run stopped.
+        status = status.require(state.step == clock.last, Cause.INVALID_INPUT, state.step)
+    elif solution.stopped:
+        clock = clock.cut_short(int(state.step))
+    if clock.last == 0:
+        # A run from step 0 frees its first state, and this one is the user's.
+        state = jax.tree.map(jnp.copy, state)
+    problem, scheme = _with_source(solution.problem, source), solution.scheme
+    if strict and not state.strict:
+        scheme.check_requirements(problem, clock.dt, precision, strict)
+        fixed, fixed_dt = jax.lax.stop_gradient((problem, clock.dt))
+        status = scheme.with_requirements(status, fixed, fixed_dt, precision)
+    return problem, state.replace(status=status, strict=strict), clock
+
+
+def _with_source(problem: Problem, source: Callable[..., Any] | None) -> Problem:
+    if source is None:
+        if problem.source is not None and problem.source.closure is None:
+            raise ValueError(
+                "The run has a source, which a file does not keep. Give the function again: "
+                "resume(..., source=f)."
+            )
+        return problem
+    if problem.source is None:
+        raise ValueError("source must be left out: the run to be resumed had none.")
+    driven = problem.replace(source=source)
+    if driven.initial_fields()[0].dtype != problem.initial_fields()[0].dtype:
+        raise ValueError("source must be real or complex as the run's own was, but was not.")
+    return driven

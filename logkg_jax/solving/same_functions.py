@@ -1,0 +1,209 @@
+"""Whether the functions that `resume` is given again are those that the run had.
+
+A file's samples tell. One from before there were samples is asked for what it stores anyway.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Numeric
+from logkg_jax.base.errors import refuse
+from logkg_jax.base.precision import cast, ulp
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.forcing import force, source_at
+from logkg_jax.schemes.implicit import ImplicitScheme
+from logkg_jax.schemes.one_step import OneStepScheme
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
+from logkg_jax.space.operators import largest_eigenvalue
+from logkg_jax.stepping.clock import tolerance
+from logkg_jax.stepping.legs import FRAMES
+from logkg_jax.stepping.march import Task, Track
+from logkg_jax.stepping.provenance import Samples, provenance_of
+from logkg_jax.stepping.samples import (
+    entry,
+    on_device_like,
+    record_rows,
+    source_rows,
+    trial_state,
+)
+from logkg_jax.stepping.solution import Solution
+
+_MOST_FRAMES = 16
+_ULPS = 128
+
+
+def require_same_functions(past: Solution, task: Task, names: list[str], start: State) -> None:
+    """Refuse a `task`, whose records have these `names`, that would have given another `past`."""
+    samples, now = provenance_of(past).samples or Samples(None, {}), float(start.t)
+    source = past.problem.source
+    if source is not None and source.closure is None:
+        t = _when_source_differs(task, start, samples.source)
+        if t is not None:
+            refuse(
+                f"source must be the one that the run had, but differs from it at t = {t:.6g}. "
+                "Give that one. To change it from here on, give "
+                f"lambda t, *x: jnp.where(t <= {now!r}, old(t, *x), new(t, *x)).",
+                start.strict,
+            )
+    for stream, name in enumerate(names, FRAMES + 1):
+        if name in past.records and _record_differs(past, task, start, stream, name, samples):
+            refuse(
+                f"record[{name!r}] must give what it gave before, but is another function. Give "
+                "the run's own. To record something else, give that a new name in "
+                "resume(load(path), ...).",
+                start.strict,
+            )
+    if (t := _when_stop_held(past, task, start)) is not None:
+        refuse(
+            f"stop_when must be the one that the run had, but holds at t = {t:g}, where the run "
+            f"went on. To change it from here on, give ... & (state.t > {now!r}).",
+            start.strict,
+        )
+
+
+def _when_source_differs(task: Task, start: State, rows: np.ndarray | None) -> float | None:
+    assert task.problem.source is not None
+    if rows is None:
+        return None if _explains_last_step(task, start) else float(start.t)
+    before, now = rows[:, 1:], source_rows(task.problem.source, rows[:, 0])[:, 1:]
+    differs = _differs(now, before, np.nan_to_num(before[:, 0]).max(initial=0), start).any(axis=1)
+    return float(rows[differs.argmax(), 0]) if differs.any() else None
+
+
+def _explains_last_step(task: Task, state: State) -> bool:
+    """Whether the source gives the acceleration that the state has."""
+    if state.step == 0:
+        return True
+    scheme, dt = task.suited().scheme, float(task.dt)
+    u, acceleration = np.asarray(state.u), np.asarray(state.acceleration)
+    # Newton's method settles u to round-off, and so the acceleration only to that over τ².
+    stiffness = float(largest_eigenvalue(task.problem.grid))
+    stiffness += _last_span(scheme, dt) ** -2 if isinstance(scheme, ImplicitScheme) else 0
+    size = abs(u).max() + dt * abs(np.asarray(state.v)).max()
+    slack = ulp(u.dtype) ** 0.5 * abs(acceleration).max() + _ULPS * ulp(u.dtype) * size * stiffness
+    # A source may switch at this very time, and the step have seen either side.
+    for side in (0, -1, 1):
+        t = np.asarray(state.t) * (1 + side * tolerance(state.t))
+        again = _last_acceleration(scheme, task.problem, state, t, task.dt)
+        if abs(np.asarray(again) - acceleration).max() <= slack:
+            return True
+    return False
+
+
+@eqx.filter_jit
+def _last_acceleration(
+    scheme: Scheme, problem: Problem, state: State, t: Numeric, dt: Numeric
+) -> Array:
+    """The acceleration of the step that ended in `state` at the time `t`, computed again."""
+    if not isinstance(scheme, ImplicitScheme):
+        return force(problem, state.u, source_at(problem, t, state.u))
+    span = _last_span(scheme, dt)
+    tau = cast(span, state.u.dtype)
+    u, v = state.u, state.v - tau / 2 * state.acceleration
+    if isinstance(scheme, OneStepScheme):
+        u, v, t = u - tau * v, v - tau / 2 * state.acceleration, t - span / 2
+    return scheme.solve_step(problem, state, u, v, jnp.asarray(t), tau)[0].acceleration
+
+
+def _last_span(scheme: Scheme, dt: Any) -> Any:
+    return dt * float(scheme.substeps[-1]) if isinstance(scheme, OneStepScheme) else dt
+
+
+def _record_differs(
+    past: Solution, task: Task, start: State, stream: int, name: str, samples: Samples
+) -> bool:
+    trial = trial_state(task, start)
+    # The ripple may take a record out of its domain, and a NaN tells nothing.
+    if (before := samples.records.get(name)) is not None and np.isfinite(before).all():
+        now = record_rows(task, trial, stream)
+        return now.shape != before.shape or bool(_differs(now, before, before[:, :1], start).any())
+    return _entries_differ(past, task, start, stream, name, trial)
+
+
+def _entries_differ(
+    past: Solution, task: Task, start: State, stream: int, name: str, trial: State
+) -> bool:
+    """Whether the record's entries at saved frames come out otherwise when computed again."""
+    series = past.records[name]
+    stored, sizes = _by_path(series.values), _by_path(entry(task, trial, stream))
+    if {key: x.shape[1:] for key, x in stored.items()} != {k: x.shape for k, x in sizes.items()}:
+        return True
+    steps = _steps_at(series.t, past)
+    for state, twin in _stored_states(past, task, start, steps):
+        row = int(np.argmax(steps == int(state.step)))
+        now, other = (_by_path(entry(task, each, stream)) for each in (state, twin))
+        for key, values in stored.items():
+            # Where a symmetry leaves only round-off, the trial state gives the scale.
+            was = _row(values, row)
+            scale = np.nan_to_num(np.fmax(abs(was), abs(sizes[key]))).max(initial=0)
+            if (_differs(now[key], was, scale, start) & (now[key] == other[key])).any():
+                return True
+    return False
+
+
+def _when_stop_held(past: Solution, task: Task, start: State) -> float | None:
+    """A time at which the condition holds, though the run's own did not."""
+    planned, last = provenance_of(past).planned, int(start.step)
+    since = None if planned is None or past.stopped else planned.stop_when_from
+    if task.stop_when is None or since is None or since == last:
+        return None
+    steps = np.append(_steps_at(past.t, past), last)
+    for state, twin in _stored_states(past, task, start, steps[steps >= since]):
+        if all(Track.starting(task, each).stopped for each in (state, twin)):
+            return float(state.t)
+    return None
+
+
+def _stored_states(
+    past: Solution, task: Task, end: State, wanted: np.ndarray
+) -> Iterator[tuple[State, State]]:
+    """A few of the frames at `wanted` steps, and the end, as states.
+
+    A frame lacks the acceleration and the counts. So each comes with a twin that has others, and
+    only what both give can be trusted.
+    """
+    steps = _steps_at(past.t, past)
+    (rows,) = np.nonzero(np.isin(steps, wanted) & (steps >= 0) & (steps < int(end.step)))
+    changes = {
+        "acceleration": on_device_like(task, end.u, 2 * np.asarray(end.acceleration) + 1),
+        "stats": {key: on_device_like(task, n, int(n) + 1) for key, n in end.stats.items()},
+    }
+    for row in rows[:: len(rows) // _MOST_FRAMES + 1]:
+        parts = {n: _row(getattr(past, n), row) for n in ("u", "v", "energy_lost", "work_done")}
+        parts["step"], parts["t"] = steps[row], np.prod([steps[row], past.dt], dtype=end.t.dtype)
+        state = end.replace(**{n: on_device_like(task, getattr(end, n), parts[n]) for n in parts})
+        yield state, state.replace(**changes)
+    if int(end.step) in wanted:
+        # Where a step is taken to interpolate, an entry saw that step's acceleration and counts.
+        yield end, end.replace(**changes) if task.scheme.steps_to_interpolate else end
+
+
+def _steps_at(times: Numeric, past: Solution) -> np.ndarray:
+    """The step at each time, or −1 between steps."""
+    position = np.asarray(times, float) / float(past.dt)
+    on_step = abs(position - position.round()) <= tolerance(times) * position
+    return np.where(on_step, position.round(), -1).astype(int)
+
+
+def _differs(now: np.ndarray, before: np.ndarray, scale: Any, state: State) -> np.ndarray:
+    """By more than another machine's rounding can explain."""
+    with np.errstate(invalid="ignore"):
+        return np.isfinite(before) & ~(abs(now - before) <= ulp(state.u.dtype) ** 0.5 * scale)
+
+
+def _by_path(tree: Any) -> dict[str, Any]:
+    """The leaves, named alike for a class and for the dict that a file makes of it."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
+
+
+def _row(array: Any, row: int) -> np.ndarray:
+    # Indexing a JAX array would compile, and one on disk must not be read whole.
+    return (np.asarray(array) if isinstance(array, jax.Array) else array)[row]

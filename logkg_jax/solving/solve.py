@@ -1,0 +1,147 @@
+"""`solve`."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from logkg_jax.base.arguments import check_type
+from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.errors import warn
+from logkg_jax.base.progress import check_progress
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import State
+from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.growth import check_round_off
+from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.plan import Outputs
+from logkg_jax.stepping.resolution import warn_if_unresolved
+from logkg_jax.stepping.run import run
+from logkg_jax.stepping.runaway import warn_if_running_away
+from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.solution import Solution, raise_if_failed
+
+_FRAMES_TO_CHECK = 4
+
+PathLike = str | os.PathLike[str]
+Runner = Callable[[Problem, Scheme, State, Clock, Outputs, bool | None], Solution]
+
+
+def solve(
+    problem: Problem,
+    scheme: Scheme,
+    *,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = True,
+    strict: bool = True,
+    progress: bool | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    notes: Mapping[str, str] | None = None,
+) -> Solution:
+    """Step `problem` from t = 0. It works inside `jit`, `vmap` and JAX's derivatives.
+
+    Args:
+        problem: What to solve.
+        scheme: How to step it, such as `CNFD()`.
+        t_final: When to stop. Give two of `t_final`, `dt` and `steps`.
+        dt: The time step, which must divide `t_final`.
+        steps: The number of steps. With it, `t_final` or `dt` may be traced.
+        saveat: When to keep whole fields. The default is the first and the last time.
+        record: Other things to keep, as `{"name": Record(fn)}`.
+        stop_when: A function of `(problem, state)` that JAX can trace. The run ends, with a last
+            frame, at the first step where it is true. A traced run keeps its shapes, and repeats
+            that frame and its time in the places that are left.
+        dtype: `jnp.float32` for single precision. The default is float64.
+        throw: Whether a failed run raises. A traced run never does: read its `ok`.
+        strict: `False` turns into warnings the refusals that protect the result's meaning: step
+            limits, drift, grown round-off, and data that do not fit the box. An overflow or an
+            unconverged step still fails.
+        progress: Whether to show a bar. The default shows one on long runs, in a terminal or a
+            notebook. A traced run shows none.
+        output: A NetCDF file for the run, which is written as it goes. It may exceed memory, and
+            `resume(output)` continues it after a crash. The result is as from `load`.
+        overwrite: Whether `output` may replace a file or an unfinished run.
+        checkpoint_every: The seconds between checkpoints of `output`. The default is 60.
+        notes: Any texts to keep in `output`, by name.
+
+    Raises:
+        SolverError: The run failed. It carries the frames so far.
+        Interrupted: Ctrl-C was pressed. It carries a solution that can be resumed.
+    """
+    check_type("problem", problem, Problem, "a Problem")
+    check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
+    clock, outputs = Clock.from_two(t_final, dt, steps), Outputs.checked(saveat, record, stop_when)
+    check_progress(progress)
+    with runner_for(output, overwrite, checkpoint_every, notes) as runner:
+        start = scheme.init(problem, clock.dt, dtype=dtype, strict=strict)
+        return checked_run(runner, problem, scheme, start, clock, outputs, throw, progress)
+
+
+@contextlib.contextmanager
+def runner_for(
+    output: PathLike | None, overwrite: bool, seconds: float | None, notes: Mapping[str, str] | None
+) -> Iterator[Runner]:
+    """What makes a run: in memory, or into an `output` that has been checked and claimed."""
+    if output is None:
+        if overwrite or seconds is not None or notes is not None:
+            raise ValueError("overwrite, checkpoint_every and notes need output, a file's name.")
+        yield run
+        return
+    from logkg_jax.solving.output import created
+
+    with created(output, overwrite, seconds, notes) as file:
+        yield file.run
+
+
+def checked_run(
+    runner: Runner,
+    problem: Problem,
+    scheme: Scheme,
+    start: State,
+    clock: Clock,
+    outputs: Outputs,
+    throw: bool,
+    progress: bool | None,
+) -> Solution:
+    """The run, with the warnings before and after it, and the error if it fails."""
+    if outputs.stop_when is None or not start.strict:
+        # A run that may stop in time fails only if it does not.
+        dtype = jnp.finfo(start.u.dtype).dtype
+        check_round_off(problem, scheme, clock, dtype, start.strict)
+    first = start.u if clock.first else problem.initial_fields()[0]
+    has_warned = clock.first == 0 and warn_if_unresolved(problem, scheme, clock.dt, [first])
+    solution = runner(problem, scheme, start, clock, outputs, progress)
+    if throw:
+        raise_if_failed(solution)
+    if not has_warned and not is_traced(solution) and solution.ok:
+        fields: list[Any] = [first, *_inner_frames(solution), solution.state.u]
+        warn_if_unresolved(problem, scheme, clock.dt, fields)
+    if not is_traced(solution) and solution.ok:
+        solution.energy_range.warn_if_drifting()
+        if solution.stopped and solution.state.step == clock.first > 0:
+            warn("The run took no further step, as its condition to stop still holds.", UserWarning)
+        warn_if_running_away(solution.status, solution.state)
+    return solution
+
+
+def _inner_frames(solution: Solution) -> list[np.ndarray]:
+    """A few frames from the middle of a run."""
+    if solution.problem.grid.slabs is not None:
+        return []
+    # Indexing a JAX array would compile, and frames on disk must not all be read.
+    frames = np.asarray(solution.u) if isinstance(solution.u, jax.Array) else solution.u
+    return list(frames[1 : -1 : max(len(frames) - 2, 0) // _FRAMES_TO_CHECK + 1])

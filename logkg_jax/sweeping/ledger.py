@@ -1,0 +1,127 @@
+"""The outcomes of a sweep's members, as they come in."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from logkg_jax.base.arrays import size_in_bytes
+from logkg_jax.base.devices import require_memory
+from logkg_jax.base.results import attach_notes
+from logkg_jax.schemes.state import Cause
+from logkg_jax.sweeping.axes import Axes, labels
+from logkg_jax.sweeping.layouts import Outcome
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OWN_NAMES = ("ok", "status", "failed_step", "energy_drift")
+
+
+class SweepResults:
+    """Room for every member's outcome. Those that are `invalid` never run."""
+
+    def __init__(self, axes: Axes, shapes: Outcome, invalid: np.ndarray) -> None:
+        for name in {*axes.names, *axes.dimensions} & {*_OWN_NAMES}:
+            raise ValueError(f"over's {name!r} needs another name: the sweep uses that one.")
+        for name in shapes[0].keys() & {*_OWN_NAMES, *axes.names, *axes.dimensions}:
+            raise ValueError(f"The measure {name!r} needs another name: the sweep uses that one.")
+        require_memory(
+            axes.size * size_in_bytes(shapes),
+            f"The measures of {axes.size:,} members",
+            "Measure less, or sweep in parts.",
+        )
+        self.axes, self.invalid, self.done = axes, invalid, np.zeros(axes.size, bool)
+        self.notes: dict[str, str] = {}
+        self.outcomes = jax.tree.map(lambda x: np.zeros((axes.size, *x.shape), x.dtype), shapes)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The value of each member's `Cause`."""
+        return np.where(self.invalid, Cause.INVALID_INPUT, self.outcomes[1]["code"])
+
+    @property
+    def measures(self) -> dict[str, np.ndarray]:
+        """Each measure, with one leading entry per member. Only those that are `done` count."""
+        return self.outcomes[0]
+
+    @property
+    def is_pending(self) -> np.ndarray:
+        """Whether each member has yet to run."""
+        return ~(self.done | self.invalid)
+
+    def restore(self, dataset: "xr.Dataset", exact: dict[str, np.ndarray]) -> None:
+        """Enter the finished members of an earlier `dataset`. `exact` measures replace its own."""
+        status = dataset["status"].values.ravel()
+        (members,) = np.nonzero((status != "pending") & ~self.invalid)
+        status = status[members]
+
+        def column(name: str) -> np.ndarray:
+            values = dataset[name].values
+            return values.reshape(self.axes.size, *values.shape[len(self.axes.shape) :])[members]
+
+        measures: Any = {n: exact[n][members] if n in exact else column(n) for n in self.measures}
+        facts = {
+            "code": np.array([Cause[s.replace("stopped", "ok").upper()] for s in status], int),
+            "failed_step": column("failed_step"),
+            "stopped": status == "stopped",
+            "energy_drift": column("energy_drift"),
+        }
+        # The NaN of a failed member's integer is never looked at.
+        with np.errstate(invalid="ignore"):
+            self.enter(members, (measures, facts))
+
+    def enter(self, members: np.ndarray, outcome: Outcome) -> None:
+        """Keep the outcomes of these members."""
+        for column, values in zip(*map(jax.tree.leaves, (self.outcomes, outcome)), strict=True):
+            column[members] = values
+        self.done[members] = True
+
+    def share_between_hosts(self) -> None:
+        """Give every process the outcomes of all."""
+        done, outcomes = multihost_utils.process_allgather((self.done, self.outcomes))
+        index = (done.argmax(axis=0), np.arange(self.axes.size))
+        self.done, self.outcomes = done.any(axis=0), jax.tree.map(lambda x: x[index], outcomes)
+
+    def dataset(self) -> "xr.Dataset":
+        """Everything so far, with NaN for the members that failed or have not run."""
+        import xarray as xr
+
+        measures, facts = self.outcomes
+        names = np.array([cause.name.lower() for cause in Cause])
+        status = np.where(self.is_pending, "pending", names[self.codes])
+        ok = self._is_ok
+        columns = {
+            **{name: self._with_gaps(values) for name, values in measures.items()},
+            "ok": ok,
+            "status": np.where(ok & facts["stopped"], "stopped", status),
+            "failed_step": np.where(self.is_pending, -1, facts["failed_step"]),
+            "energy_drift": self._with_gaps(facts["energy_drift"]),
+        }
+        variables = {
+            name: (
+                [*self.axes.dimensions, *(f"{name}_axis_{i}" for i in range(values.ndim - 1))],
+                values.reshape(*self.axes.shape, *values.shape[1:]),
+            )
+            for name, values in columns.items()
+        }
+        coords = {
+            name: (dimension, labels(values))
+            for dimension, each in self.axes.dimensions.items()
+            for name, values in each.items()
+        }
+        dataset = xr.Dataset(variables, coords)
+        attach_notes(dataset, self.notes)
+        return dataset
+
+    @property
+    def _is_ok(self) -> np.ndarray:
+        """A member that reached its end during a runaway has that cause, but no bad step."""
+        return self.done & ~self.invalid & (self.outcomes[1]["failed_step"] < 0)
+
+    def _with_gaps(self, values: np.ndarray) -> np.ndarray:
+        good = self._is_ok
+        if good.all():
+            return values
+        return np.where(good.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)

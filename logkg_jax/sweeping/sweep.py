@@ -1,0 +1,210 @@
+"""`sweep`."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.devices import Hosts, device_mesh
+from logkg_jax.base.errors import Interrupted, SolverError
+from logkg_jax.base.precision import run_dtype
+from logkg_jax.base.progress import check_progress, ignoring_repeated_interrupts, progress_bar
+from logkg_jax.model.family import Family
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import Status
+from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.plan import Outputs
+from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.sweeping.axes import Axes
+from logkg_jax.sweeping.cohort import Runner
+from logkg_jax.sweeping.layouts import Layouts, Measure
+from logkg_jax.sweeping.ledger import SweepResults
+from logkg_jax.sweeping.members import UNBUILT, Members, has_users_class
+from logkg_jax.sweeping.packing import Group, pack
+from logkg_jax.sweeping.recheck import first_mismatch
+from logkg_jax.sweeping.saved import Saved
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def sweep(
+    problem: Problem | Family,
+    scheme: Scheme,
+    *,
+    over: Mapping[Any, Any],
+    measure: Measure | None = None,
+    t_final: Scalar | None = None,
+    dt: Scalar | None = None,
+    steps: int | None = None,
+    saveat: SaveAt | None = None,
+    record: Mapping[str, Record] | None = None,
+    stop_when: Recorder | None = None,
+    dtype: DTypeLike | None = None,
+    throw: bool = False,
+    strict: bool = True,
+    progress: bool | None = None,
+    strategy: str = "auto",
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    notes: Mapping[str, str] | None = None,
+) -> "xr.Dataset":
+    """Solve for every combination of the values in `over`, and keep a measure of each run.
+
+    Args:
+        problem: A problem, or a function `**values -> Problem`, which gets plain Python values.
+        scheme: How to step it.
+        over: A list of values for any of `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `damping`,
+            `source`, `dt`, `t_final`, `steps` and the function's keywords. A tuple of names takes
+            a list of tuples, and moves its values together.
+        measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
+            numbers or arrays, whose shapes are the same for all members. A lone array is named
+            `"measure"`. With none, the frames of `saveat` and the `record` are kept whole.
+        t_final: As for `solve`. Give two of `t_final`, `dt` and `steps`, here or in `over`.
+        dt: As for `solve`.
+        steps: As for `solve`.
+        saveat: As for `solve`. If there is a `measure`, only that sees the frames.
+        record: As for `solve`. If there is a `measure`, only that sees the records.
+        stop_when: As for `solve`. A member that meets it is `ok`, with the status `"stopped"`.
+        dtype: As for `solve`.
+        throw: Whether to raise an error at the end if any member failed.
+        strict: As for `solve`. What that refuses fails a member by its status.
+        progress: As for `solve`.
+        strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
+            nested periodic meshes all under one. `"auto"` picks for the device.
+        batch_size: The most members to run at once. The default suits the device and its memory.
+        devices: The devices that share the members. The default is all of them, on all hosts.
+        output: A NetCDF file that keeps the members as they finish. The same call again skips them.
+        overwrite: Whether to start afresh, and replace whatever is in `output`.
+        notes: Any texts to keep in `output`, by name.
+
+    Returns:
+        A dataset with one dimension per key of `over`. Besides the measures it has each member's
+        `ok`, `status`, `failed_step` and `energy_drift`. A failed member's measures are NaN.
+        One that ends while it runs away keeps them, with the status `"runaway"`.
+
+    Raises:
+        SolverError: With `throw`, a member failed. `last_unfinished()` gives the dataset.
+        Interrupted: Ctrl-C was pressed. `last_unfinished()` gives the dataset, with the status
+            `"pending"` for the members that had not finished.
+    """
+    check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
+    if measure is not None and not callable(measure):
+        raise TypeError(must_be("measure", "a function of a Solution", measure))
+    if is_traced(problem, t_final, dt):
+        raise TypeError("sweep cannot run inside a JAX transformation. Use solve_batch there.")
+    check_progress(progress)
+    check_type("strict", strict, bool, "True or False")
+    precision, everywhere = run_dtype(dtype), device_mesh(devices)
+    outputs = Outputs.checked(saveat, record, stop_when)
+    keeping = _keeper(output, overwrite, notes, everywhere)
+    hosts, mesh = Hosts(everywhere), device_mesh(everywhere.local_devices)
+    hosts.meet_if_due()
+    members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
+    asks_for_output = measure is None and (saveat is not None or outputs.record)
+    saved = Saved(members, outputs, saveat is not None) if asks_for_output else None
+    layouts = Layouts(members, scheme, outputs, saved or measure, precision, strict)
+    new_ledger = partial(
+        SweepResults, members.axes, layouts.outcome_shapes, members.kind == UNBUILT
+    )
+    ledger = new_ledger()
+    # Only the user can know that their own class does the same on every tile.
+    if strategy == "auto" and has_users_class(scheme, [p.equation for p in members.examples]):
+        strategy = "grouped"
+
+    runner_of = partial(Runner, members, layouts, mesh=mesh, dtype=precision)
+
+    def groups_of(chosen: np.ndarray) -> Sequence[Group]:
+        sizes = layouts.saved_bytes
+        return pack(members, chosen, sizes, mesh, strategy, batch_size, bool(stop_when))
+
+    def run_again(chosen: np.ndarray, change: float) -> SweepResults:
+        again = new_ledger()
+        _run_groups(groups_of(chosen), partial(runner_of, change=change), again, [], progress)
+        return again
+
+    recheck = partial(first_mismatch, members=members, run=run_again, dtype=precision)
+    with ignoring_repeated_interrupts():
+        try:
+            with keeping(members, layouts, precision, ledger, recheck) as keep:
+                chosen = _own_share(members, hosts)
+                groups = groups_of(chosen[~ledger.done[chosen]])
+                if not strict:
+                    members.give_warnings(scheme, precision)
+                keep()
+                _run_groups(groups, runner_of, ledger, [keep, hosts.meet_if_due], progress)
+            if hosts.count > 1:
+                hosts.wait_for_all()
+                ledger.share_between_hosts()
+            dataset = layouts.labelled(ledger.dataset())
+        except KeyboardInterrupt:
+            count = f"{ledger.done.sum()} of {ledger.axes.size} members"
+            message = f"Interrupted after {count}. logkg_jax.last_unfinished() gives them."
+            raise Interrupted(message, layouts.labelled(ledger.dataset())) from None
+    if throw and not dataset["ok"].all():
+        raise SolverError(_first_failure(ledger, dataset), dataset)
+    return dataset
+
+
+def _run_groups(
+    groups: Sequence[Group],
+    runner_of: Callable[..., Runner],
+    ledger: SweepResults,
+    after_each_chunk: Sequence[Callable[[], None]],
+    progress: bool | None,
+) -> None:
+    background, done = ThreadPoolExecutor(max_workers=1), 0
+    try:
+        with progress_bar(progress, sum(len(g.members) for g in groups), " members") as show:
+            for group in groups:
+                runner = runner_of(group, background=background)
+                for batch in group.batches():
+                    for share in runner.run(batch, ledger.enter):
+                        for action in after_each_chunk:
+                            action()
+                        show(done + int(share * len(batch)))
+                    done += len(batch)
+    finally:
+        background.shutdown(wait=False, cancel_futures=True)
+
+
+def _keeper(
+    output: Any, overwrite: bool, notes: Mapping[str, str] | None, everywhere: Mesh
+) -> Callable[..., contextlib.AbstractContextManager[Callable[[], None]]]:
+    """What keeps finished members in `output`, which is checked here."""
+    if output is None:
+        if overwrite or notes is not None:
+            raise ValueError("overwrite and notes need output, a file's name.")
+        return lambda *_: contextlib.nullcontext(lambda: None)
+    if len(everywhere.local_devices) < everywhere.size:
+        raise ValueError("Several hosts cannot share an output. Save the result on one of them.")
+    from logkg_jax.sweeping.output import SweepOutput
+
+    return SweepOutput(output, overwrite, notes).keeping
+
+
+def _own_share(members: Members, hosts: Hosts) -> np.ndarray:
+    """This process's members."""
+    (built,) = np.nonzero(members.kind != UNBUILT)
+    in_turn = built[np.lexsort((members.steps[built], members.kind[built]))]
+    return in_turn[hosts.rank :: hosts.count]
+
+
+def _first_failure(ledger: SweepResults, dataset: "xr.Dataset") -> str:
+    failed = np.flatnonzero(~dataset["ok"].values)
+    status = Status(ledger.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
+    return (
+        f"{len(failed)} of {ledger.axes.size} members failed; logkg_jax.last_unfinished() gives "
+        f"them all. The first, {ledger.axes.values(failed[0])}, {status}"
+    )
