@@ -1,12 +1,27 @@
-"""A trial opening of a NetCDF-4 file, in a process that can be lost.
+"""Reading users' files safely: text, NumPy's formats and NetCDF-4.
 
-One damaged byte can send the HDF5 library into an endless loop, which not even Ctrl-C stops.
+Libraries are imported where they are needed, since `logkg --help` must not wait for them.
 """
 
+import contextlib
+import math
 import subprocess
 import sys
+import warnings
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, TYPE_CHECKING
 
+if TYPE_CHECKING:
+    import numpy as np
+
+NPY_SIGNATURE = b"\x93NUMPY"
+
+# Windows' code pages agree on digits and separators, so one serves for all and garbles only words.
+# Offered several, chardet mistakes short Western texts for others.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_NUMPY = "a NumPy file of numbers"
 _PATIENCE_SECONDS = 10
 
 _TRIAL = """
@@ -32,8 +47,96 @@ with h5netcdf.File(contents, "r", phony_dims="access") as file:
 """
 
 
+class FormatError(ValueError):
+    """What is wrong with a file's contents, worded to follow the file's name and a colon."""
+
+
+@contextlib.contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Around another library's parser. Those raise almost anything when a file is damaged."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except FormatError:
+        raise
+    except Exception as error:
+        first_line = str(error).partition("\n")[0]
+        detail = f"{type(error).__name__}: {first_line[:200]}"
+        raise FormatError(f"it is truncated, damaged or not {kind} ({detail}).") from error
+
+
+def decode_text(data: bytes) -> str | None:
+    """The text in `data`, with `\\n` for every line ending, or `None` if it is no text.
+
+    Bytes that make no character become U+FFFD.
+    """
+    import chardet
+
+    # DOS ends a text with Ctrl-Z, which makes a short one look binary.
+    data = data.rstrip(b"\x1a")
+    found = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=max(len(data), 1))
+    if found["encoding"] is None:
+        return None
+    text = data.decode(found["encoding"], errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+class NumpyFile:
+    """The arrays in an open `.npy` or `.npz` file, each read on demand and never unpickled.
+
+    Whatever is wrong with the file raises a `FormatError`.
+
+    Attributes:
+        names: The arrays' names. That of an `.npy` file's one array is empty.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._archive = None
+        self.names = [""]
+        if file.read(len(NPY_SIGNATURE)) != NPY_SIGNATURE:
+            with parsing(_NUMPY):
+                self._archive = zipfile.ZipFile(file)
+            members = self._archive.namelist()
+            self.names = [name.removesuffix(".npy") for name in members if name.endswith(".npy")]
+
+    def header(self, name: str) -> tuple[tuple[int, ...], "np.dtype"]:
+        """An array's shape and type, without reading its values."""
+        from numpy.lib import format as npy
+
+        with parsing(_NUMPY), self._open(name) as member:
+            if npy.read_magic(member) == (1, 0):
+                shape, _, dtype = npy.read_array_header_1_0(member)
+            else:
+                shape, _, dtype = npy.read_array_header_2_0(member)
+        return shape, dtype
+
+    def read(self, name: str, *, max_bytes: int) -> "np.ndarray":
+        """An array. One of more than `max_bytes` is refused unread."""
+        from numpy.lib import format as npy
+
+        shape, dtype = self.header(name)
+        if math.prod(shape) * dtype.itemsize > max_bytes:
+            raise FormatError(
+                f"{name or 'its array'} has the shape {shape} and the type {dtype}, which make "
+                f"more than the limit of {max_bytes:,} bytes."
+            )
+        with parsing(_NUMPY), self._open(name) as member:
+            return npy.read_array(member, allow_pickle=False)
+
+    def _open(self, name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+        if self._archive is not None:
+            return self._archive.open(f"{name}.npy")
+        self._file.seek(0)
+        return contextlib.nullcontext(self._file)
+
+
 def is_damaged(file: bytes | Path) -> bool:
-    """Whether reading the file's structure fails, crashes or hangs. False if it cannot be tried."""
+    """Whether reading a NetCDF-4 file's structure fails, crashes or hangs.
+
+    One damaged byte can send the HDF5 library into an endless loop, which not even Ctrl-C stops,
+    so a child process tries it. The answer is False if none can be started.
+    """
     command = [sys.executable or "", "-P", "-c", _TRIAL, str(_PATIENCE_SECONDS)]
     contents, name = (file, []) if isinstance(file, bytes) else (b"", [str(file)])
     try:
