@@ -1,15 +1,14 @@
-"""`save` and `load`, and what can be learnt about a file without loading it."""
+"""`save`, `load`, `read_notes` and `describe`, for every kind of result."""
 
 import contextlib
-import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arguments import check_type, is_from, must_be
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.errors import warn
 from logkg_jax.base.results import as_text, attach_notes, attached_notes, brief
@@ -26,6 +25,24 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.stepping.solution import Solution
 
 __all__ = ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"]
+
+_WRITERS: dict[type, Callable[[Any], Document]] = {
+    Solution: solutions.solution_document,
+    FitResult: studies.fit_document,
+    Convergence: studies.convergence_document,
+    Observations: studies.observations_document,
+    Problem: problems.problem_document,
+}
+_READERS: dict[str, Callable[[Document], Any]] = {
+    "sweep": studies.get_sweep,
+    "fit": studies.get_fit,
+    "convergence": studies.get_convergence,
+    "observations": studies.get_observations,
+    "problem": problems.get_problem,
+}
+
+# `describe` shortens a longer list of swept values.
+_MOST_VALUES = 6
 
 
 class UnfinishedWarning(UserWarning):
@@ -52,11 +69,6 @@ def save(
         _replace(target, document)
 
 
-def save_claimed(result: Any, path: Path, notes: dict[str, str]) -> None:
-    """`save`, for a caller who has claimed `path` and may replace what is there."""
-    _replace(path, _with_notes(result, notes))
-
-
 def load(path: PathLike, *, lazy: bool | None = None) -> Any:
     """What `save`, or a run or sweep with `output`, wrote. No code in the file is run.
 
@@ -75,7 +87,7 @@ def load(path: PathLike, *, lazy: bool | None = None) -> Any:
     document = latest(source := as_path(path))
     result = loaded(document, source, lazy)
     if document.kind == "solution" and is_unfinished(document):
-        message = f"The run in {source} is unfinished: it is {how_far(document)}."
+        message = f"The run in {source} is unfinished: it is {_how_far(document)}."
         warn(message, UnfinishedWarning)
     return result
 
@@ -89,13 +101,59 @@ def read_notes(path: PathLike) -> dict[str, str]:
 def describe(path: PathLike) -> str:
     """A file's kind, versions and settings, and how far its run or sweep has got."""
     with contextlib.closing(latest(source := as_path(path))) as document:
-        return description(document, source)
+        return _description(document, source)
+
+
+def save_claimed(result: Any, path: Path, notes: dict[str, str]) -> None:
+    """`save`, for a caller who has claimed `path` and may replace what is there."""
+    _replace(path, _with_notes(result, notes))
+
+
+def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
+    """What the document from `path` holds."""
+    try:
+        if document.kind == "solution":
+            result = solutions.get_solution(document, lazy)
+        else:
+            result = _READERS[document.kind](document)
+    except (KeyError, TypeError) as error:
+        # The checksums hold, so what is not understood is a later release's addition.
+        cause = (
+            f"it is from logkg_jax {document.written_by}, and holds something that this release "
+            f"does not know ({error}). Upgrade logkg-jax"
+        )
+        raise UnreadableFile(path, cause) from error
+    attach_notes(result, document.notes)
+    return result
+
+
+def loaded(document: Document, path: Path, lazy: bool | None = None) -> Any:
+    """`result_of`, with the files closed unless some of its arrays stay on disk."""
+    with contextlib.ExitStack() as closing:
+        closing.callback(document.close)
+        result = result_of(document, path, lazy)
+        if any(isinstance(leaf, StoredArray) for leaf in jax.tree.leaves(result)):
+            closing.pop_all()
+        return result
 
 
 def _with_notes(result: Any, notes: dict[str, str]) -> Document:
-    document = document_of(result)
+    document = _document_of(result)
     document.notes = attached_notes(result) | notes
     return document
+
+
+def _document_of(result: Any) -> Document:
+    """`result`, ready to be written."""
+    if is_traced(result):
+        raise TypeError("result is traced. Return it from the JAX transformation, then save it.")
+    if is_from("xarray", result, "Dataset"):
+        return studies.sweep_document(result)
+    for kind, writer in _WRITERS.items():
+        if isinstance(result, kind):
+            return writer(result)
+    kinds = "a Solution, a sweep's Dataset, a FitResult, a Convergence, Observations or a Problem"
+    raise TypeError(must_be("result", kinds, result))
 
 
 def _require_replaceable(path: Path, kind: str) -> None:
@@ -121,74 +179,7 @@ def _replace(path: Path, document: Document) -> None:
         paths.discard(path)
 
 
-_WRITERS: dict[type, Callable[[Any], Document]] = {
-    Solution: solutions.solution_document,
-    FitResult: studies.fit_document,
-    Convergence: studies.convergence_document,
-    Observations: studies.observations_document,
-    Problem: problems.problem_document,
-}
-_READERS: dict[str, Callable[[Document], Any]] = {
-    "sweep": studies.get_sweep,
-    "fit": studies.get_fit,
-    "convergence": studies.get_convergence,
-    "observations": studies.get_observations,
-    "problem": problems.get_problem,
-}
-
-
-def document_of(result: Any) -> Document:
-    """`result`, ready to be written."""
-    if is_traced(result):
-        raise TypeError("result is traced. Return it from the JAX transformation, then save it.")
-    if "xarray" in sys.modules and isinstance(result, sys.modules["xarray"].Dataset):
-        return studies.sweep_document(result)
-    for kind, writer in _WRITERS.items():
-        if isinstance(result, kind):
-            return writer(result)
-    kinds = "a Solution, a sweep's Dataset, a FitResult, a Convergence, Observations or a Problem"
-    raise TypeError(must_be("result", kinds, result))
-
-
-def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
-    """What the document from `path` holds."""
-    with _known_names(document, path):
-        if document.kind == "solution":
-            result = solutions.get_solution(document, lazy)
-        else:
-            result = _READERS[document.kind](document)
-    attach_notes(result, document.notes)
-    return result
-
-
-def loaded(document: Document, path: Path, lazy: bool | None = None) -> Any:
-    """`result_of`, with the files closed unless some of its arrays stay on disk."""
-    with contextlib.ExitStack() as closing:
-        closing.callback(document.close)
-        result = result_of(document, path, lazy)
-        if any(isinstance(leaf, StoredArray) for leaf in jax.tree.leaves(result)):
-            closing.pop_all()
-        return result
-
-
-@contextlib.contextmanager
-def _known_names(document: Document, path: Path) -> Iterator[None]:
-    """The checksums hold, so what is not understood is a later release's addition."""
-    try:
-        yield
-    except (KeyError, TypeError) as error:
-        cause = (
-            f"it is from logkg_jax {document.written_by}, and holds something that this release "
-            f"does not know ({error}). Upgrade logkg-jax"
-        )
-        raise UnreadableFile(path, cause) from error
-
-
-Rows = list[tuple[str, str]]
-_MOST_VALUES = 6
-
-
-def description(document: Document, path: Path) -> str:
+def _description(document: Document, path: Path) -> str:
     """Its kind, versions and settings, and how far it has got."""
     rows = [("format", f"{FORMAT}, written by logkg_jax {document.written_by}")]
     if document.notes:
@@ -198,7 +189,8 @@ def description(document: Document, path: Path) -> str:
         return as_text(title, [*rows, *_sweep_rows(document)])
     result = result_of(document, path, lazy=True)
     if document.kind == "solution":
-        return as_text(title, [*rows, *result.summary_rows(), _progress(document)])
+        progress = f"unfinished: {_how_far(document)}" if is_unfinished(document) else "finished"
+        return as_text(title, [*rows, *result.summary_rows(), ("progress", progress)])
     if document.kind == "problem":
         parts = ("equation", "grid", "initial", "damping", "source")
         rows += [
@@ -211,11 +203,7 @@ def description(document: Document, path: Path) -> str:
     return f"{as_text(title, rows)}\n{result!r}"
 
 
-def _progress(document: Document) -> tuple[str, str]:
-    return "progress", f"unfinished: {how_far(document)}" if is_unfinished(document) else "finished"
-
-
-def how_far(document: Document) -> str:
+def _how_far(document: Document) -> str:
     """Where an unfinished run is. One that came out of a JAX transformation has lost its plan."""
     run, plan = document.settings["run"], document.settings.get("plan")
     if plan is None:
@@ -226,8 +214,8 @@ def how_far(document: Document) -> str:
     )
 
 
-def _sweep_rows(document: Document) -> Rows:
-    rows: Rows = list(document.settings.get("call", {}).get("shown", {}).items())
+def _sweep_rows(document: Document) -> list[tuple[str, str]]:
+    rows = list(document.settings.get("call", {}).get("shown", {}).items())
     arrays = document.settings["arrays"]
     for each in filter(lambda each: each["coordinate"], arrays):
         values = document[each["variable"]].ravel().tolist()

@@ -75,36 +75,6 @@ def lineage(document: Document, counts: dict[str, int]) -> int:
     return total
 
 
-def _assembled(checkpoint: Document, path: Path) -> Document:
-    progress, variables = checkpoint.settings["progress"], dict(checkpoint.variables)
-    with contextlib.ExitStack() as on_failure:
-        on_failure.callback(checkpoint.close)
-        base = None
-        if any(progress["inherited"].values()):
-            base = read(path) if path.exists() else Document("missing")
-            checkpoint.open_files |= base.open_files
-            _require_base(base, path, progress)
-        for name, file in rows_files(checkpoint, path).items():
-            variable, axis = variables[name], variables[name].dims[0]
-            inherited, written = progress["inherited"][axis], progress["written"][axis]
-            parts = [] if base is None else [(base.variables[name].data, inherited)]
-            rows = Rows(file, variable.data)
-            checkpoint.open_files[file] = rows.close
-            data = joined(variable.data, [*parts, (rows.array(written), written)])
-            variables[name] = variable._replace(data=data)
-        on_failure.pop_all()
-    return dataclasses.replace(checkpoint, kind="solution", variables=variables)
-
-
-def _require_base(base: Document, path: Path, progress: dict) -> None:
-    counts = progress["inherited"]
-    same_axes = base.kind == "solution" and {*time_axes(base)} == counts.keys()
-    if not same_axes or lineage(base, counts) != progress["lineage"]:
-        folder = paths.folder_of(path).name
-        cause = f"it is not the file that the run in {folder} extends. Put that back, or delete "
-        raise UnreadableFile(path, cause + "the folder")
-
-
 class Rows:
     """The file at `path`, whose entries are `like` those of that array.
 
@@ -148,6 +118,36 @@ class Rows:
             if np.array_equal(sums, _sums(start, content)):
                 return content.copy().view(self._dtype).reshape(stop - start, *self._shape)
         raise UnreadableFile(self._path, DAMAGED)
+
+
+def _assembled(checkpoint: Document, path: Path) -> Document:
+    progress, variables = checkpoint.settings["progress"], dict(checkpoint.variables)
+    with contextlib.ExitStack() as on_failure:
+        on_failure.callback(checkpoint.close)
+        base = None
+        if any(progress["inherited"].values()):
+            base = read(path) if path.exists() else Document("missing")
+            checkpoint.open_files |= base.open_files
+            _require_base(base, path, progress)
+        for name, file in rows_files(checkpoint, path).items():
+            variable, axis = variables[name], variables[name].dims[0]
+            inherited, written = progress["inherited"][axis], progress["written"][axis]
+            parts = [] if base is None else [(base.variables[name].data, inherited)]
+            rows = Rows(file, variable.data)
+            checkpoint.open_files[file] = rows.close
+            data = joined(variable.data, [*parts, (rows.array(written), written)])
+            variables[name] = variable._replace(data=data)
+        on_failure.pop_all()
+    return dataclasses.replace(checkpoint, kind="solution", variables=variables)
+
+
+def _require_base(base: Document, path: Path, progress: dict) -> None:
+    counts = progress["inherited"]
+    same_axes = base.kind == "solution" and {*time_axes(base)} == counts.keys()
+    if not same_axes or lineage(base, counts) != progress["lineage"]:
+        folder = paths.folder_of(path).name
+        cause = f"it is not the file that the run in {folder} extends. Put that back, or delete "
+        raise UnreadableFile(path, cause + "the folder")
 
 
 def _sums(first: int, content: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""What a file holds, apart from how it is stored: variables, arrays on disk, checksums."""
+"""What a file holds: settings, variables that may stay on disk, notes, and their checksums.
+
+The checksums are the package's own, since HDF5's cover neither text nor single numbers, and pass a
+chunk of zeros.
+"""
 
 import dataclasses
 import json
@@ -17,6 +21,71 @@ from logkg_jax.base.devices import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
+
+FORMAT = 1
+NOTE_PREFIX = "note_"
+# The attributes under the checksum, beside the notes.
+_COVERED = ("kind", "logkg_version", "settings")
+
+
+class Variable(NamedTuple):
+    """An array with named axes. `data` is a NumPy array or a `StoredArray`."""
+
+    dims: tuple[str, ...]
+    data: Any
+    is_coordinate: bool = False
+
+
+@dataclasses.dataclass
+class Document:
+    """One result.
+
+    Attributes:
+        settings: Plain values that JSON can hold.
+        labels: A few of the settings again, for people who open the file with other programs.
+        written_by: The release that wrote it, if it came from a file.
+        open_files: The files that its arrays read, each with the function that closes it.
+    """
+
+    kind: str
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    variables: dict[str, Variable] = dataclasses.field(default_factory=dict)
+    labels: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
+    written_by: str = ""
+    open_files: dict[Path, Callable[[], object]] = dataclasses.field(default_factory=dict)
+
+    def close(self) -> None:
+        """Close its files, so that any system can remove or replace them."""
+        while self.open_files:
+            self.open_files.popitem()[1]()
+
+    def add(
+        self, name: str, data: Any, dims: tuple[str, ...] = (), *, is_coordinate: bool = False
+    ) -> str:
+        """Keep an array under the returned name. Axes after `dims` are named after it."""
+        name = unused_name(name, self.variables)
+        if not getattr(data, "is_fully_addressable", True):
+            raise ValueError(
+                f"{name} is spread over several hosts, which cannot write one file. Gather it "
+                "with jax.experimental.multihost_utils.process_allgather, and save it on one."
+            )
+        data = data if isinstance(data, StoredArray) else np.asarray(data)
+        others = (f"{name}_axis_{i}" for i in range(data.ndim - len(dims)))
+        self.variables[name] = Variable((*dims, *others), data, is_coordinate)
+        return name
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """A variable's values, in memory."""
+        return np.asarray(self.variables[name].data)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The variables and labels."""
+        import xarray as xr
+
+        arrays = {name: (each.dims, self[name]) for name, each in self.variables.items()}
+        coordinates = [name for name, each in self.variables.items() if each.is_coordinate]
+        return xr.Dataset(arrays, attrs=self.labels).set_coords(coordinates)
 
 
 class StoredArray(NDArrayOperatorsMixin):
@@ -91,11 +160,6 @@ class StoredArray(NDArrayOperatorsMixin):
         return result
 
 
-def rows_per_block(array: Any, size: int = 2**20) -> int:
-    """How many entries of the first axis take about `size` bytes: at least one."""
-    return max(1, size // max(1, math.prod(array.shape[1:]) * array.dtype.itemsize))
-
-
 def joined(like: Any, parts: Sequence[tuple[Any, int]]) -> StoredArray:
     """So many entries from the start of each array, in a row. They are shaped `like` that one's."""
 
@@ -110,71 +174,9 @@ def joined(like: Any, parts: Sequence[tuple[Any, int]]) -> StoredArray:
     return StoredArray((sum(count for _, count in parts), *like.shape[1:]), like.dtype, read)
 
 
-def _is_basic(index: Any) -> bool:
-    return index is None or index is Ellipsis or isinstance(index, int | np.integer | slice)
-
-
-FORMAT = 1
-
-
-class Variable(NamedTuple):
-    """An array with named axes. `data` is a NumPy array or a `StoredArray`."""
-
-    dims: tuple[str, ...]
-    data: Any
-    is_coordinate: bool = False
-
-
-@dataclasses.dataclass
-class Document:
-    """One result.
-
-    Attributes:
-        settings: Plain values that JSON can hold.
-        labels: A few of the settings again, for people who open the file with other programs.
-        written_by: The release that wrote it, if it came from a file.
-        open_files: The files that its arrays read, each with the function that closes it.
-    """
-
-    kind: str
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    variables: dict[str, Variable] = dataclasses.field(default_factory=dict)
-    labels: dict[str, Any] = dataclasses.field(default_factory=dict)
-    notes: dict[str, str] = dataclasses.field(default_factory=dict)
-    written_by: str = ""
-    open_files: dict[Path, Callable[[], object]] = dataclasses.field(default_factory=dict)
-
-    def close(self) -> None:
-        """Close its files, so that any system can remove or replace them."""
-        while self.open_files:
-            self.open_files.popitem()[1]()
-
-    def add(
-        self, name: str, data: Any, dims: tuple[str, ...] = (), *, is_coordinate: bool = False
-    ) -> str:
-        """Keep an array under the returned name. Axes after `dims` are named after it."""
-        name = unused_name(name, self.variables)
-        if not getattr(data, "is_fully_addressable", True):
-            raise ValueError(
-                f"{name} is spread over several hosts, which cannot write one file. Gather it "
-                "with jax.experimental.multihost_utils.process_allgather, and save it on one."
-            )
-        data = data if isinstance(data, StoredArray) else np.asarray(data)
-        others = (f"{name}_axis_{i}" for i in range(data.ndim - len(dims)))
-        self.variables[name] = Variable((*dims, *others), data, is_coordinate)
-        return name
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        """A variable's values, in memory."""
-        return np.asarray(self.variables[name].data)
-
-    def to_xarray(self) -> "xr.Dataset":
-        """The variables and labels."""
-        import xarray as xr
-
-        arrays = {name: (each.dims, self[name]) for name, each in self.variables.items()}
-        coordinates = [name for name, each in self.variables.items() if each.is_coordinate]
-        return xr.Dataset(arrays, attrs=self.labels).set_coords(coordinates)
+def rows_per_block(array: Any, size: int = 2**20) -> int:
+    """How many entries of the first axis take about `size` bytes: at least one."""
+    return max(1, size // max(1, math.prod(array.shape[1:]) * array.dtype.itemsize))
 
 
 def unused_name(wanted: str, taken: Collection[str]) -> str:
@@ -202,11 +204,6 @@ def checked_notes(notes: Mapping[str, str] | None) -> dict[str, str]:
     return dict(notes)
 
 
-# HDF5's own checksums cover neither text nor single numbers, and pass a chunk of zeros.
-NOTE_PREFIX = "note_"
-_COVERED = ("kind", "logkg_version", "settings")
-
-
 def values_checksum(values: np.ndarray, start: int = 0) -> int:
     """CRC-32 of numbers as little-endian bytes, or of texts in UTF-8 that each end in NUL."""
     if values.dtype.kind == "U":
@@ -219,3 +216,7 @@ def attributes_checksum(attributes: Mapping[str, object]) -> int:
     """CRC-32 of the attributes that `load` and `read_notes` use."""
     names = sorted(name for name in attributes if name in _COVERED or name.startswith(NOTE_PREFIX))
     return zlib.crc32(json.dumps([[name, str(attributes[name])] for name in names]).encode())
+
+
+def _is_basic(index: Any) -> bool:
+    return index is None or index is Ellipsis or isinstance(index, int | np.integer | slice)

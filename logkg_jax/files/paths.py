@@ -1,4 +1,7 @@
-"""Paths that are written: checking one, claiming it, and replacing its file in one step."""
+"""The path of an output: checking it, replacing its file in one step, and locking it.
+
+While `NAME` is being written, its lock, temporary files and checkpoints lie in `NAME.unfinished`.
+"""
 
 import contextlib
 import errno
@@ -14,8 +17,11 @@ from pathlib import Path
 from logkg_jax.base.arguments import must_be
 
 PathLike = str | os.PathLike[str]
+
+SUFFIX = ".unfinished"
 # File systems allow 255, and the folder of an unfinished run has a suffix.
 _LONGEST_NAME = 240
+# Suffixes that a result's name may not have, by the advice that goes with them.
 _OTHER_FORMATS = {
     "For a table, use pandas.": (
         ".csv .tsv .txt .tex .latex .md .rst .xls .xlsx .xlsm .ods .json .jsonl .toml .yaml .yml "
@@ -80,12 +86,12 @@ def naming_failure(path: Path, advice: str = "") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, scratch: Path) -> Iterator[io.FileIO]:
-    """A new file in the folder `scratch`, which becomes `path` only once it is whole on disk."""
-    temporary = scratch / f".{path.name[:40]}.{secrets.token_hex(6)}.tmp"
+def atomic_write(path: Path, scratch: Path, suffix: str = ".tmp") -> Iterator[Path]:
+    """A name in the folder `scratch`, whose file replaces `path` only once it is whole on disk."""
+    temporary = scratch / f".{path.name[:40]}.{secrets.token_hex(6)}{suffix}"
     try:
-        with io.FileIO(temporary, "x+") as file:
-            yield file
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(path, temporary)
@@ -102,26 +108,18 @@ def replacing(path: Path, scratch: Path) -> Iterator[io.FileIO]:
     _sync_folder(path.parent)
 
 
+@contextlib.contextmanager
+def replacing(path: Path, scratch: Path) -> Iterator[io.FileIO]:
+    """`atomic_write`, with the new file open."""
+    with atomic_write(path, scratch) as temporary, io.FileIO(temporary, "x+") as file:
+        yield file
+
+
 def write_all(file: io.FileIO, data: bytes | memoryview) -> None:
     """Write `data`, of which one call may take only a part."""
     rest = memoryview(data).cast("B")
     while rest:
         rest = rest[file.write(rest) :]
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make a renaming survive a power cut, on the systems that can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-SUFFIX = ".unfinished"
-# Empty files that say how the writer holds the folder.
-_WITH_LOCK, _WITHOUT_LOCK = "claim", "claim-without-lock"
 
 
 def folder_of(path: Path) -> Path:
@@ -150,17 +148,16 @@ def failure_beside(path: Path) -> Path:
 def claimed(path: Path) -> Iterator[Path]:
     """The folder of `path`, for this caller alone. It is removed unless it has a checkpoint.
 
-    The system drops the lock when a process dies. Where there are no locks, a dead writer cannot
-    be told from a live one, so the user is asked to remove its claim.
+    The system drops the lock when a process dies, so none is ever stale.
     """
     folder = folder_of(path)
     with naming_failure(path):
-        descriptor, claim = _claim(path)
+        descriptor = _acquire(path)
     try:
         _remove(folder, ".*.tmp")
         yield folder
     finally:
-        _release(path, descriptor, claim)
+        _release(path, descriptor)
 
 
 def discard(path: Path) -> None:
@@ -186,14 +183,23 @@ def refuse_unfinished(path: Path, advice: str) -> None:
         )
 
 
-def _remove(folder: Path, *patterns: str) -> None:
-    for pattern in patterns:
-        for file in folder.glob(pattern):
-            file.unlink()
+def _sync_folder(folder: Path) -> None:
+    """Make a renaming survive a power cut, on the systems that can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
-def _claim(path: Path) -> tuple[int, Path]:
-    """The open lock file, and this writer's claim."""
+def _remove(folder: Path, pattern: str) -> None:
+    for file in folder.glob(pattern):
+        file.unlink()
+
+
+def _acquire(path: Path) -> int:
+    """The descriptor of the lock's file, open and locked."""
     lock = folder_of(path) / "lock"
     while True:
         lock.parent.mkdir(exist_ok=True)
@@ -201,63 +207,46 @@ def _claim(path: Path) -> tuple[int, Path]:
         with contextlib.suppress(FileNotFoundError), contextlib.ExitStack() as on_failure:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
             on_failure.callback(os.close, descriptor)
-            has_lock = _lock(descriptor, path)
+            _lock(descriptor, path)
             if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                claim = _announce(path, has_lock)
                 on_failure.pop_all()
-                return descriptor, claim
+                return descriptor
 
 
-def _lock(descriptor: int, path: Path) -> bool:
-    """Whether the lock was taken. It is not where the file system has none."""
+def _lock(descriptor: int, path: Path) -> None:
     import filelock
 
     try:
         is_free = filelock.lock_descriptor(descriptor, blocking=False)
-    except OSError:
-        return False
+    except OSError as error:
+        cause = (
+            f"its file system cannot lock files ({error.strerror}), so a second writer could "
+            "spoil it. Write to another disk, and copy the file from there"
+        )
+        raise OSError(error.errno, cause) from error
     if not is_free:
         raise BlockingIOError(
             f"Another process is writing {path}. Wait for it, stop it, or choose another name."
         )
-    return True
 
 
-def _announce(path: Path, has_lock: bool) -> Path:
-    """Leave a claim, and only then look for another: one host may have locks and the next none."""
-    names = (_WITH_LOCK, _WITHOUT_LOCK) if has_lock else (_WITHOUT_LOCK, _WITH_LOCK)
-    own, other = (folder_of(path) / name for name in names)
-    try:
-        own.touch(exist_ok=has_lock)
-    except FileExistsError:
-        other = own
-    else:
-        if not other.exists():
-            return own
-        own.unlink()
-    raise BlockingIOError(
-        f"Another process is writing {path}, or crashed while it did: without locks on this file "
-        f"system there is no telling which. If it has ended, delete {other} and try again."
-    )
-
-
-def _release(path: Path, descriptor: int, claim: Path) -> None:
+def _release(path: Path, descriptor: int) -> None:
     folder, is_done = folder_of(path), not checkpoint_of(path).exists()
     lock, removed = folder / "lock", False
     with contextlib.suppress(OSError):
         _remove(folder, ".*.tmp")
         if is_done:
             _remove(folder, "*.rows")
+    if not is_done:
+        os.close(descriptor)
+        return
     with contextlib.suppress(OSError):
-        claim.unlink()
-        if is_done:
-            # While it is held, or the next writer could lock a file that is about to go.
-            lock.unlink()
-            removed = True
+        # While it is held, or the next writer could lock a file that is about to go.
+        lock.unlink()
+        removed = True
     os.close(descriptor)
     # Windows removes only a file that nobody has open, and NFS keeps an open one in its folder.
     with contextlib.suppress(OSError):
-        if is_done:
-            if not removed:
-                lock.unlink()
-            folder.rmdir()
+        if not removed:
+            lock.unlink()
+        folder.rmdir()

@@ -1,42 +1,28 @@
-"""Problems and schemes. The tables here are part of the format: entries are only ever added."""
+"""Problems and schemes as a document's settings.
 
+A scheme or an exact state is saved as its name in `SCHEMES` or `STATES`, with its fields, which its
+constructor takes again. So those names are part of the format.
+"""
+
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from logkg_jax import exact
+from logkg_jax.base.labels import AXES
+from logkg_jax.exact import STATES
 from logkg_jax.files.document import Document
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.forcing import Source
 from logkg_jax.model.initial import InitialData, InitialState, Superposition, parts_of
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.cnfd import CNFD
-from logkg_jax.schemes.discrete_gradient import DiscreteGradient
-from logkg_jax.schemes.leapfrog import Leapfrog
+from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.siefd import SIEFD
 from logkg_jax.space.grid import Grid
 
-AXES = ("x", "y", "z")
-
-Table = dict[str, tuple[type, tuple[str, ...]]]
-_STATES: Table = {
-    "Gausson": (exact.Gausson, ("center", "velocity")),
-    "Kink": (exact.Kink, ("sign", "center", "velocity")),
-    "PlaneWave": (exact.PlaneWave, ("amplitude", "k", "phase")),
-    "Pulson": (exact.Pulson, ("amplitude", "center", "velocity")),
-    "QBall": (exact.QBall, ("omega", "center", "velocity", "phase")),
-    "TravellingGausson": (exact.TravellingGausson, ("c", "k", "center")),
-}
-_SCHEMES: Table = {
-    "CNFD": (CNFD, ("newton", "start")),
-    "SIEFD": (SIEFD, ("newton",)),
-    "DiscreteGradient": (DiscreteGradient, ("order", "newton")),
-    "Leapfrog": (Leapfrog, ("order",)),
-}
-_NEWTON = ("iterations", "linear_iterations", "preconditioner")
 _EQUATION = ("lam", "eps", "m2")
 
 
@@ -63,7 +49,7 @@ def put_problem(document: Document, problem: Problem) -> None:
     for name, part, kind in [("equation", problem.equation, LogKG), ("grid", grid, Grid)]:
         if type(part) is not kind:
             raise TypeError(f"A file cannot hold your own {name}, {type(part).__name__}.")
-    if not all(type(part) is InitialData or _name_in(_STATES, part) for part in parts_of(initial)):
+    if not all(type(part) in (InitialData, *STATES.values()) for part in parts_of(initial)):
         initial = initial.sample(problem.equation, grid)
     add_axes(document, problem)
     document.settings["problem"] = {
@@ -111,16 +97,17 @@ def get_problem(document: Document) -> Problem:
 
 def scheme_settings(scheme: Scheme) -> dict[str, Any] | None:
     """The type and the arguments of one of the package's own schemes. Any other has none."""
-    if (name := _name_in(_SCHEMES, scheme)) is None:
+    # Not `isinstance`: the code of a subclass is the user's.
+    if type(scheme) not in SCHEMES.values():
         return None
-    settings = {key: getattr(scheme, key) for key in _SCHEMES[name][1]}
+    settings = _fields(scheme)
     if "newton" in settings:
         if type(settings["newton"]) is not Newton:
             return None
-        settings["newton"] = {key: getattr(settings["newton"], key) for key in _NEWTON}
+        settings["newton"] = _fields(settings["newton"])
     if "order" in settings:
         settings["order"] = int(settings["order"])
-    return {"type": name, **settings}
+    return {"type": type(scheme).__name__, **settings}
 
 
 def put_scheme(document: Document, scheme: Scheme) -> None:
@@ -139,33 +126,32 @@ def get_scheme(document: Document) -> Scheme:
     settings = dict(document.settings["scheme"])
     if "newton" in settings:
         newton = dict(settings["newton"])
-        if (newton["iterations"] or newton["linear_iterations"]) and newton[
-            "preconditioner"
-        ] == "sweeps":
+        has_fixed_count = newton["iterations"] or newton["linear_iterations"]
+        if has_fixed_count and newton["preconditioner"] == "sweeps":
             # Format 1 allows this pair, which ran as a count of FFT steps.
             newton["preconditioner"] = "fft"
         settings["newton"] = Newton(**newton)
-    return _SCHEMES[settings.pop("type")][0](**settings)
+    return SCHEMES[settings.pop("type")](**settings)
 
 
-def _name_in(table: Table, value: object) -> str | None:
-    """A subclass has none: its code is not ours."""
-    return next((name for name, (kind, _) in table.items() if type(value) is kind), None)
+def _fields(module: eqx.Module) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
-def _put_state(document: Document, state: Any) -> dict[str, Any]:
+def _put_state(document: Document, state: InitialState) -> dict[str, Any]:
     if isinstance(state, Superposition):
         terms = [
             {"weight": _put_field(document, "weight", weight), "state": _put_state(document, part)}
             for weight, part in state.terms
         ]
         return {"type": "Sum", "terms": terms}
-    if (name := _name_in(_STATES, state)) is None:
+    if isinstance(state, InitialData):
         fields = {key: _put_field(document, key, getattr(state, key)) for key in ("u0", "v0")}
         return {"type": "InitialData", **fields}
-    values = {key: getattr(state, key) for key in _STATES[name][1]}
-    return {"type": name} | {
-        key: 0.0 if value is None else np.asarray(value).tolist() for key, value in values.items()
+    # The velocity of a state at rest is `None`.
+    return {"type": type(state).__name__} | {
+        key: 0.0 if value is None else np.asarray(value).tolist()
+        for key, value in _fields(state).items()
     }
 
 
@@ -180,7 +166,7 @@ def _get_state(document: Document, settings: dict[str, Any]) -> InitialState:
         return Superposition(tuple(terms))
     if name == "InitialData":
         return InitialData(*(_get_field(document, arguments[key]) for key in ("u0", "v0")))
-    return _STATES[name][0](**arguments)
+    return STATES[name](**arguments)
 
 
 def _put_field(document: Document, name: str, value: Any) -> Any:

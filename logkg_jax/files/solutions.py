@@ -1,4 +1,4 @@
-"""A run: its frames and records, how it went, and the state that continues it."""
+"""A `Solution` as a document: its frames and records, its status, and the state to resume from."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.devices import available_memory
+from logkg_jax.base.labels import AXES
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
 from logkg_jax.schemes.state import Cause, State, Status
@@ -27,7 +28,6 @@ from logkg_jax.stepping.solution import Solution, unfinished_status
 
 if TYPE_CHECKING:
     import xarray as xr
-
 
 _FIELDS = ("u", "v")
 _TOTALS = ("energy", "charge", "energy_lost", "work_done")
@@ -49,7 +49,7 @@ def solution_document(solution: Solution) -> Document:
     _put_series(document, solution)
     for name in (*_STATE_FIELDS, *_STATE_NUMBERS):
         values = getattr(state, name)
-        document.add(f"state_{name}", values, problems.AXES[: np.ndim(values)])
+        document.add(f"state_{name}", values, AXES[: np.ndim(values)])
     for name in _ENERGY_RANGE:
         document.add(f"drift_{name}", getattr(solution.energy_range, name))
     document.settings["run"] = {
@@ -59,14 +59,17 @@ def solution_document(solution: Solution) -> Document:
         "first_step": clock.first,
         "last_step": clock.last,
         "stopped": bool(solution.stopped),
-        **_account(solution.status, solution.stats),
+        **_outcome_settings(solution.status, solution.stats),
     }
-    document.settings["state"] = {"step": int(state.step), **_account(state.status, state.stats)}
+    document.settings["state"] = {
+        "step": int(state.step),
+        **_outcome_settings(state.status, state.stats),
+    }
     document.settings["state"]["strict"] = state.strict
     if (planned := provenance_of(solution).planned) is not None:
-        put_plan(document, planned)
+        _put_plan(document, planned)
     if (samples := samples_of(solution)) is not None:
-        put_samples(document, samples)
+        _put_samples(document, samples)
     return document
 
 
@@ -107,20 +110,20 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         **{name: field(loaded(f"state_{name}")) for name in _STATE_FIELDS},
         **{name: number(f"state_{name}") for name in _STATE_NUMBERS},
         step=_on_device(np.int32(settings["state"]["step"])),
-        **_get_account(settings["state"]),
+        **_get_outcome(settings["state"]),
         strict=settings["state"].get("strict", True),
     )
     times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
-    account, energies = _get_account(run), get_energy_range(document)
+    outcome, energies = _get_outcome(run), get_energy_range(document)
     if progress := settings.get("progress"):
-        account["status"] = unfinished_status(run["last_step"])
+        outcome["status"] = unfinished_status(run["last_step"])
         shown = zip(progress.get("drift", energies), energies, strict=True)
         energies = EnergyRange(*(old.dtype.type(new) for new, old in shown))
     solution = Solution(
         **{name: field(large(name)) for name in _FIELDS},
         **{name: loaded(name) for name in ("t", *_TOTALS)},
         records={each["name"]: get_record(each, large) for each in settings["records"]},
-        **account,
+        **outcome,
         stopped=np.bool_(run["stopped"]),
         problem=problem,
         scheme=problems.get_scheme(document),
@@ -128,7 +131,7 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         clock=Clock(**times, first=run["first_step"], last=run["last_step"]),
         energy_range=energies,
     )
-    return with_provenance(solution, get_provenance(document))
+    return with_provenance(solution, _get_provenance(document))
 
 
 def get_energy_range(document: Document) -> EnergyRange:
@@ -136,9 +139,27 @@ def get_energy_range(document: Document) -> EnergyRange:
     return EnergyRange(**{name: document[f"drift_{name}"][()] for name in _ENERGY_RANGE})
 
 
+def get_record(settings: dict[str, Any], array: Callable[[str], Any]) -> Series:
+    """A record, given how to get each variable."""
+    return Series(array(settings["t"]), _get_tree(settings["values"], array))
+
+
 def time_axes(document: Document) -> list[str]:
     """The dimension of the frames, and that of each record."""
     return ["t", *(each["t"] for each in document.settings["records"])]
+
+
+def schedule_settings(when: SaveAt) -> dict[str, Any]:
+    """One stream's times. Their type sets how near to a step they must be to count as on it."""
+    if when.ts is None:
+        return {"every": when.every}
+    return {"ts": when.ts.tolist(), "type": "float32" if when.slack > tolerance() else "float64"}
+
+
+def _get_schedule(settings: dict[str, Any]) -> SaveAt:
+    if "ts" in settings:
+        return SaveAt(ts=np.array(settings["ts"], settings["type"]))
+    return SaveAt(every=settings["every"])
 
 
 def _require_single(solution: Solution) -> None:
@@ -155,9 +176,9 @@ def _put_series(document: Document, solution: Solution) -> None:
     document.add("t", solution.t, ("t",), is_coordinate=True)
     for name in FRAME_VARIABLES:
         values = getattr(solution, name)
-        document.add(name, values, ("t", *problems.AXES)[: values.ndim])
+        document.add(name, values, ("t", *AXES)[: values.ndim])
     records = solution.records.items()
-    document.settings["records"] = [put_record(document, *each) for each in records]
+    document.settings["records"] = [_put_record(document, *each) for each in records]
     document.labels |= {
         "scheme": repr(solution.scheme),
         "dt": float(solution.dt),
@@ -165,7 +186,47 @@ def _put_series(document: Document, solution: Solution) -> None:
     }
 
 
-def _account(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
+def _put_record(document: Document, name: str, series: Series) -> dict[str, Any]:
+    """Add a record, and give its settings."""
+    time = unused_name(f"record_{name}_t", document.variables)
+    document.add(time, series.t, (time,), is_coordinate=True)
+
+    def add(path: tuple, leaf: Any) -> str:
+        return document.add("_".join(["record", name, *map(_key_name, path)]), leaf, (time,))
+
+    names = jax.tree.map_with_path(add, series.values)
+    return {"name": name, "t": time, "values": _tree_settings(names)}
+
+
+def _tree_settings(tree: Any) -> Any:
+    if tree is None or isinstance(tree, str):
+        return tree
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [_tree_settings(item) for item in tree]}
+    if type(tree) is Norms:
+        return {"norms": [_tree_settings(item) for item in tree]}
+    if type(tree) is dict and all(type(key) in (str, int, float, bool) for key in tree):
+        return {"dict": [[key, _tree_settings(item)] for key, item in tree.items()]}
+    # Any other class is code, so only the names of its parts are kept.
+    children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {"dict": [[_key_name(key), _tree_settings(item)] for (key,), item in children]}
+
+
+def _get_tree(settings: Any, array: Callable[[str], Any]) -> Any:
+    if settings is None or isinstance(settings, str):
+        return settings and array(settings)
+    ((container, items),) = settings.items()
+    if container == "dict":
+        return {key: _get_tree(item, array) for key, item in items}
+    builders: dict[str, Callable[..., Any]] = {"list": list, "tuple": tuple, "norms": Norms._make}
+    return builders[container](_get_tree(item, array) for item in items)
+
+
+def _key_name(key: Any) -> str:
+    return jax.tree_util.keystr((key,), simple=True)
+
+
+def _outcome_settings(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
     return {
         "status": status.cause.name.lower(),
         "failed_step": int(status.step),
@@ -173,7 +234,7 @@ def _account(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _get_account(settings: dict[str, Any]) -> dict[str, Any]:
+def _get_outcome(settings: dict[str, Any]) -> dict[str, Any]:
     code, step = Cause[settings["status"].upper()], settings["failed_step"]
     counts = {
         name: np.array(count).astype(np.int32 if name == "steps" else _native(int))
@@ -185,61 +246,7 @@ def _get_account(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _native(dtype: Any) -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-
-
-def _on_device(values: Any) -> Any:
-    """A JAX array, unless JAX would round it."""
-    return jax.device_put(values) if _native(values.dtype) == values.dtype else values
-
-
-def put_record(document: Document, name: str, series: Series) -> dict[str, Any]:
-    """Add a record, and give its settings."""
-    time = unused_name(f"record_{name}_t", document.variables)
-    document.add(time, series.t, (time,), is_coordinate=True)
-
-    def add(path: tuple, leaf: Any) -> str:
-        return document.add("_".join(["record", name, *map(_word, path)]), leaf, (time,))
-
-    names = jax.tree.map_with_path(add, series.values)
-    return {"name": name, "t": time, "values": _nesting(names)}
-
-
-def get_record(settings: dict[str, Any], array: Callable[[str], Any]) -> Series:
-    """A record, given how to get each variable."""
-    return Series(array(settings["t"]), _nested(settings["values"], array))
-
-
-def _word(key: Any) -> str:
-    return jax.tree_util.keystr((key,), simple=True)
-
-
-def _nesting(tree: Any) -> Any:
-    if tree is None or isinstance(tree, str):
-        return tree
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: [_nesting(item) for item in tree]}
-    if type(tree) is Norms:
-        return {"norms": [_nesting(item) for item in tree]}
-    if type(tree) is dict and all(type(key) in (str, int, float, bool) for key in tree):
-        return {"dict": [[key, _nesting(item)] for key, item in tree.items()]}
-    # Any other class is code, so only the names of its parts are kept.
-    children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
-    return {"dict": [[_word(key), _nesting(item)] for (key,), item in children]}
-
-
-def _nested(nesting: Any, array: Callable[[str], Any]) -> Any:
-    if nesting is None or isinstance(nesting, str):
-        return nesting and array(nesting)
-    ((container, items),) = nesting.items()
-    if container == "dict":
-        return {key: _nested(item, array) for key, item in items}
-    builders: dict[str, Callable[..., Any]] = {"list": list, "tuple": tuple, "norms": Norms._make}
-    return builders[container](_nested(item, array) for item in items)
-
-
-def put_plan(document: Document, planned: Planned) -> None:
+def _put_plan(document: Document, planned: Planned) -> None:
     """Add the planned end and the saved times."""
     document.settings["plan"] = {
         "t_final": float(planned.t_final),
@@ -251,8 +258,8 @@ def put_plan(document: Document, planned: Planned) -> None:
     }
 
 
-def put_samples(document: Document, samples: Samples) -> None:
-    """Add the samples."""
+def _put_samples(document: Document, samples: Samples) -> None:
+    """Add the values by which `resume` knows the run's functions again."""
     source, records = samples
     if source is not None or records:
         document.settings["samples"] = {
@@ -261,7 +268,7 @@ def put_samples(document: Document, samples: Samples) -> None:
         }
 
 
-def get_provenance(document: Document) -> Provenance:
+def _get_provenance(document: Document) -> Provenance:
     """The plan and the samples, as far as the file has them."""
     planned = samples = None
     if plan := document.settings.get("plan"):
@@ -270,8 +277,8 @@ def get_provenance(document: Document) -> Provenance:
         planned = Planned(
             t_final=np.float64(plan["t_final"]),  # type: ignore[arg-type]
             last=plan["last_step"],
-            saveat=_schedule(plan["saveat"]),
-            records={name: _schedule(each) for name, each in plan["records"].items()},
+            saveat=_get_schedule(plan["saveat"]),
+            records={name: _get_schedule(each) for name, each in plan["records"].items()},
             stop_when_from=since if plan["stop_when"] else None,
         )
     if names := document.settings.get("samples"):
@@ -280,14 +287,10 @@ def get_provenance(document: Document) -> Provenance:
     return Provenance(planned=planned, samples=samples)
 
 
-def schedule_settings(when: SaveAt) -> dict[str, Any]:
-    """One stream's times. Their type sets how near to a step they must be to count as on it."""
-    if when.ts is None:
-        return {"every": when.every}
-    return {"ts": when.ts.tolist(), "type": "float32" if when.slack > tolerance() else "float64"}
+def _native(dtype: Any) -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _schedule(settings: dict[str, Any]) -> SaveAt:
-    if "ts" in settings:
-        return SaveAt(ts=np.array(settings["ts"], settings["type"]))
-    return SaveAt(every=settings["every"])
+def _on_device(values: Any) -> Any:
+    """A JAX array, unless JAX would round it."""
+    return jax.device_put(values) if _native(values.dtype) == values.dtype else values

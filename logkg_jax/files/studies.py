@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from logkg_jax.base.errors import SolverError
+from logkg_jax.base.labels import AXES
 from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
@@ -17,6 +18,11 @@ from logkg_jax.fitting.result import FitResult
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+# The dimensions of observed values.
+_TRACES = ("t", "probe")
+# The attributes of a fit that JSON holds as they are.
+_FIT_SETTINGS = ("message", "method", "smoothness", "dt")
 
 
 def sweep_document(dataset: "xr.Dataset") -> Document:
@@ -37,10 +43,10 @@ def sweep_document(dataset: "xr.Dataset") -> Document:
                 "variable": names[name],
                 "dims": list(array.dims),
                 "coordinate": is_coordinate,
-                "attrs": _plain(array.attrs),
+                "attrs": _as_json(array.attrs),
             }
         )
-    document.settings |= {"arrays": arrays, "attrs": _plain(dataset.attrs)}
+    document.settings |= {"arrays": arrays, "attrs": _as_json(dataset.attrs)}
     return document
 
 
@@ -62,7 +68,7 @@ def get_sweep(document: Document) -> "xr.Dataset":
 def convergence_document(result: Convergence) -> Document:
     """A table of errors."""
     document = Document("convergence")
-    columns = put_table(document, result.table, "row", "")
+    columns = _put_table(document, result.table, "row", "")
     document.settings |= {"columns": columns, "refined": result.variable}
     return document
 
@@ -70,43 +76,7 @@ def convergence_document(result: Convergence) -> Document:
 def get_convergence(document: Document) -> Convergence:
     """The table of errors."""
     settings = document.settings
-    return Convergence(get_table(document, settings["columns"]), settings["refined"])
-
-
-def put_table(document: Document, table: "pd.DataFrame", dim: str, prefix: str) -> dict[str, str]:
-    """Add each column along `dim`, and give the variable of each."""
-    return {
-        str(name): document.add(f"{prefix}{name}", _storable(name, column.to_numpy()), (dim,))
-        for name, column in table.items()
-    }
-
-
-def get_table(document: Document, columns: dict[str, str]) -> "pd.DataFrame":
-    """The table with these columns."""
-    import pandas as pd
-
-    return pd.DataFrame({name: document[variable] for name, variable in columns.items()})
-
-
-def _storable(name: Hashable, values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
-        return np.array(values.tolist(), str)
-    if values.dtype.kind not in "biufcU":
-        raise TypeError(f"{name!r} must hold numbers, booleans or text, but holds {values.dtype}.")
-    return values
-
-
-def _plain(attributes: Mapping[Any, Any]) -> Any:
-    def listed(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        raise TypeError(f"Attributes must be text, real numbers or lists, but one was {value!r}.")
-
-    return json.loads(json.dumps(dict(attributes), default=listed))
-
-
-_TRACES = ("t", "probe")
-_AS_THEY_ARE = ("message", "method", "smoothness", "dt")
+    return Convergence(_get_table(document, settings["columns"]), settings["refined"])
 
 
 def observations_document(observations: Observations) -> Document:
@@ -140,7 +110,7 @@ def fit_document(result: FitResult) -> Document:
     parts = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
 
     def unknown(name: str) -> dict[str, str]:
-        dims = problems.AXES[: grid.ndim] if np.shape(result.values[name]) == grid.shape else ()
+        dims = AXES[: grid.ndim] if np.shape(result.values[name]) == grid.shape else ()
         return {
             part: document.add(f"{part}_{name}", values[name], dims)
             for part, values in parts.items()
@@ -149,12 +119,12 @@ def fit_document(result: FitResult) -> Document:
 
     document.add("reduced_chi2", result.reduced_chi2)
     document.settings["fit"] = {
-        **{name: getattr(result, name) for name in _AS_THEY_ARE},
+        **{name: getattr(result, name) for name in _FIT_SETTINGS},
         "unknowns": {name: unknown(name) for name in result.values},
         "converged": bool(result.converged),
         "warnings": list(result.warnings),
         "stats": {name: int(count) for name, count in result.stats.items()},
-        "history": put_table(document, result.history, "improvement", "history_"),
+        "history": _put_table(document, result.history, "improvement", "history_"),
     }
     return document
 
@@ -169,25 +139,56 @@ def get_fit(document: Document) -> FitResult:
         arrays = {name: document[each[part]] for name, each in settings["unknowns"].items()}
         return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
+    has_bias = all("bias" in each for each in settings["unknowns"].values())
     result = FitResult(
-        **{name: settings[name] for name in (*_AS_THEY_ARE, "converged", "stats")},
+        **{name: settings[name] for name in (*_FIT_SETTINGS, "converged", "stats")},
         values=named("value"),
         stderr=named("stderr"),
         covariance=pd.DataFrame(document["covariance"], entries, entries),
         reduced_chi2=document["reduced_chi2"].item(),
         residuals=document["residuals"],
         warnings=tuple(settings["warnings"]),
-        history=get_table(document, settings["history"]),
+        history=_get_table(document, settings["history"]),
         problem=problems.get_problem(document),
         scheme=problems.get_scheme(document),
         observations=get_observations(document),
-        _bias=named("bias")
-        if all("bias" in each for each in settings["unknowns"].values())
-        else None,
+        _bias=named("bias") if has_bias else None,
     )
     if "prediction" in document.variables:
         vars(result)["prediction"] = document["prediction"]
     return result
+
+
+def _put_table(document: Document, table: "pd.DataFrame", dim: str, prefix: str) -> dict[str, str]:
+    """Add each column along `dim`, and give the variable of each."""
+    return {
+        str(name): document.add(f"{prefix}{name}", _storable(name, column.to_numpy()), (dim,))
+        for name, column in table.items()
+    }
+
+
+def _get_table(document: Document, columns: dict[str, str]) -> "pd.DataFrame":
+    """The table with these columns."""
+    import pandas as pd
+
+    return pd.DataFrame({name: document[variable] for name, variable in columns.items()})
+
+
+def _storable(name: Hashable, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
+        return np.array(values.tolist(), str)
+    if values.dtype.kind not in "biufcU":
+        raise TypeError(f"{name!r} must hold numbers, booleans or text, but holds {values.dtype}.")
+    return values
+
+
+def _as_json(attributes: Mapping[Any, Any]) -> Any:
+    def listed(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        raise TypeError(f"Attributes must be text, real numbers or lists, but one was {value!r}.")
+
+    return json.loads(json.dumps(dict(attributes), default=listed))
 
 
 def _prediction_to_keep(result: FitResult) -> np.ndarray | None:
@@ -202,7 +203,7 @@ def _put_observations(document: Document, observations: Observations, prefix: st
     x, sigma = observations.x, observations.sigma
     document.add("t", observations.t, ("t",), is_coordinate=True)
     document.add("u", observations.u, _TRACES)
-    columns = zip(problems.AXES, x.reshape(len(x), -1).T, strict=False)
+    columns = zip(AXES, x.reshape(len(x), -1).T, strict=False)
     document.settings["observations"] = {
         "x": [document.add(prefix + a, at, ("probe",), is_coordinate=True) for a, at in columns],
         "x_shape": x.shape,

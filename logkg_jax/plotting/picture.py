@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from logkg_jax.base.arguments import choice
-from logkg_jax.files.paths import naming_failure, writable
+from logkg_jax.files.paths import atomic_write, naming_failure, writable
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,10 +55,8 @@ def draft_of(path: str | os.PathLike[str], suffixes: list[str]) -> Iterator[Path
     """Check `path`, and give another to draw into. An old file stays until the new one is whole."""
     target = writable(path)
     suffix = choice("the suffix of path", Path(path).suffix.lower(), suffixes)
-    with naming_failure(target), tempfile.TemporaryDirectory("", ".", target.parent) as folder:
-        draft = Path(folder, f"draft{suffix}")
+    with naming_failure(target), atomic_write(target, target.parent, suffix) as draft:
         yield draft
-        draft.replace(target)
 
 
 def is_inline() -> bool:

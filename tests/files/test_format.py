@@ -13,6 +13,7 @@ import logkg_jax as lk
 from cases import assert_close
 from filed import no_trial, options, unbroken  # noqa: F401
 from logkg_jax.files.api import describe, load, read_notes, save
+from logkg_jax.files.problems import scheme_settings
 
 FIXTURES = Path(__file__).parents[1] / "format_1"
 pytestmark = pytest.mark.usefixtures("no_trial")
@@ -134,3 +135,20 @@ def test_a_problem():
     assert (weight, pulson.amplitude, problem.damping) == (-0.5j, 0.7, 0.25)
     assert (problem.grid.boundary, problem.grid.laplacian) == (("periodic", "neumann"), "fd4")
     assert "Source(not kept)" in describe(FIXTURES / "problem.nc")
+
+
+NEWTON = '"newton": {"iterations": null, "linear_iterations": null, "preconditioner": "auto"}'
+
+
+@pytest.mark.parametrize(
+    ("scheme", "arguments"),
+    [
+        (lk.CNFD(), f'{NEWTON}, "start": "auto"'),
+        (lk.SIEFD(), NEWTON),
+        (lk.DiscreteGradient(4), f'"order": 4, {NEWTON}'),
+        (lk.Leapfrog(), '"order": 2'),
+    ],
+)
+def test_a_scheme_has_the_settings_by_whose_digest_saved_sweeps_know_it(scheme, arguments):
+    expected = f'{{"type": "{type(scheme).__name__}", {arguments}}}'
+    assert json.dumps(scheme_settings(scheme)) == expected

@@ -5,7 +5,6 @@ import copy
 import errno
 import os
 import pickle
-import re
 import shutil
 import signal
 import sys
@@ -29,7 +28,7 @@ from filed import (  # noqa: F401
     unbroken,
 )
 from logkg_jax.base import devices
-from logkg_jax.files import journal, paths
+from logkg_jax.files import journal
 
 FIXTURES = Path(__file__).parents[1] / "format_1"
 pytestmark = [
@@ -41,6 +40,10 @@ pytestmark = [
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.nc"
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def interrupt(path, **changes):
@@ -67,14 +70,11 @@ def test_save_replaces_its_own_kind_and_an_empty_file(path):
     ],
 )
 def test_save_replaces_anything_else_only_when_told(path, make, cause):
-    def contents():
-        return {file: file.read_bytes() for file in path.parent.rglob("*") if file.is_file()}
-
     make(path)
-    before, dataset = contents(), xr.Dataset({"top": ("lam", [1.0, 2.0])})
+    before, dataset = contents(path.parent), xr.Dataset({"top": ("lam", [1.0, 2.0])})
     with pytest.raises(FileExistsError, match=f"{cause}.*overwrite=True"):
         lk.save(dataset, path)
-    assert contents() == before
+    assert contents(path.parent) == before
     lk.save(dataset, path, overwrite=True)
     xr.testing.assert_identical(lk.load(path), dataset)
     assert os.listdir(path.parent) == ["run.nc"]
@@ -105,39 +105,40 @@ def test_notes_and_saved_times_outlast_copying_and_joining(path):
     assert lk.read_notes(path) == {"sample": "7"}
 
 
-def no_locks(*_, **__):
-    raise OSError(errno.ENOLCK, "No locks available")
-
-
-@pytest.mark.parametrize(("first", "second"), [(False, False), (False, True), (True, False)])
-def test_without_locks_only_one_writer_goes_ahead(path, monkeypatch, first, second):
-    lock, refused = {True: filelock.lock_descriptor, False: no_locks}, []
+def test_only_one_writer_goes_ahead(path):
+    refused = []
 
     def intrude():
-        monkeypatch.setattr(filelock, "lock_descriptor", lock[second])
         for write in (lambda: solve(output=path, overwrite=True), lambda: lump().save(path)):
             with pytest.raises(BlockingIOError, match="Another process is writing") as caught:
                 write()
             refused.append(caught)
 
     expected = unbroken()
-    monkeypatch.setattr(filelock, "lock_descriptor", lock[first])
     with ended_after(5, intrude):
         assert_same(solve(output=path), expected)
     assert len(refused) == 2
     assert os.listdir(path.parent) == ["run.nc"]
 
 
-def test_without_locks_a_crashed_run_is_resumed_as_the_message_says(path, monkeypatch):
-    monkeypatch.setattr(filelock, "lock_descriptor", no_locks)
-    wreck = path.with_name("wreck.nc")
-    with ended_after(5, lambda: shutil.copytree(*map(paths.folder_of, (path, wreck)))):
-        solve(output=path, checkpoint_every=0)
-    with pytest.raises(BlockingIOError, match="or crashed") as caught:
-        lk.resume(wreck, **options())
-    os.remove(re.search("delete (.*) and try again", str(caught.value))[1])
-    assert_same(lk.resume(wreck, **options()), unbroken())
+def test_without_locks_every_writer_is_refused_and_nothing_is_lost(path, monkeypatch):
+    def no_locks(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    lump().save(path)
     interrupt(path, overwrite=True)
+    before = contents(path.parent)
+    with monkeypatch.context() as patch:
+        patch.setattr(filelock, "lock_descriptor", no_locks)
+        for write in (
+            lambda: solve(output=path, overwrite=True),
+            lambda: lk.resume(path, **options()),
+            lambda: lump().save(path, overwrite=True),
+        ):
+            with pytest.raises(OSError, match=r"run\.nc: its file system cannot lock files"):
+                write()
+        assert lk.load(path).state.step == 12
+    assert contents(path.parent) == before
     assert_same(lk.resume(path, **options()), unbroken())
 
 
