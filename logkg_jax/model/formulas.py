@@ -1,5 +1,7 @@
-"""Formulas such as `exp(-x^2/2)`. They are never run as code."""
+"""Formulas such as `exp(-x^2/2)`. Python's parser finds their structure, but never runs them."""
 
+import ast
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -9,10 +11,34 @@ import numpy as np
 
 from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import Numeric, is_traced, namespace, to_scalar
-from logkg_jax.base.errors import nearest
+from logkg_jax.base.errors import suggestion
+
+MAX_LENGTH = 10_000
+# Python's parser recurses for each operator, and gives up near 3000 of them or 200 brackets.
+MAX_OPERATORS = 1000
+MAX_NESTING = 50
+
+CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "i": 1j, "j": 1j}
+NAME = re.compile(r"[^\W\d²³][^\W²³]*")
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ij](?!\w))?)"
+    rf"|(?P<name>{NAME.pattern})"
+    r"|(?P<symbol>\*\*|\S)"
+)
+_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*"}
+_OPERATOR_SYMBOLS = ("+", "-", "*", "/", "^")
+_ADVICE = {
+    "²": "Write ^2.",
+    "³": "Write ^3.",
+    "|": "Write abs(x) for |x|.",
+    "=": "Give only the right-hand side.",
+    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("<>", "Write step(x - 1) for x > 1."),
+}
 
 
-class Operation(NamedTuple):
+class _Operation(NamedTuple):
     """A function of NumPy or traced arrays."""
 
     apply: Callable[..., Any]
@@ -20,9 +46,9 @@ class Operation(NamedTuple):
     real_only: bool = False
 
 
-def _same_in_both(name: str, arguments: int = 1, *, real_only: bool = False) -> Operation:
+def _from_numpy(name: str, arguments: int = 1, *, real_only: bool = False) -> _Operation:
     """The function that NumPy and JAX both call `name`."""
-    return Operation(lambda *xs: getattr(namespace(xs), name)(*xs), arguments, real_only)
+    return _Operation(lambda *xs: getattr(namespace(xs), name)(*xs), arguments, real_only)
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -43,15 +69,14 @@ def _step(x: Any) -> Any:
     return (1 + namespace(x).sign(x)) / 2
 
 
-CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "i": 1j, "j": 1j}
-
-NEGATIVE = _same_in_both("negative")
-OPERATORS = {
-    "+": _same_in_both("add", 2),
-    "-": _same_in_both("subtract", 2),
-    "*": _same_in_both("multiply", 2),
-    "/": _same_in_both("divide", 2),
-    "^": Operation(_power, 2),
+_OPERATORS: dict[type[ast.AST], _Operation] = {
+    ast.UAdd: _Operation(lambda x: x),
+    ast.USub: _from_numpy("negative"),
+    ast.Add: _from_numpy("add", 2),
+    ast.Sub: _from_numpy("subtract", 2),
+    ast.Mult: _from_numpy("multiply", 2),
+    ast.Div: _from_numpy("divide", 2),
+    ast.Pow: _Operation(_power, 2),
 }
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -59,200 +84,31 @@ _OTHERS = ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sign
 _OF_COMPLEX_NUMBERS = ("real", "imag", "conj", "angle")
 
 FUNCTIONS = {
-    **{name: _same_in_both(name) for name in (*_TRIGONOMETRIC, *_OTHERS, *_OF_COMPLEX_NUMBERS)},
-    **{arc + name: _same_in_both("arc" + name) for arc in ("arc", "a") for name in _TRIGONOMETRIC},
-    **dict.fromkeys(("arctan2", "atan2"), _same_in_both("arctan2", 2, real_only=True)),
-    "ln": _same_in_both("log"),
-    "sech": Operation(_sech),
-    "step": Operation(_step, real_only=True),
-    "floor": _same_in_both("floor", real_only=True),
-    "ceil": _same_in_both("ceil", real_only=True),
-    "min": _same_in_both("minimum", 2, real_only=True),
-    "max": _same_in_both("maximum", 2, real_only=True),
+    **{name: _from_numpy(name) for name in (*_TRIGONOMETRIC, *_OTHERS, *_OF_COMPLEX_NUMBERS)},
+    **{arc + name: _from_numpy("arc" + name) for arc in ("arc", "a") for name in _TRIGONOMETRIC},
+    **dict.fromkeys(("arctan2", "atan2"), _from_numpy("arctan2", 2, real_only=True)),
+    "ln": _from_numpy("log"),
+    "sech": _Operation(_sech),
+    "step": _Operation(_step, real_only=True),
+    "floor": _from_numpy("floor", real_only=True),
+    "ceil": _from_numpy("ceil", real_only=True),
+    "min": _from_numpy("minimum", 2, real_only=True),
+    "max": _from_numpy("maximum", 2, real_only=True),
 }
 
 
-MAX_LENGTH = 10_000
-MAX_NESTING = 50
-
-NAME = re.compile(r"[^\W\d²³][^\W²³]*")
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ij](?!\w))?)"
-    rf"|(?P<name>{NAME.pattern})"
-    r"|(?P<symbol>\*\*|\S)"
-)
-_TYPESET = {"**": "^", "−": "-", "×": "*", "·": "*"}
-_ADVICE = {
-    "²": "Write ^2.",
-    "³": "Write ^3.",
-    "|": "Write abs(x) for |x|.",
-    "=": "Give only the right-hand side.",
-    ",": "Decimals take a point, as in 0.5.",
-    ")": "It closes nothing.",
-    **dict.fromkeys("[]{}", "Use round brackets."),
-    **dict.fromkeys("<>", "Write step(x - 1) for x > 1."),
-}
-
-
-class Token(NamedTuple):
+class _Token(NamedTuple):
     kind: str
     text: str
     start: int
 
 
-class Instruction(NamedTuple):
-    """Push a number, push a variable, or apply an operation to the top of the stack."""
+class _Node(NamedTuple):
+    """A number, the name of a variable, or an operation on `arity` operands."""
 
-    action: complex | str | Operation
-    token: Token
-
-
-def parse(text: str, variables: Sequence[str]) -> list[Instruction]:
-    """The formula in postfix order, which can be evaluated without recursion."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(
-            f"A formula may have at most {MAX_LENGTH:,} characters, but had {len(text):,}."
-        )
-    return _Parser(text, variables).formula()
-
-
-def mistake(text: str, token: Token, cause: str) -> ValueError:
-    """An error that shows the formula around `token`."""
-    start, stop = max(0, token.start - 40), token.start + 40
-    excerpt = "…" * (start > 0) + text[start:stop] + "…" * (stop < len(text))
-    return ValueError(f"In the formula {excerpt!r}, at character {token.start + 1}: {cause}")
-
-
-class _Parser:
-    def __init__(self, text: str, variables: Sequence[str]) -> None:
-        self.text, self.variables = text, variables
-        self.tokens = [
-            Token(str(match.lastgroup), _TYPESET.get(match[0], match[0]), match.start())
-            for match in _TOKEN.finditer(text)
-        ]
-        self.tokens.append(Token("end", "", len(text)))
-        self.taken = 0
-        self.program: list[Instruction] = []
-
-    @property
-    def ahead(self) -> Token:
-        return self.tokens[self.taken]
-
-    def take(self, *texts: str) -> Token | None:
-        if self.ahead.text not in texts:
-            return None
-        self.taken += 1
-        return self.tokens[self.taken - 1]
-
-    def formula(self) -> list[Instruction]:
-        self.sum(depth=0)
-        if self.ahead.kind != "end":
-            raise self.unexpected()
-        return self.program
-
-    def sum(self, depth: int) -> None:
-        self.chain(("+", "-"), self.product, depth)
-
-    def product(self, depth: int) -> None:
-        self.chain(("*", "/"), self.factor, depth)
-
-    def chain(self, symbols: tuple[str, ...], operand: Callable[[int], None], depth: int) -> None:
-        operand(depth)
-        while symbol := self.take(*symbols):
-            operand(depth)
-            self.program.append(Instruction(OPERATORS[symbol.text], symbol))
-
-    def factor(self, depth: int) -> None:
-        if depth > MAX_NESTING:
-            cause = f"brackets, signs and powers may be nested at most {MAX_NESTING} deep."
-            raise mistake(self.text, self.ahead, cause)
-        if sign := self.take("+", "-"):
-            self.factor(depth + 1)
-            if sign.text == "-":
-                self.program.append(Instruction(NEGATIVE, sign))
-            return
-        self.atom(depth)
-        if power := self.take("^"):
-            self.factor(depth + 1)
-            self.program.append(Instruction(OPERATORS["^"], power))
-
-    def atom(self, depth: int) -> None:
-        token = self.ahead
-        if self.take("("):
-            self.sum(depth + 1)
-            self.close(token)
-            return
-        if token.kind not in ("number", "name"):
-            found = repr(token.text) if token.text else "the end"
-            advice = "" if token.text in (")", ",") else _ADVICE.get(token.text, "")
-            cause = f"expected a number, a name or '(', but found {found}. {advice}"
-            raise mistake(self.text, token, cause.rstrip())
-        self.taken += 1
-        if token.text in FUNCTIONS and (bracket := self.take("(")):
-            self.call(token, bracket, depth + 1)
-        else:
-            value = self.number(token) if token.kind == "number" else self.named(token)
-            self.program.append(Instruction(value, token))
-
-    def call(self, name: Token, bracket: Token, depth: int) -> None:
-        function, given = FUNCTIONS[name.text], 1
-        self.sum(depth)
-        while self.take(","):
-            self.sum(depth)
-            given += 1
-        self.close(bracket)
-        if name.text in ("min", "max") and given > 2:
-            self.program += [Instruction(function, name)] * (given - 1)
-        elif given == function.arguments:
-            self.program.append(Instruction(function, name))
-        else:
-            wanted = "one argument" if function.arguments == 1 else "two arguments"
-            raise mistake(self.text, name, f"{name.text} takes {wanted}, but was given {given}.")
-
-    def close(self, bracket: Token) -> None:
-        if self.ahead.kind == "end":
-            raise mistake(self.text, bracket, "this '(' is never closed.")
-        if not self.take(")"):
-            raise self.unexpected()
-
-    def number(self, token: Token) -> complex:
-        digits, suffix = token.text.rstrip("ij"), token.text[-1]
-        if suffix in self.variables:
-            raise mistake(self.text, token, f"{suffix} is a variable. Write {digits}*{suffix}.")
-        if math.isinf(float(digits)):
-            raise mistake(self.text, token, "this number is too large for floating point.")
-        return complex(0, float(digits)) if suffix in "ij" else float(digits)
-
-    def named(self, token: Token) -> complex | str:
-        name = token.text
-        if name in self.variables:
-            return name
-        if name in CONSTANTS:
-            return CONSTANTS[name]
-        if name in FUNCTIONS:
-            raise mistake(self.text, token, f"{name} is a function. Write {name}(...).")
-        if self.ahead.text == "(":
-            known = sorted(FUNCTIONS)
-            choices = f"The functions are {', '.join(known)}."
-        else:
-            known = [*self.variables, *CONSTANTS]
-            choices = f"The names here are {', '.join(known)}."
-        if match := nearest(name, known):
-            choices = f"Did you mean {match!r}?"
-        if len(name) == 2 and set(name) <= {*self.variables, *CONSTANTS}:
-            choices = f"Did you mean {name[0]}*{name[1]}?"
-        raise mistake(self.text, token, f"{name[:40]!r} is unknown. {choices}")
-
-    def unexpected(self) -> ValueError:
-        """The error for what follows a complete term and cannot continue it."""
-        before, token = self.tokens[self.taken - 1], self.ahead
-        if token.kind == "symbol" and token.text != "(":
-            cause = f"{token.text!r} cannot stand here. {_ADVICE.get(token.text, '')}"
-        else:
-            left = "(...)" if before.text == ")" else before.text[-40:]
-            right = "(...)" if token.text == "(" else token.text[:40]
-            cause = f"an operator is missing. To multiply, write {left}*{right}."
-        return mistake(self.text, token, cause.rstrip())
+    meaning: complex | str | _Operation
+    arity: int
+    token: _Token
 
 
 class Formula:
@@ -274,8 +130,8 @@ class Formula:
         self.text, self.variables = text, tuple(variables)
         if isinstance(variables, str) or not all(isinstance(name, str) for name in self.variables):
             raise TypeError(must_be("variables", "a sequence of names", variables))
-        self._program = parse(text, self.variables)
-        self.names = frozenset(action for action, _ in self._program if isinstance(action, str))
+        self._nodes = self._parse(_tokenize(text))
+        self.names = frozenset(n.meaning for n in self._nodes if isinstance(n.meaning, str))
 
     def __call__(self, /, **values: Any) -> Numeric:
         """The value, in the shape to which the variables in `names` broadcast.
@@ -285,24 +141,151 @@ class Formula:
         if not self.names <= values.keys() <= set(self.variables):
             needed, given = sorted(self.names), sorted(values)
             raise TypeError(f"The formula {self.text!r} needs {needed}, but was given {given}.")
-        inputs = {name: _floating(values[name]) for name in self.names}
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for instruction in self._program:
-                # Python's scalars, unlike NumPy's, leave single precision as it is.
-                stack.append(to_scalar(self._result(instruction, stack, inputs)))
-        (result,) = stack
+        # Python's scalars, unlike NumPy's, leave single precision as it is.
+        inputs = {name: to_scalar(_floating(values[name])) for name in self.names}
+        results: list[Any] = []
+        for meaning, arity, token in self._nodes:
+            if isinstance(meaning, _Operation):
+                results[-arity:] = [self._apply(meaning, results[-arity:], token)]
+            else:
+                results.append(inputs[meaning] if isinstance(meaning, str) else meaning)
+        (result,) = results
         return result if is_traced(result) else np.asarray(result)[()]
 
-    def _result(self, instruction: Instruction, stack: list[Any], inputs: dict[str, Any]) -> Any:
-        action, token = instruction
-        if not isinstance(action, Operation):
-            return inputs[action] if isinstance(action, str) else action
-        operands = [stack.pop() for _ in range(action.arguments)][::-1]
-        if action.real_only and any(map(np.iscomplexobj, operands)):
+    def _apply(self, operation: _Operation, operands: list[Any], token: _Token) -> Any:
+        if operation.real_only and any(map(np.iscomplexobj, operands)):
             cause = f"{token.text} takes real numbers. Use real(...) or abs(...) inside it."
-            raise mistake(self.text, token, cause)
-        return action.apply(*operands)
+            raise self._error(token, cause)
+        with np.errstate(all="ignore"):
+            result = to_scalar(operation.apply(*operands[:2]))
+            for further in operands[2:]:  # Of min or max.
+                result = to_scalar(operation.apply(result, further))
+        return result
+
+    def _parse(self, tokens: list[_Token]) -> list[_Node]:
+        """The syntax tree with each node after its operands, so that nothing need recurse."""
+        meanings = self._check_tokens(tokens)
+        # Python sees `_` for each number and name, so its keywords, its literals and its Unicode
+        # normalisation play no part. Each token takes three columns, which lead back to it.
+        words = [token.text if token.kind == "symbol" else "_" for token in tokens[:-1]]
+        source = "".join(word.replace("^", "**").ljust(3) for word in words)
+        try:
+            pending = [ast.parse(source, mode="eval").body]
+        except SyntaxError as error:
+            # Each token suits its neighbours, so only a bracket can be at fault.
+            bracket = tokens[(error.offset or 0) // 3]
+            fault = "is never closed" if bracket.text == "(" else "closes nothing"
+            raise self._error(bracket, f"this {bracket.text!r} {fault}.") from None
+
+        nodes = []
+        while pending:
+            node = pending.pop()
+            token = tokens[node.col_offset // 3]
+            match node:
+                case ast.Name():
+                    meaning, operands = meanings[token], []
+                case ast.UnaryOp(operator, operand):
+                    meaning, operands = _OPERATORS[type(operator)], [operand]
+                case ast.BinOp(left, operator, right):
+                    meaning, operands = _OPERATORS[type(operator)], [left, right]
+                case ast.Call(ast.Name(), operands):
+                    meaning = self._function(token, len(operands))
+                case ast.Tuple([_, second, *_]):
+                    comma = next(t for t in tokens[second.col_offset // 3 :: -1] if t.text == ",")
+                    cause = "',' cannot stand here. Decimals take a point, as in 0.5."
+                    raise self._error(comma, cause)
+                case _:
+                    raise self._error(token, "this is no part of a formula.")
+            nodes.append(_Node(meaning, len(operands), token))
+            pending += operands
+        return nodes[::-1]
+
+    def _check_tokens(self, tokens: list[_Token]) -> dict[_Token, complex | str | _Operation]:
+        """What the numbers and variables mean. Python could not say what is wrong in our terms."""
+        meanings: dict[_Token, complex | str | _Operation] = {}
+        wants_operand = True
+        for token, following in itertools.pairwise([*tokens, tokens[-1]]):
+            advice = _ADVICE.get(token.text, "")
+            if not wants_operand:
+                if token.kind == "symbol" and token.text not in (*_OPERATOR_SYMBOLS, ",", ")"):
+                    raise self._error(token, f"{token.text!r} cannot stand here. {advice}")
+                wants_operand = token.text != ")"
+            elif token.kind in ("number", "name"):
+                wants_operand = token.text in FUNCTIONS and following.text == "("
+                if not wants_operand:
+                    meanings[token] = self._meaning(token, following)
+            elif token.text not in ("(", "+", "-"):
+                found = repr(token.text) if token.text else "the end"
+                cause = f"expected a number, a name or '(', but found {found}. {advice}"
+                raise self._error(token, cause)
+            if not wants_operand and (
+                following.kind in ("number", "name") or following.text == "("
+            ):
+                left = "(...)" if token.text == ")" else token.text[-40:]
+                right = "(...)" if following.text == "(" else following.text[:40]
+                cause = f"an operator is missing. To multiply, write {left}*{right}."
+                raise self._error(following, cause)
+        return meanings
+
+    def _meaning(self, token: _Token, following: _Token) -> complex | str:
+        name, known = token.text, [*self.variables, *CONSTANTS]
+        if token.kind == "number":
+            return self._number(token)
+        if name in known:
+            return name if name in self.variables else CONSTANTS[name]
+        if name in FUNCTIONS:
+            raise self._error(token, f"{name} is a function. Write {name}(...).")
+        if len(name) == 2 and set(name) <= set(known):
+            advice = f" Did you mean {name[0]}*{name[1]}?"
+        elif following.text == "(":
+            known = sorted(FUNCTIONS)
+            advice = suggestion(name, known) or f" The functions are {', '.join(known)}."
+        else:
+            advice = suggestion(name, known) or f" The names here are {', '.join(known)}."
+        raise self._error(token, f"{name[:40]!r} is unknown.{advice}")
+
+    def _number(self, token: _Token) -> complex:
+        digits, suffix = token.text.rstrip("ij"), token.text[-1]
+        if suffix in self.variables:
+            raise self._error(token, f"{suffix} is a variable. Write {digits}*{suffix}.")
+        if math.isinf(float(digits)):
+            raise self._error(token, "this number is too large for floating point.")
+        return complex(0, float(digits)) if suffix in "ij" else float(digits)
+
+    def _function(self, name: _Token, given: int) -> _Operation:
+        function = FUNCTIONS[name.text]
+        if given == function.arguments or (name.text in ("min", "max") and given > 2):
+            return function
+        wanted = "one argument" if function.arguments == 1 else "two arguments"
+        raise self._error(name, f"{name.text} takes {wanted}, but was given {given}.")
+
+    def _error(self, token: _Token, cause: str) -> ValueError:
+        """An error that shows the formula around `token`."""
+        start, stop = max(0, token.start - 40), token.start + 40
+        before, after = "…" if start else "", "…" if stop < len(self.text) else ""
+        excerpt = before + self.text[start:stop] + after
+        place = f"In the formula {excerpt!r}, at character {token.start + 1}"
+        return ValueError(f"{place}: {cause.rstrip()}")
+
+
+def _tokenize(text: str) -> list[_Token]:
+    """The tokens of a formula that is within the limits, and one more for its end."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"A formula may have at most {MAX_LENGTH:,} characters, but had {len(text):,}."
+        )
+    tokens = [
+        _Token(str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
+        for match in _TOKEN.finditer(text)
+    ]
+    if (count := sum(token.text in _OPERATOR_SYMBOLS for token in tokens)) > MAX_OPERATORS:
+        raise ValueError(
+            f"A formula may have at most {MAX_OPERATORS:,} operators, but had {count:,}."
+        )
+    depths = itertools.accumulate({"(": 1, ")": -1}.get(token.text, 0) for token in tokens)
+    if max(depths, default=0) > MAX_NESTING:
+        raise ValueError(f"A formula's brackets may be nested at most {MAX_NESTING} deep.")
+    return [*tokens, _Token("end", "", len(text))]
 
 
 def _floating(value: Any) -> Numeric:

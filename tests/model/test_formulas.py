@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from logkg_jax.model.formulas import FUNCTIONS, MAX_LENGTH, MAX_NESTING, Formula
+from logkg_jax.model.formulas import FUNCTIONS, MAX_LENGTH, MAX_NESTING, MAX_OPERATORS, Formula
 
 x = np.linspace(-1.9, 2.3, 8)
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -63,6 +63,7 @@ def test_derivatives_at_the_centre_and_far_in_the_tails():
 def test_precision_follows_the_variables_and_integers_do_not_wrap():
     formula = Formula("sqrt(2) * pi * x^x", ["x"])
     assert jax.eval_shape(lambda x: formula(x=x), np.float32(x)).dtype == np.float32
+    assert Formula("min(1, 2, x)", ["x"])(x=np.float32(x)).dtype == np.float32
     assert Formula("x^x", ["x"])(x=np.array([100]))[0] == pytest.approx(1e200)
 
 
@@ -109,17 +110,48 @@ def test_errors_name_the_position_and_the_cause(text, character, cause):
         Formula(text, ["x", "width"])(x=x)
 
 
-@pytest.mark.parametrize(("left", "right"), [("(", ")"), ("abs(", ")"), ("-", ""), ("1^", "")])
-def test_nesting_is_limited(left, right):
-    assert Formula(left * MAX_NESTING + "1" + right * MAX_NESTING, [])() == 1
+ONLY_PYTHON = r"""
+    0x10 | 1_000 | 1J | True | 'a' | f'{x}' | ... | ｘ | x[0] | x % 2 | x // 2 | x @ x | ~x | x == x
+    | x # 1 | x; x | x \ | (x := 1) | () | (x,) | abs(x,) | abs(*x) | abs(x=1) | (abs)(x) | not x
+    | abs(x)(x) | lambda: x | x if x else x | abs(x for x in x) | x * * 2
+"""
+
+
+@pytest.mark.parametrize("text", [text.strip() for text in ONLY_PYTHON.split("|")])
+def test_what_only_python_would_take_is_refused(text):
+    with pytest.raises(ValueError, match=r"^In the formula"):
+        Formula(text, ["x"])
+
+
+def test_names_and_numbers_are_read_as_they_are_written():
+    # Python would take two of these for keywords, and the micro sign for a mu.
+    values = {"lambda": 2, "None": 3, "\N{MICRO SIGN}": 5, "\N{GREEK SMALL LETTER MU}": 7, "_": 11}
+    formula = Formula(" * ".join(values) + " + 010", list(values))
+    assert (formula.names, formula(**values)) == (set(values), 2320)
+
+
+@pytest.mark.parametrize("left", ["(", "abs("])
+def test_nesting_is_limited(left):
+    assert Formula(left * MAX_NESTING + "1" + ")" * MAX_NESTING, [])() == 1
     for depth in (MAX_NESTING + 1, 1900):
         with pytest.raises(ValueError, match=f"at most {MAX_NESTING} deep"):
-            Formula(left * depth + "1" + right * depth, [])
+            Formula(left * depth + "1" + ")" * depth, [])
 
 
-def test_length_is_limited_and_long_chains_do_not_recurse():
-    longest = "+1" * (MAX_LENGTH // 2)
-    assert Formula(longest, [])() == MAX_LENGTH // 2
+@pytest.mark.parametrize(("link", "value"), [("1+", MAX_OPERATORS + 1), ("-", 1), ("1^", 1)])
+def test_the_longest_chains_fit_the_stack_inside_the_deepest_brackets(link, value):
+    def chain(count):
+        return "abs(" * MAX_NESTING + link * count + "1" + ")" * MAX_NESTING
+
+    assert Formula(chain(MAX_OPERATORS), [])() == value
+    for count in (MAX_OPERATORS + 1, 4000):
+        with pytest.raises(ValueError, match="at most 1,000 operators"):
+            Formula(chain(count), [])
+
+
+def test_length_is_limited():
+    longest = "1".zfill(MAX_LENGTH)
+    assert Formula(longest, [])() == 1
     with pytest.raises(ValueError, match="at most 10,000 characters"):
         Formula(longest + "1", [])
 
