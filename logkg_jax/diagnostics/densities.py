@@ -63,21 +63,6 @@ def momentum(problem: Problem, state: State) -> Array:
     return problem.grid.integrate(momentum_density(problem, state))
 
 
-def checked_density(density: Density) -> Density:
-    """Refuse what is not a function."""
-    if not callable(density):
-        raise TypeError(
-            must_be("density", "a function such as diagnostics.energy_density", density)
-        )
-    return density
-
-
-def values_of(density: Density | None, problem: Problem, state: State) -> Array:
-    """What `density` gives, if that is a field. `None` stands for u."""
-    values = state.u if density is None else density(problem, state)
-    return problem.grid.as_field("what density returns", values)
-
-
 def wavenumbers(grid: Grid) -> tuple[Numeric, ...]:
     """The rising k of a `Spectrum`: one array per axis, which broadcast against each other."""
     periods = [n if wall.wraps else 2 * n for wall, n in zip(grid.walls, grid.cells, strict=True)]
@@ -133,3 +118,18 @@ class Mode(eqx.Module):
         pairs = zip(per_axis("k", self.k, grid.ndim), grid.coords, strict=True)
         wave = jnp.exp(-1j * sum(k * x for k, x in pairs)) / math.prod(grid.lengths)
         return grid.integrate(values * jnp.broadcast_to(cast(wave, values.dtype), values.shape))
+
+
+def checked_density(density: Density) -> Density:
+    """Refuse what is not a function."""
+    if not callable(density):
+        raise TypeError(
+            must_be("density", "a function such as diagnostics.energy_density", density)
+        )
+    return density
+
+
+def values_of(density: Density | None, problem: Problem, state: State) -> Array:
+    """What `density` gives, if that is a field. `None` stands for u."""
+    values = state.u if density is None else density(problem, state)
+    return problem.grid.as_field("what density returns", values)

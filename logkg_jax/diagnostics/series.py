@@ -19,7 +19,13 @@ from logkg_jax.space.grid import along
 
 Window = tuple[Scalar | None, Scalar | None] | None
 
+# The share of the largest time by which rounding may have moved any of them.
 _SLACK = 1e-9
+
+# How far beyond the level a crossing must go to count, as shares of the series' swing from it.
+_MARGINS = 0.25 / 2.0 ** np.arange(12)
+# A skipped cycle doubles an interval, and a false crossing at least halves one.
+_LARGEST_RATIO = 1.6
 
 
 class Frequencies(NamedTuple):
@@ -60,7 +66,7 @@ def period(series: Any, window: Window = None, *, level: Scalar | None = None) -
     if values.ndim != 1:
         raise ValueError(f"A period needs one value per time, but the shape was {values.shape}.")
     level = None if level is None else real_number("level", level)
-    result, crosses, is_regular = mean_period(t, values.real, used, level)
+    result, crosses, is_regular = _mean_period(t, values.real, used, level)
     too_few = (
         "A period needs two clear crossings of the level in one direction, but there were fewer. "
         "For a series that grows or decays, give the level, and a window of a few periods."
@@ -168,12 +174,6 @@ def _slack(t: Numeric) -> Numeric:
     return xp.maximum(_SLACK * size, xp.minimum(2 * ulp(np.float32) * size, 0.01 * interval))
 
 
-# As shares of the series' swing from the level.
-_MARGINS = 0.25 / 2.0 ** np.arange(12)
-# A skipped cycle doubles an interval, and a false crossing at least halves one.
-_LARGEST_RATIO = 1.6
-
-
 class _Cycles(NamedTuple):
     """The whole cycles from the first crossing in one direction to the last."""
 
@@ -183,7 +183,7 @@ class _Cycles(NamedTuple):
 
 
 @jax.jit
-def mean_period(
+def _mean_period(
     t: Array, values: Array, used: Array, level: Numeric | None
 ) -> tuple[Array, Array, Array]:
     """The period, whether the series crosses often enough, and whether it does so regularly.

@@ -20,7 +20,13 @@ from logkg_jax.exact.state import (
 from logkg_jax.model.equation import LogKG
 from logkg_jax.space.grid import Grid
 
+# A centre within this share of the axis from a wall is on it.
 _ROUND_OFF = 1e-7
+
+# To invert a pulson's time as a function of its angle.
+_NEWTON_STEPS = 14
+# b₀ cosh θ is beyond any field that a run can hold.
+_LARGEST_ANGLE = 340.0
 
 
 class Lump(ExactState):
@@ -177,11 +183,6 @@ class QBall(Lump):
     def period(self, equation: LogKG) -> Scalar:
         """The time of one turn of the phase, in the Q-ball's rest frame."""
         return 2 * math.pi / namespace(self).abs(self.omega)
-
-
-_NEWTON_STEPS = 14
-# b₀ cosh θ is beyond any field that a run can hold.
-_LARGEST_ANGLE = 340.0
 
 
 class Pulson(Lump):

@@ -13,6 +13,20 @@ from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialState
 from logkg_jax.space.grid import Grid
 
+_Integrand = Callable[[Numeric], Numeric]
+
+# The tanh-sinh rule on (0, 1), which is not troubled by a logarithm at either end.
+_SPACING = 1 / 16
+_ABSCISSAE = np.arange(-51, 52) * _SPACING
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ABSCISSAE)))
+_WEIGHTS = (
+    _SPACING * np.pi / 4 * np.cosh(_ABSCISSAE) / np.cosh(np.pi / 2 * np.sinh(_ABSCISSAE)) ** 2
+)
+
+# `log_remainder` is a series in 1 − r up to this size.
+_SERIES_RADIUS = 0.15
+_SERIES = [1 / ((k + 1) * (k + 2)) for k in reversed(range(18))]
+
 
 class ExactState(InitialState):
     """The base of the closed-form solutions for ε = 0. Each follows the λ and m² at hand.
@@ -69,19 +83,7 @@ def lorentz_factor(velocity: Numeric | None) -> Scalar:
     return (slower - square) ** -0.5
 
 
-Integrand = Callable[[Numeric], Numeric]
-
-# The tanh-sinh rule on (0, 1), which is not troubled by a logarithm at either end.
-_SPACING = 1 / 16
-_GRID = np.arange(-51, 52) * _SPACING
-_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_GRID)))
-_WEIGHTS = _SPACING * np.pi / 4 * np.cosh(_GRID) / np.cosh(np.pi / 2 * np.sinh(_GRID)) ** 2
-
-_SERIES_RADIUS = 0.15
-_SERIES = [1 / ((k + 1) * (k + 2)) for k in reversed(range(18))]
-
-
-def integral(integrand: Integrand, end: Scalar) -> Numeric:
+def integral(integrand: _Integrand, end: Scalar) -> Numeric:
     """∫ from 0 to each `end`."""
     xp = namespace(end)
     end = xp.asarray(end)
@@ -89,7 +91,7 @@ def integral(integrand: Integrand, end: Scalar) -> Numeric:
     return end * namespace(values).dot(values, _WEIGHTS)
 
 
-def invert_integral(integrand: Integrand, target: Numeric, limit: float, steps: int) -> Numeric:
+def invert_integral(integrand: _Integrand, target: Numeric, limit: float, steps: int) -> Numeric:
     """The y within ±`limit` at which the integral of a positive `integrand` reaches `target`."""
 
     def newton(_: object, y: Numeric) -> Numeric:

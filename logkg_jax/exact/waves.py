@@ -25,6 +25,11 @@ from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import Front
 from logkg_jax.space.grid import Grid
 
+# Beyond this distance a kink's profile K is ±1 to round-off.
+_FAR = 30.0
+# To invert the distance as a function of K.
+_NEWTON_STEPS = 5
+
 
 class TravellingGausson(ExactState):
     """u = A exp(−λ (k·x − ct)² / (2 (c² − |k|²))), with A² = exp(1 − m²/λ).
@@ -103,7 +108,7 @@ class PlaneWave(ExactState):
     def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         k, omega = per_axis("k", self.k, grid.ndim), self.frequency(equation)
         angle = sum(k_i * x for k_i, x in zip(k, grid.coords, strict=True)) - omega * t + self.phase
-        fits = math.prod(_fits(k_i, grid, axis) for axis, k_i in enumerate(k))
+        fits = math.prod(_fits_axis(k_i, grid, axis) for axis, k_i in enumerate(k))
         u = fits * self.amplitude * namespace(angle).exp(1j * angle)
         return u, -1j * omega * u
 
@@ -127,27 +132,6 @@ class PlaneWave(ExactState):
     def charge(self, equation: LogKG, grid: Grid) -> Scalar:
         """The charge in the box."""
         return -2 * self.frequency(equation) * self.amplitude**2 * math.prod(grid.lengths)
-
-
-def _fits(k: Scalar, grid: Grid, axis: int) -> Scalar:
-    if not grid.walls[axis].wraps:
-        wall = f"A PlaneWave cannot run into the {grid.boundary[axis]} walls of axis {axis}"
-        return one_or_nan(k == 0, lambda: f"{wall}: k must be 0 along it, but was {k:g}.")
-    fundamental = 2 * math.pi / grid.lengths[axis]
-    count = k / fundamental
-    whole = namespace(count).round(count)
-    return one_or_nan(
-        abs(count - whole) <= ulp(count.dtype) ** 0.5,
-        lambda: (
-            f"A PlaneWave needs whole wavelengths on the periodic axis {axis}, but k = {k:g} makes "
-            f"{count:.9g}. The nearest k that fits is {float(whole * fundamental)!r}."
-        ),
-    )
-
-
-# Beyond this distance K is ±1 to round-off.
-_FAR = 30.0
-_NEWTON_STEPS = 5
 
 
 class Kink(ExactState):
@@ -211,6 +195,23 @@ class Kink(ExactState):
         lam = equation.lam * self._exists(equation.lam > 0, "lam > 0", lam=equation.lam)
         sign = self.sign * self._exists(abs(self.sign) == 1, "sign = ±1", sign=self.sign)
         return sign * namespace(equation).exp(-equation.m2 / (2 * lam))
+
+
+def _fits_axis(k: Scalar, grid: Grid, axis: int) -> Scalar:
+    """1 if a plane wave with this k solves the equation along `axis`."""
+    if not grid.walls[axis].wraps:
+        wall = f"A PlaneWave cannot run into the {grid.boundary[axis]} walls of axis {axis}"
+        return one_or_nan(k == 0, lambda: f"{wall}: k must be 0 along it, but was {k:g}.")
+    fundamental = 2 * math.pi / grid.lengths[axis]
+    count = k / fundamental
+    whole = namespace(count).round(count)
+    return one_or_nan(
+        abs(count - whole) <= ulp(count.dtype) ** 0.5,
+        lambda: (
+            f"A PlaneWave needs whole wavelengths on the periodic axis {axis}, but k = {k:g} makes "
+            f"{count:.9g}. The nearest k that fits is {float(whole * fundamental)!r}."
+        ),
+    )
 
 
 def _slowness(y: Numeric) -> Numeric:

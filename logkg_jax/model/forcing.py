@@ -1,4 +1,4 @@
-"""Damping, the absorbing layer, and sources."""
+"""The terms that take energy from the field or give it some: damping and sources."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +16,7 @@ from logkg_jax.base.precision import has_float64
 from logkg_jax.model.sampling import check_arity, on_grid, spread
 from logkg_jax.space.grid import Grid
 
+# An absorbing layer's default share of each axis, and the power of the depth by which it rises.
 _DEFAULT_SHARE = 0.2
 _POWER = 2
 
@@ -55,16 +56,6 @@ class AbsorbingLayer(eqx.Module):
             depth = xp.maximum(abs(x - (a + b) / 2) - ((b - a) / 2 - width), 0) / thickness
             total = total + self.strength * (_POWER + 1) / (2 * thickness) * depth**_POWER
         return fits * total
-
-
-def damping_on_grid(damping: Any, grid: Grid) -> Numeric:
-    """γ as a number or an array, from whatever `Problem` takes."""
-    if isinstance(damping, AbsorbingLayer):
-        return damping.sample(grid)
-    gamma = on_grid("damping", damping, grid, real=True)
-    if not is_traced(gamma) and np.min(gamma) < 0:
-        raise ValueError(must_be("damping", "zero or positive everywhere", np.min(gamma)))
-    return gamma
 
 
 class Source(eqx.Module):
@@ -110,3 +101,13 @@ class Source(eqx.Module):
 
     def __repr__(self) -> str:
         return "Source(not kept)" if self.closure is None else "Source(…)"
+
+
+def damping_on_grid(damping: Any, grid: Grid) -> Numeric:
+    """γ as a number or an array, from whatever `Problem` takes."""
+    if isinstance(damping, AbsorbingLayer):
+        return damping.sample(grid)
+    gamma = on_grid("damping", damping, grid, real=True)
+    if not is_traced(gamma) and np.min(gamma) < 0:
+        raise ValueError(must_be("damping", "zero or positive everywhere", np.min(gamma)))
+    return gamma

@@ -1,4 +1,4 @@
-"""What a run can start from: plain data, and sums of scaled states."""
+"""What a run can start from: plain data, noise, and sums of scaled states."""
 
 import abc
 import math
@@ -111,7 +111,7 @@ class InitialData(InitialState):
         self._nodes = u_nodes, v_nodes
 
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
-        require_start(self, t)
+        _require_start(self, t)
         u, v = self._on_grid(grid)
         return namespace(u).broadcast_to(u, grid.shape), namespace(v).broadcast_to(v, grid.shape)
 
@@ -133,80 +133,6 @@ class InitialData(InitialState):
         for name, nodes in zip(("u0", "v0"), self._nodes, strict=True):
             require_nodes(name, nodes, grid)
         return on_grid("u0", self.u0, grid), on_grid("v0", self.v0, grid)
-
-
-class Superposition(InitialState):
-    """A sum of states, each times a number. Only far-apart lumps make a solution of it.
-
-    Kinks must alternate in sign, and the vacuum that two neighbours share is counted once.
-    """
-
-    terms: tuple[tuple[Numeric, InitialState], ...]
-
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
-        parts = [(weight, *state.at(equation, grid, t)) for weight, state in self.terms]
-        u: Any = sum(weight * u for weight, u, _ in parts)
-        v: Any = sum(weight * v for weight, _, v in parts)
-        return u - _shared_vacuum(self.fronts(equation)), v
-
-    def prepared(self, equation: LogKG, grid: Grid) -> "Superposition":
-        return Superposition(tuple((w, state.prepared(equation, grid)) for w, state in self.terms))
-
-    def fronts(self, equation: LogKG) -> list[Front]:
-        return [
-            Front(front.position, weight * front.vacuum)
-            for weight, state in self.terms
-            for front in state.fronts(equation)
-        ]
-
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
-        xp = namespace(self)
-        largest = xp.max(xp.asarray([abs(weight) for weight, _ in self.terms]))
-        return [
-            (name, share * xp.abs(weight) / xp.where(largest > 0, largest, 1))
-            for weight, state in self.terms
-            for name, share in state.tails(equation, grid, t)
-        ]
-
-    def __repr__(self) -> str:
-        plain = lambda weight: not is_traced(weight) and np.all(weight == 1)  # noqa: E731
-        return " + ".join(f"{s!r}" if plain(w) else f"{w} * {s!r}" for w, s in self.terms)
-
-
-def parts_of(state: InitialState) -> list[InitialState]:
-    """The states that are summed in `state`."""
-    return [part for _, part in _terms(state)]
-
-
-def require_start(state: InitialState, t: Scalar) -> None:
-    """Refuse any time but 0, for a state that is not a solution."""
-    if is_traced(t) or real_number("t", t) != 0:
-        raise ValueError(
-            must_be("t", f"0, the only time at which {type(state).__name__} is known", t)
-        )
-
-
-def _checked(name: str, data: Any) -> tuple[Any, Nodes]:
-    if callable(data):
-        return data, ()
-    given = Labelled.of(name, data)
-    field, nodes = in_axis_order(given, given.values.ndim)
-    return field.values, nodes
-
-
-def _terms(state: InitialState) -> tuple[tuple[Any, InitialState], ...]:
-    return state.terms if isinstance(state, Superposition) else ((np.float64(1), state),)
-
-
-def _shared_vacuum(fronts: list[Front]) -> Scalar:
-    if len(fronts) < 2:
-        return 0.0
-    xp = namespace(fronts)
-    positions, vacua = map(xp.asarray, zip(*fronts, strict=True))
-    vacua = vacua[xp.argsort(positions, stable=True)]
-    alternates = ((vacua[1:] * vacua[:-1].conj()).real < 0).all()
-    complaint = "Kinks must alternate in sign from left to right, but two neighbours had the same."
-    return vacua[:-1].sum() * one_or_nan(alternates, lambda: complaint)
 
 
 class Noise(InitialState):
@@ -246,7 +172,7 @@ class Noise(InitialState):
         self.field = choice("field", field, ["u", "v"])
 
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
-        require_start(self, t)
+        _require_start(self, t)
         count = 2 * self.modes + 1
         size = 32 * max(count**grid.ndim, count * max(grid.shape))
         require_memory(size, f"Noise with {self.modes} modes", "Use fewer modes.")
@@ -263,3 +189,80 @@ class Noise(InitialState):
 
     def prepared(self, equation: LogKG, grid: Grid) -> InitialData:
         return self.sample(equation, grid)
+
+
+class Superposition(InitialState):
+    """A sum of states, each times a number. Only far-apart lumps make a solution of it.
+
+    Kinks must alternate in sign, and the vacuum that two neighbours share is counted once.
+    """
+
+    terms: tuple[tuple[Numeric, InitialState], ...]
+
+    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+        parts = [(weight, *state.at(equation, grid, t)) for weight, state in self.terms]
+        u: Any = sum(weight * u for weight, u, _ in parts)
+        v: Any = sum(weight * v for weight, _, v in parts)
+        return u - _shared_vacuum(self.fronts(equation)), v
+
+    def prepared(self, equation: LogKG, grid: Grid) -> "Superposition":
+        return Superposition(tuple((w, state.prepared(equation, grid)) for w, state in self.terms))
+
+    def fronts(self, equation: LogKG) -> list[Front]:
+        return [
+            Front(front.position, weight * front.vacuum)
+            for weight, state in self.terms
+            for front in state.fronts(equation)
+        ]
+
+    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        xp = namespace(self)
+        largest = xp.max(xp.asarray([abs(weight) for weight, _ in self.terms]))
+        return [
+            (name, share * xp.abs(weight) / xp.where(largest > 0, largest, 1))
+            for weight, state in self.terms
+            for name, share in state.tails(equation, grid, t)
+        ]
+
+    def __repr__(self) -> str:
+        def term(weight: Numeric, state: InitialState) -> str:
+            is_one = not is_traced(weight) and np.all(weight == 1)
+            return repr(state) if is_one else f"{weight} * {state!r}"
+
+        return " + ".join(term(*each) for each in self.terms)
+
+
+def parts_of(state: InitialState) -> list[InitialState]:
+    """The states that are summed in `state`."""
+    return [part for _, part in _terms(state)]
+
+
+def _require_start(state: InitialState, t: Scalar) -> None:
+    """Refuse any time but 0, for a state that is not a solution."""
+    if is_traced(t) or real_number("t", t) != 0:
+        raise ValueError(
+            must_be("t", f"0, the only time at which {type(state).__name__} is known", t)
+        )
+
+
+def _checked(name: str, data: Any) -> tuple[Any, Nodes]:
+    if callable(data):
+        return data, ()
+    given = Labelled.of(name, data)
+    field, nodes = in_axis_order(given, given.values.ndim)
+    return field.values, nodes
+
+
+def _terms(state: InitialState) -> tuple[tuple[Any, InitialState], ...]:
+    return state.terms if isinstance(state, Superposition) else ((np.float64(1), state),)
+
+
+def _shared_vacuum(fronts: list[Front]) -> Scalar:
+    if len(fronts) < 2:
+        return 0.0
+    xp = namespace(fronts)
+    positions, vacua = map(xp.asarray, zip(*fronts, strict=True))
+    vacua = vacua[xp.argsort(positions, stable=True)]
+    alternates = ((vacua[1:] * vacua[:-1].conj()).real < 0).all()
+    complaint = "Kinks must alternate in sign from left to right, but two neighbours had the same."
+    return vacua[:-1].sum() * one_or_nan(alternates, lambda: complaint)

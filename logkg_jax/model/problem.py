@@ -1,4 +1,4 @@
-"""An equation, a grid and initial data: all that a run needs besides its scheme."""
+"""All that a run needs besides its scheme, and the checks that its initial data fit the box."""
 
 import copy
 from collections.abc import Callable
@@ -21,6 +21,11 @@ from logkg_jax.space.grid import Grid
 CONSTANTS = ("lam", "eps", "m2")
 # What `replace` takes that a JAX transformation can trace.
 TRACEABLE = (*CONSTANTS, "u0", "v0", "damping")
+
+# Up to this share of its largest value, what a field has at the edge of the box is a mere tail.
+TAIL = 1e-3
+# With fewer nodes, chance alone makes the seam of a random field stand out.
+_NODES_TO_SEE_A_JUMP = 16
 
 
 class Problem(eqx.Module, Result):
@@ -152,33 +157,17 @@ class Problem(eqx.Module, Result):
         object.__setattr__(self, "_as_given", given)
 
     def _check_can_regrid(self, changes: dict[str, Any]) -> None:
-        bound = [*self.bound_to_grid(), *["source"] * isinstance(self._given["source"], Source)]
-        for name in sorted(bound - changes.keys()):
+        bound = set(self.bound_to_grid())
+        if isinstance(self._given["source"], Source):
+            bound.add("source")
+        if missing := bound - changes.keys():
+            name = min(missing)
             raise ValueError(
                 f"cells cannot change while {name} is an array on the old grid. Pass {name} "
                 "again, as a function of the coordinates. (A problem forgets its functions "
                 "when it passes through a JAX transformation or a file, and its exact state when "
                 "u0 or v0 is replaced.)"
             )
-
-
-def _changed(
-    parts: dict[str, Any], changes: dict[str, Any], equation: LogKG, grid: Grid
-) -> dict[str, Any]:
-    """A problem's `initial`, `damping` and `source`, after `changes`."""
-    parts = {name: changes.get(name, part) for name, part in parts.items()}
-    data = {name: changes[name] for name in ("u0", "v0") if name in changes}
-    if len(data) == 1:
-        old = parts["initial"]
-        old = old if isinstance(old, InitialData) else old.sample(equation, grid)
-        data = {"u0": old.u0, "v0": old.v0, **data}
-    return {**parts, "initial": InitialData(**data)} if data else parts
-
-
-# Up to this share of its largest value, what a field has at the edge of the box is a mere tail.
-TAIL = 1e-3
-# With fewer nodes, chance alone makes the seam of a random field stand out.
-_NODES_TO_SEE_A_JUMP = 16
 
 
 def box_requirements(problem: Problem) -> list[Requirement]:
@@ -194,6 +183,19 @@ def box_requirements(problem: Problem) -> list[Requirement]:
     if problem.has_absorbing_layer:
         requirements.append(_starts_outside_layer(problem, u, v))
     return requirements
+
+
+def _changed(
+    parts: dict[str, Any], changes: dict[str, Any], equation: LogKG, grid: Grid
+) -> dict[str, Any]:
+    """A problem's `initial`, `damping` and `source`, after `changes`."""
+    parts = {name: changes.get(name, part) for name, part in parts.items()}
+    data = {name: changes[name] for name in ("u0", "v0") if name in changes}
+    if len(data) == 1:
+        old = parts["initial"]
+        old = old if isinstance(old, InitialData) else old.sample(equation, grid)
+        data = {"u0": old.u0, "v0": old.v0, **data}
+    return {**parts, "initial": InitialData(**data)} if data else parts
 
 
 def _whole_states(problem: Problem) -> list[Requirement]:

@@ -20,7 +20,13 @@ from logkg_jax.space.slabs import Slabs
 from logkg_jax.space.walls import WALLS, Wall
 
 # With fewer, a node's two neighbours on a periodic axis are the same node.
-MIN_CELLS = 3
+_MIN_CELLS = 3
+
+# The positions that a labelled array gives for each axis: empty where it gives none.
+Nodes: TypeAlias = tuple[tuple[float, ...], ...]
+
+# How far such a position may be from its node, as a share of the spacing.
+_NODE_TOLERANCE = 0.01
 
 
 class Grid(eqx.Module):
@@ -62,7 +68,7 @@ class Grid(eqx.Module):
             raise ValueError(must_be("bounds", "(a, b) with a < b on every axis", bounds))
 
         self.bounds = tuple((a, b) for a, b in limits)
-        self.cells = tuple(integer("cells", n, at_least=MIN_CELLS) for n in _each(cells, ndim))
+        self.cells = tuple(integer("cells", n, at_least=_MIN_CELLS) for n in _each(cells, ndim))
         self.boundary = tuple(choice("boundary", name, WALLS) for name in _each(boundary, ndim))
         self.laplacian = choice("laplacian", laplacian, STENCILS)
         # A wall's ghosts mirror the layers after its own.
@@ -186,28 +192,29 @@ def along(line: Any, axis: int, ndim: int) -> Any:
     return line.reshape([-1 if i == axis % ndim else 1 for i in range(ndim)])
 
 
-def _is_per_axis(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+def as_plain_fields(name: str, fields: Any, grid: Grid) -> Any:
+    """Fields in any container as an array that ends in the grid's axes, with NaN in any gaps."""
+    dimensions = dimensions_of(fields)
+    if not dimensions:
+        may_be_masked = isinstance(fields, np.ma.MaskedArray | list | tuple)
+        return with_gaps(fields) if may_be_masked and not is_traced(fields) else fields
+    field, nodes = in_axis_order(Labelled(name, with_gaps(fields), dimensions), grid.ndim)
+    require_nodes(name, nodes, grid)
+    return field.values
 
 
-def _each(value: Any, ndim: int) -> Sequence[Any]:
-    return value if _is_per_axis(value) else [value] * ndim
+def in_spatial_order(given: Labelled, *, batched: bool = False) -> Numeric:
+    """The values in the order x, y, z, for an array that may be a field on a grid not yet known.
 
-
-def _dimension(**arguments: Any) -> int:
-    counts = {name: len(value) for name, value in arguments.items() if _is_per_axis(value)}
-    ndim = max(counts.values(), default=1)
-    if ndim not in (1, 2, 3) or any(count != ndim for count in counts.values()):
-        given = ", ".join(f"{name} had {count}" for name, count in counts.items())
-        raise ValueError(f"bounds, cells and boundary must agree on 1, 2 or 3 axes, but {given}.")
-    return ndim
-
-
-# The positions that an array gives for each axis. They are empty where it gives none.
-Nodes: TypeAlias = tuple[tuple[float, ...], ...]
-
-# As a share of the spacing.
-_NODE_TOLERANCE = 0.01
+    One that has none of these dimensions is left as it is, and so is a single one with a time. In a
+    `batched` one, the other dimensions hold the members and come first.
+    """
+    spatial = sum(any(axis in dimension for axis in AXES) for dimension in given.dimensions)
+    if batched:
+        ndim, is_field = spatial, spatial < given.values.ndim
+    else:
+        ndim, is_field = given.values.ndim, not any("t" in each for each in given.dimensions)
+    return in_axis_order(given, ndim)[0].values if spatial and is_field else given.values
 
 
 def in_axis_order(given: Labelled, ndim: int) -> tuple[Labelled, Nodes]:
@@ -258,15 +265,21 @@ def are_nodes(positions: np.ndarray, nodes: Any) -> bool:
     return positions.shape == nodes.shape and bool((abs(positions - nodes) <= slack).all())
 
 
-def as_plain_fields(name: str, fields: Any, grid: Grid) -> Any:
-    """Fields in any container as an array that ends in the grid's axes, with NaN in any gaps."""
-    dimensions = dimensions_of(fields)
-    if not dimensions:
-        may_be_masked = isinstance(fields, np.ma.MaskedArray | list | tuple)
-        return with_gaps(fields) if may_be_masked and not is_traced(fields) else fields
-    field, nodes = in_axis_order(Labelled(name, with_gaps(fields), dimensions), grid.ndim)
-    require_nodes(name, nodes, grid)
-    return field.values
+def _is_per_axis(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _each(value: Any, ndim: int) -> Sequence[Any]:
+    return value if _is_per_axis(value) else [value] * ndim
+
+
+def _dimension(**arguments: Any) -> int:
+    counts = {name: len(value) for name, value in arguments.items() if _is_per_axis(value)}
+    ndim = max(counts.values(), default=1)
+    if ndim not in (1, 2, 3) or any(count != ndim for count in counts.values()):
+        given = ", ".join(f"{name} had {count}" for name, count in counts.items())
+        raise ValueError(f"bounds, cells and boundary must agree on 1, 2 or 3 axes, but {given}.")
+    return ndim
 
 
 def _positions(dimension: Dimension, target: Dimension) -> np.ndarray:

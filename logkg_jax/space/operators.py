@@ -16,6 +16,7 @@ from logkg_jax.space.differences import symbol
 from logkg_jax.space.grid import Grid, along
 from logkg_jax.space.slabs import exchange_ghosts, own_share, turn
 
+# On a line of up to this many nodes, one product with a matrix is quicker than two complex FFTs.
 _MATRIX_NODES = 160
 
 
@@ -44,7 +45,7 @@ def function_of_laplacian(
     """function(−scale · Δ_h) u, by the FFT."""
 
     def apply(u: Field, grid: Grid, scale: Array) -> Field:
-        return apply_function(grid, lambda eigenvalue: function(scale * eigenvalue), u)
+        return _apply_function(grid, lambda eigenvalue: function(scale * eigenvalue), u)
 
     return pin(grid, _on_each_slab(apply, grid, u, scale))
 
@@ -53,7 +54,7 @@ def derivative(grid: Grid, u: Field, axis: int) -> Field:
     """∂u/∂x along one axis, to the order of the grid's Laplacian."""
     h = cast(grid.spacing[axis], u.dtype)
     if grid.stencil is None:
-        phases, series = fourier_series(grid, u, axis)
+        phases, series = _fourier_series(grid, u, axis)
         # The shortest wave is a cosine through the nodes, so it has no slope there.
         factor = cast(1j * np.where(abs(phases) < np.pi * (1 - 1e-12), phases, 0), u.dtype)
         slope = jnp.fft.ifft(series * along(factor, axis, u.ndim), axis=axis, norm="forward")
@@ -78,25 +79,9 @@ def _on_each_slab(operator: Callable[..., Field], grid: Grid, u: Field, *numbers
     return grid.slabs.map(operator, u, grid, *numbers)
 
 
-def _spectral_laplacian(u: Field, grid: Grid) -> Field:
-    if grid.boundary != ("periodic",) or u.size > _MATRIX_NODES or not jnp.iscomplexobj(u):
-        return apply_function(grid, jnp.negative, u)
-    # On so short a line, one product with the matrix is quicker than two complex FFTs.
-    column = np.fft.irfft(-symbol(None, 2 * np.pi * np.fft.rfftfreq(u.size)), u.size)
-    distance = abs(np.subtract.outer(*[np.arange(u.size)] * 2))
-    matrix = cast(column[np.minimum(distance, u.size - distance)], u.dtype)
-    parts = jnp.matmul(jnp.stack([u.real, u.imag]), matrix, precision="highest")
-    return lax.complex(*parts * cast(1 / grid.spacing[0] ** 2, u.dtype))
-
-
-def _fast_solve(rhs: Field, grid: Grid, shift: Array | float, coupling: Array) -> Field:
-    coupling = cast(coupling, rhs.dtype)
-    return apply_function(grid, lambda eigenvalue: 1 / (shift + coupling * eigenvalue), rhs)
-
-
 def _stencil_laplacian(u: Field, grid: Grid) -> Field:
     assert grid.stencil is not None
-    neighbours, total = Neighbours(grid, u, grid.stencil.reach), jnp.zeros_like(u)
+    neighbours, total = _Neighbours(grid, u, grid.stencil.reach), jnp.zeros_like(u)
     for axis, h in enumerate(grid.spacing):
         for weight, (left, right) in zip(grid.stencil.second, neighbours.along(axis), strict=True):
             # Differences of neighbours are nearly exact; left − 2 centre + right is not.
@@ -108,12 +93,12 @@ def _stencil_laplacian(u: Field, grid: Grid) -> Field:
 def _stencil_derivative(u: Field, grid: Grid, axis: int) -> Field:
     assert grid.stencil is not None
     pairs = zip(
-        grid.stencil.first, Neighbours(grid, u, grid.stencil.reach).along(axis), strict=True
+        grid.stencil.first, _Neighbours(grid, u, grid.stencil.reach).along(axis), strict=True
     )
     return sum((weight * (right - left) for weight, (left, right) in pairs), jnp.zeros_like(u))
 
 
-class Neighbours:
+class _Neighbours:
     """The neighbours of `u` within `reach` nodes. On a split grid, `u` is this device's slab.
 
     XLA turns this form into plain vector loops. The field is stored once, with ghost layers on its
@@ -156,7 +141,22 @@ class Neighbours:
         return wall.ghosts(u, axis, self._reach)
 
 
-def apply_function(grid: Grid, function: Callable[[Array], Array], u: Field) -> Field:
+def _spectral_laplacian(u: Field, grid: Grid) -> Field:
+    if grid.boundary != ("periodic",) or u.size > _MATRIX_NODES or not jnp.iscomplexobj(u):
+        return _apply_function(grid, jnp.negative, u)
+    column = np.fft.irfft(-symbol(None, 2 * np.pi * np.fft.rfftfreq(u.size)), u.size)
+    distance = abs(np.subtract.outer(*[np.arange(u.size)] * 2))
+    matrix = cast(column[np.minimum(distance, u.size - distance)], u.dtype)
+    parts = jnp.matmul(jnp.stack([u.real, u.imag]), matrix, precision="highest")
+    return lax.complex(*parts * cast(1 / grid.spacing[0] ** 2, u.dtype))
+
+
+def _fast_solve(rhs: Field, grid: Grid, shift: Array | float, coupling: Array) -> Field:
+    coupling = cast(coupling, rhs.dtype)
+    return _apply_function(grid, lambda eigenvalue: 1 / (shift + coupling * eigenvalue), rhs)
+
+
+def _apply_function(grid: Grid, function: Callable[[Array], Array], u: Field) -> Field:
     """function(−Δ_h) u. On a split grid, `u` is this device's slab.
 
     The field is first unfolded across its walls, which makes the FFT a sine or cosine transform.
@@ -189,7 +189,7 @@ def apply_function(grid: Grid, function: Callable[[Array], Array], u: Field) -> 
     return result[tuple(map(slice, shape))]
 
 
-def fourier_series(grid: Grid, u: Array, axis: int) -> tuple[np.ndarray, Array]:
+def _fourier_series(grid: Grid, u: Array, axis: int) -> tuple[np.ndarray, Array]:
     """Along one axis: each wave's phase step from node to node, and its coefficient in `u`."""
     unfolded = grid.walls[axis].unfold(u, axis)
     phases = 2 * np.pi * np.fft.fftfreq(unfolded.shape[axis])
