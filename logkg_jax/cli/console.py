@@ -1,27 +1,56 @@
-"""Results on standard output, and everything else on standard error, one line at a time."""
+"""What the command gives back: results on standard output, lines on standard error, a code."""
 
 import contextlib
+import enum
 import json
 import math
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from logkg_jax.cli.wording import for_the_shell
-
 # Another library's plans are nothing that a user of the command can act on.
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+# The flags and keys that stand for the Python keywords in the library's advice.
+_TERMS = {
+    r"""resume\((['"])(.*?)\1\)""": r"`logkg resume \1\2\1`",
+    r" logkg_jax\.last_unfinished\(\)[^.]*\.": "",
+    r"strict=False": "--no-strict",
+    r"overwrite=True": "--overwrite",
+    r"(saveat=)?SaveAt\(every=\.\.\.\)": "--every N",
+    r"give saveat\b": "give --every N",
+    r"""record=\{"name": Record\(\.\.\.\)\}""": "--record NAME",
+    r"with a Record\b": "with --record",
+    r"\b(with|use|by|no) stop_when\b": r"\1 [stop]",
+    r"With output=path, solve keeps": "With -o FILE, the run keeps",
+    r"with name=": "with --name",
+    r"""\bkind=['"](\w+)['"]""": r"--kind \1",
+}
+
+
+class Exit(enum.IntEnum):
+    """Python itself exits with 1 on a fault in the program, and a shell adds 128 to a signal."""
+
+    OK = 0
+    BAD_INPUT = 2
+    RUN_FAILED = 3
+    FIT_UNCONVERGED = 4
+    OUT_OF_RESOURCES = 5
+    INTERRUPTED = 130
+    PIPE_CLOSED = 141
 
 
 def tell(message: object, kind: str = "") -> None:
     """One line on standard error, which steps round a progress bar."""
-    line = " ".join(["logkg:", *[f"{kind}:"] * bool(kind), *for_the_shell(str(message)).split()])
     if sys.stderr is None:
         return
+    text = f"logkg: {kind}: {message}" if kind else f"logkg: {message}"
+    for python, shell in _TERMS.items():
+        text = re.sub(python, shell, text)
     write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print
     with contextlib.suppress(OSError):
-        write(line, file=sys.stderr)
+        write(" ".join(text.split()), file=sys.stderr)
 
 
 @contextlib.contextmanager

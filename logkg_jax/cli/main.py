@@ -1,22 +1,28 @@
-"""The `logkg` command: from its words to an exit code."""
+"""The `logkg` command as a process: its signals, its cache of compilations and its exit code."""
 
-import argparse
 import contextlib
 import errno
-import importlib
 import io
 import os
+import shlex
 import signal
 import sys
 import threading
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
+from importlib import resources
+from pathlib import Path
 from typing import Any
 
+import click
+import platformdirs
+
 from logkg_jax.base.errors import is_bad_input
-from logkg_jax.cli import grammar
-from logkg_jax.cli.console import plain_warnings, tell
-from logkg_jax.cli.exits import Exit
+from logkg_jax.cli.console import Exit, plain_warnings, tell
+from logkg_jax.cli.options import Arguments, parse
+
+MAX_CACHE_BYTES = 500_000_000
 
 _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EIO)
 
@@ -51,31 +57,75 @@ def main(argv: Sequence[str] | None = None) -> int:
         return code
 
 
-def _execute(words: list[str], owns_process: bool) -> int:
-    try:
-        arguments = grammar.parse(words)
-    except SystemExit:  # Help or the version was printed.
-        return Exit.OK
-    with plain_warnings(quiet=arguments.quiet), _jax_for(arguments, owns_process):
-        command = importlib.import_module(f"logkg_jax.cli.{arguments.command}")
-        if owns_process:
-            _on_signals(signal.default_int_handler)
-        return command.execute(arguments)
-
-
-def _jax_for(
-    arguments: argparse.Namespace, owns_process: bool
-) -> contextlib.AbstractContextManager:
-    if arguments.command == "init":
-        return contextlib.nullcontext()
+def use_cache(*, enabled: bool) -> None:
+    """Keep compiled programs in the folder that JAX is set to, or else in the user's."""
     import jax
 
-    from logkg_jax.cli.cache import cached_compilations
+    if not enabled:
+        jax.config.update("jax_enable_compilation_cache", False)
+    if not jax.config.jax_enable_compilation_cache:
+        return
+    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    # JAX keeps only what took a second, but a run's time goes into many shorter compilations.
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # An entry that cannot be read or written is compiled as if there were no cache.
+    warnings.filterwarnings("ignore", ".*persistent compilation cache")
 
-    jax.config.update("jax_enable_x64", True)
-    if not owns_process:
-        return contextlib.nullcontext()
-    return cached_compilations(enabled=not arguments.no_cache)
+
+def _execute(words: list[str], owns_process: bool) -> int:
+    try:
+        arguments = parse(words)
+    except click.exceptions.Exit:  # Help or the version was printed.
+        return Exit.OK
+    if arguments.command == "init":
+        return _init(arguments)
+    with plain_warnings(quiet=arguments.quiet):
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        if owns_process:
+            use_cache(enabled=not arguments.no_cache)
+        from logkg_jax.cli.commands import COMMANDS
+
+        if owns_process:
+            _on_signals(signal.default_int_handler)
+        return COMMANDS[arguments.command](arguments)
+
+
+def _init(arguments: Arguments) -> Exit:
+    """Write the commented run file. This one command needs no JAX."""
+    template = resources.files(__package__).joinpath("template.toml").read_text("utf-8")
+    if str(arguments.file) == "-":
+        print(template, end="")
+        return Exit.OK
+    path = Path(os.path.expanduser(arguments.file))
+    mode = "w" if arguments.overwrite or path.is_dir() else "x"
+    try:
+        with path.open(mode, encoding="utf-8") as file:
+            file.write(template)
+    except FileExistsError:
+        raise ValueError(f"{path} exists. Give another name, or add --overwrite.") from None
+    print(f"Wrote {path}. Next: logkg run {shlex.quote(str(path))}")
+    return Exit.OK
+
+
+def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
+    """The exit code and the message for an error, or `None` if it is the program's own fault."""
+    if isinstance(error, KeyboardInterrupt):
+        return Exit.INTERRUPTED, " ".join(["Interrupted.", *getattr(error, "__notes__", [])])
+    if isinstance(error, BrokenPipeError):
+        return Exit.PIPE_CLOSED, ""
+    if isinstance(error, OSError):
+        code = Exit.OUT_OF_RESOURCES if error.errno in _EXHAUSTED else Exit.BAD_INPUT
+        cause = str(error.strerror or error).rstrip(".")
+        return code, f"{error.filename}: {cause}." if error.filename else f"{cause}."
+    if is_bad_input(error):
+        return Exit.BAD_INPUT, str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return Exit.OUT_OF_RESOURCES, f"Out of memory. {error}"
+    return None
 
 
 def _prepare_process() -> None:
@@ -102,7 +152,7 @@ def _leave_at_once(*_: Any) -> None:
     os._exit(Exit.INTERRUPTED)
 
 
-def _repeat_lost_interrupt(lost: Any) -> None:
+def _repeat_lost_interrupt(lost: "sys.UnraisableHookArgs") -> None:
     """Python drops an exception that arrives during garbage collection, where JAX runs code."""
     if issubclass(lost.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
@@ -119,18 +169,29 @@ def _drop_unwritable_output() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _diagnosis(error: BaseException) -> tuple[Exit, str] | None:
-    """The exit code and the message for an error, or `None` if it is the program's own fault."""
-    if isinstance(error, KeyboardInterrupt):
-        return Exit.INTERRUPTED, " ".join(["Interrupted.", *getattr(error, "__notes__", [])])
-    if isinstance(error, BrokenPipeError):
-        return Exit.PIPE_CLOSED, ""
-    if isinstance(error, OSError):
-        code = Exit.OUT_OF_RESOURCES if error.errno in _EXHAUSTED else Exit.BAD_INPUT
-        message = f"{error.filename}: " * bool(error.filename) + str(error.strerror or error)
-        return code, f"{message.rstrip('.')}."
-    if is_bad_input(error):
-        return Exit.BAD_INPUT, str(error)
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return Exit.OUT_OF_RESOURCES, f"Out of memory. {error}"
-    return None
+def _cache_folder() -> Path | None:
+    """The user's cache, with room made in it, or `None` if it cannot be used."""
+    # On Windows, platformdirs does not look at this variable.
+    given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    try:
+        folder = (given if given.is_absolute() else platformdirs.user_cache_path()) / "logkg-jax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        facts = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    # The entries are machine code, so nobody else may be able to put one there.
+    if os.name == "posix" and (facts.st_uid != os.getuid() or facts.st_mode & 0o022):
+        return None
+    with contextlib.suppress(OSError):
+        _drop_oldest(folder)
+    return folder
+
+
+def _drop_oldest(folder: Path) -> None:
+    """JAX's own limit would lock the folder at every read, and list it at every write."""
+    entries, total = {path: path.stat() for path in folder.iterdir() if path.is_file()}, 0
+    for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
+        total += entries[path].st_size
+        # JAX never rewrites an entry, so one that a full disk left empty would stay so.
+        if total > MAX_CACHE_BYTES or not entries[path].st_size:
+            path.unlink()

@@ -1,32 +1,27 @@
 """`logkg plot`."""
 
-import argparse
 import contextlib
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-
+import logkg_jax as lk
 from logkg_jax.base.arguments import choice, must_be, numbers
-from logkg_jax.cli.exits import Exit
-from logkg_jax.cli.grammar import PICTURE_OPTIONS
+from logkg_jax.cli.console import Exit
+from logkg_jax.cli.options import Arguments
 from logkg_jax.cli.outputs import check_output
 from logkg_jax.cli.runfile.runfile import RunFile
-from logkg_jax.cli.runfile.section import blaming
-from logkg_jax.cli.runfile.syntax import parse_value
-from logkg_jax.cli.settings import table_of
-from logkg_jax.files.api import load
+from logkg_jax.cli.runfile.studies import observations_of
+from logkg_jax.cli.runfile.syntax import overrides_of, parse_value
+from logkg_jax.cli.runfile.values import Scope, Section, error_context
 from logkg_jax.files.paths import as_path, claimed
 from logkg_jax.files.reading import ForeignFile
-from logkg_jax.plotting.api import animate, plot
-from logkg_jax.stepping.solution import Solution
 
 _STILLS, _MOVIES = (".png", ".pdf", ".svg"), (".gif", ".html", ".mp4")
-# Beyond these, a slip of the finger would fill the memory with pixels.
-_LARGEST = {"dpi": 1200, "figsize": 40}
+# Shapes and limits, beyond which a slip of the finger would fill the memory with pixels.
+_LARGEST = {"dpi": ((), 1200), "figsize": ((2,), 40)}
 
 
-def execute(arguments: argparse.Namespace) -> Exit:
+def plot(arguments: Arguments) -> Exit:
     """Write a picture or a movie, as the output's suffix says. It needs no display."""
     source, options = arguments.file, _options(arguments)
     result = _read(arguments)
@@ -41,48 +36,50 @@ def execute(arguments: argparse.Namespace) -> Exit:
     return Exit.OK
 
 
-def _draw(
-    arguments: argparse.Namespace, result: Any, options: dict[str, Any], output: Path
-) -> None:
-    saving = {"dpi": options.pop("dpi")} if "dpi" in options else {}
-
-    matplotlib.use("agg")
+def _draw(arguments: Arguments, result: Any, options: dict[str, Any], output: Path) -> None:
     import matplotlib.pyplot as plt
 
+    plt.switch_backend("agg")
+    saving = {"dpi": options.pop("dpi")} if "dpi" in options else {}
     if output.suffix.lower() in _STILLS:
         if {"fps", "max_frames"} & options.keys():
             raise ValueError("--fps and --max-frames are for a movie, such as -o movie.gif.")
-        drawing: Any = plot(result, arguments.kind, **options)
-    elif not isinstance(result, Solution):
+        drawing: Any = lk.plot(result, arguments.kind, **options)
+    elif not isinstance(result, lk.Solution):
         raise ValueError(f"Only a run can be animated, but {arguments.file} holds none.")
     elif arguments.kind is not None:
         raise ValueError("A movie has no --kind. Choose what it shows with --part and --field.")
     else:
-        drawing = animate(result, **options)
+        drawing = lk.animate(result, **options)
     try:
         drawing.save(output, **saving)
     finally:
         plt.close(drawing.figure)
 
 
-def _read(arguments: argparse.Namespace) -> Any:
-    source = arguments.file
-    if source.suffix.lower() == ".toml":
-        return RunFile.read(source).model()
+def _read(arguments: Arguments) -> Any:
+    """A run file's problem, a result, or else a table of observations."""
+    if arguments.file.suffix.lower() == ".toml":
+        return RunFile.read(arguments.file).problem()
     with contextlib.suppress(ForeignFile):
-        return load(source)
-    return table_of(arguments)
+        return lk.load(arguments.file)
+    settings = {"fit": {"data": str(arguments.file)}}
+    for override in overrides_of(arguments.settings):
+        override.apply(settings)
+    file = Section("", settings)
+    return observations_of(file.child("fit"), Scope(file))
 
 
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+def _options(arguments: Arguments) -> dict[str, Any]:
     options = {}
-    for name in PICTURE_OPTIONS:
-        if (text := getattr(arguments, name)) is not None:
-            with blaming(f"--{name.replace('_', '-')}"):
-                options[name] = parse_value(text)
-    for name in _LARGEST.keys() & options.keys():
-        values, shape = numbers(f"--{name}", options[name], real=True), (2,) * (name == "figsize")
-        if values.shape != shape or not 1 <= values.min() <= values.max() <= _LARGEST[name]:
-            wanted = f"{'two numbers' if shape else 'a number'} from 1 to {_LARGEST[name]}"
+    for name, text in arguments.picture.items():
+        with error_context(f"--{name.replace('_', '-')}"):
+            options[name] = parse_value(text)
+    for name, (shape, largest) in _LARGEST.items():
+        if name not in options:
+            continue
+        values = numbers(f"--{name}", options[name], real=True)
+        if values.shape != shape or not 1 <= values.min() <= values.max() <= largest:
+            wanted = f"{'two numbers' if shape else 'a number'} from 1 to {largest}"
             raise ValueError(must_be(f"--{name}", wanted, options[name]))
     return options

@@ -1,14 +1,10 @@
 """The commands do what the library does, and report it in a form that scripts can use."""
 
 import contextlib
-import errno
 import json
 import re
-import shlex
-import shutil
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
@@ -17,49 +13,16 @@ import logkg_jax as lk
 from cases import press_ctrl_c
 from filed import no_trial  # noqa: F401
 from logkg_jax.cli.main import main
-from logkg_jax.cli.runfile.initial import STATES
-from logkg_jax.cli.runfile.keys import KEYS
-from logkg_jax.cli.runfile.quantities import QUANTITIES
-from logkg_jax.cli.runfile.records import MEASURES
-from logkg_jax.cli.runfile.runfile import RunFile
+from logkg_jax.cli.runfile.problem import STATES
+from logkg_jax.cli.runfile.records import MEASURES, QUANTITIES
+from logkg_jax.cli.runfile.runfile import KEYS, RunFile
 from logkg_jax.cli.runfile.syntax import parse_document
-from logkg_jax.files.reading import read
-from logkg_jax.files.writing import write
 from logkg_jax.model import formulas
 from logkg_jax.stepping import run
-from logkg_jax.sweeping.ledger import SweepResults
 
-FIXTURES = Path(__file__).parents[1] / "format_1"
 pytestmark = pytest.mark.usefixtures("no_trial")
 
-# One shape and the cheapest scheme serve nearly every test, since each new one compiles.
-RUN_FILE = """\
-parameters.height = 1
-equation = { lam = -0.5, eps = 0.05, source = "0.1 * sin(t) * exp(-x^2)" }
-grid = { bounds = [-8, 8], cells = 64 }
-initial.u0 = "height * exp(-x^2/2)"
-scheme.name = "Leapfrog"
-time = { t_final = 1, dt = 0.05 }
-output.every = 5
-record.top = { quantity = "probes", x = 0, measure = "min" }
-stop.above = 50
-"""
 PLAIN = "--eps 0.05 --bounds -8,8 --cells 64 --u0 exp(-x^2/2) --scheme leapfrog --dt 0.05"
-
-
-@pytest.fixture
-def logkg(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that has a.toml, and gives its two streams."""
-    monkeypatch.chdir(tmp_path)
-    Path("a.toml").write_text(RUN_FILE)
-
-    def call(command, code=0):
-        returned, (out, err) = main(shlex.split(command)), capsys.readouterr()
-        assert returned == code, err
-        assert all(line.startswith("logkg: ") for line in err.splitlines())
-        return json.loads(out) if "--json" in command and out else out, err
-
-    return call
 
 
 def plain_run():
@@ -70,8 +33,9 @@ def plain_run():
 
 
 def test_init_keeps_an_existing_file(logkg):
+    before = Path("a.toml").read_text()
     assert "exists" in logkg("init a.toml", 2)[1]
-    assert Path("a.toml").read_text() == RUN_FILE
+    assert Path("a.toml").read_text() == before
     logkg("init a.toml --overwrite")
     assert logkg("init -")[0] == Path("a.toml").read_text("utf-8")
 
@@ -88,9 +52,10 @@ def test_flags_alone_give_the_librarys_numbers(logkg):
 
 def test_nothing_is_overwritten_unasked(logkg):
     Path("a.nc").write_text("precious")
+    before = Path("a.toml").read_text()
     assert "--overwrite" in logkg("run a.toml", 2)[1]
     assert "is an input" in logkg("run a.toml -o a.toml --overwrite", 2)[1]
-    assert (Path("a.nc").read_text(), Path("a.toml").read_text()) == ("precious", RUN_FILE)
+    assert (Path("a.nc").read_text(), Path("a.toml").read_text()) == ("precious", before)
     logkg("run a.toml --overwrite --t-final 0.5")
     assert lk.load("a.nc").t.tolist() == [0, 0.25, 0.5]
 
@@ -155,8 +120,8 @@ def test_no_strict_reaches_a_resumed_run(logkg):
 @pytest.mark.parametrize(
     ("command", "work", "output"),
     [
-        (f"fit {PLAIN} --data traces.csv --guess lam=-0.3", "logkg_jax.cli.fit.fit", "b.nc"),
-        ("plot a.toml", "logkg_jax.cli.plot.plot", "b.png"),
+        (f"fit {PLAIN} --data traces.csv --guess lam=-0.3", "logkg_jax.fit", "b.nc"),
+        ("plot a.toml", "logkg_jax.plot", "b.png"),
     ],
 )
 def test_an_output_is_claimed_while_the_work_goes_on(logkg, monkeypatch, command, work, output):
@@ -169,15 +134,6 @@ def test_an_output_is_claimed_while_the_work_goes_on(logkg, monkeypatch, command
     monkeypatch.setattr(work, meanwhile)
     logkg(f"{command} -o {output}", 130)
     assert sorted(path.name for path in Path().iterdir()) == ["a.toml", "traces.csv"]
-
-
-def test_a_bug_is_not_blamed_on_the_input(logkg, monkeypatch):
-    logkg("run a.toml")
-    assert "fps" in logkg("plot a.nc -o a.gif --fps fast", 2)[1]
-    for bug in (lambda: None, lambda **_: jnp.zeros(2) + jnp.zeros((3,)), lambda **_: len(1)):
-        monkeypatch.setattr("logkg_jax.cli.run.solve", bug)
-        with pytest.raises(TypeError):
-            main(["run", "a.toml", "--no-output"])
 
 
 def test_warnings_take_one_line_unless_quiet(logkg):
@@ -209,48 +165,6 @@ def test_a_table_is_plotted_whatever_its_name(logkg):
     assert logkg("plot probes.out --dpi 30")[0] == "probes.png\n"
 
 
-def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch):
-    shutil.copytree(FIXTURES / "command.nc.unfinished", "command.nc.unfinished")
-    facts, _ = logkg("resume command.nc --json")
-    assert (facts["t"], facts["frames"]) == (1, 5)
-    assert facts["measures"]["top"] == pytest.approx([0.09962628209305727], rel=1e-12)
-
-    shutil.copy(FIXTURES / "command_sweep.nc", ".")
-    monkeypatch.setattr("logkg_jax.sweeping.output.release", lambda: "later")
-    members = logkg("resume command_sweep.nc --json")[0]["members"]
-    expected = [-0.03636539388757486, 0.01938631017178435, 0.09962628209305727]
-    assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
-
-
-def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
-    flags = "--over height=1 --scheme CNFD --set scheme.start=taylor --dt 0.5 --cells 128"
-    expected = logkg(f"sweep a.toml {flags} --json")[0]["members"]
-    # The first release took that step unasked, and knew no strict.
-    document = read(path := Path("a-sweep.nc"))
-    settings, call = json.loads(document.notes["run_file"]), document.settings["call"]
-    del settings["scheme"]["start"]
-    document.notes["run_file"] = json.dumps(settings)
-    document.settings["call"] = {key: call[key] for key in ("digests", "sample", "jax", "shown")}
-    write(document, path, path.parent)
-    assert logkg("resume a-sweep.nc --no-strict --json")[0]["members"] == expected
-    assert logkg("resume a-sweep.nc --json")[0]["members"] == expected
-
-
-def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(SweepResults, "enter", lambda *_: press_ctrl_c())
-        _, err = logkg("sweep a.toml --over height=0.5,1 --over eps=0.05,-1", 130)
-    assert "`logkg resume a-sweep.nc`" in err
-    assert logkg("info a-sweep.nc --json")[0]["finished"] is False
-    facts, err = logkg("resume a-sweep.nc --json", 3)
-    assert "2 of the 4 members failed" in err
-    members = {(each["height"], each["eps"]): each for each in facts["members"]}
-    assert (members[1, -1]["status"], members[1, -1]["top"]) == ("invalid_input", [None])
-    single, _ = logkg("run a.toml --param height=0.5 --json")
-    assert members[0.5, 0.05]["top"] == pytest.approx(single["measures"]["top"], rel=1e-12)
-    assert logkg("info a-sweep.nc --json")[0]["members"] == facts["members"]
-
-
 def test_a_fit_finds_lambda_with_its_error(logkg):
     t, u = plain_run().records["probes"]
     u += np.random.default_rng(0).normal(0, 1e-3, u.shape)
@@ -268,60 +182,11 @@ def test_a_fit_finds_lambda_with_its_error(logkg):
     assert "warning: The fit did not converge" in logkg(f"{hasty} --no-strict", 4)[1]
 
 
-@pytest.mark.parametrize(
-    ("command", "message"),
-    [
-        ("", "A command must come first"),
-        ("swep a.toml", "Did you mean sweep?"),
-        ("run a.toml --t_final 2", "Did you mean --t-final?"),
-        ("run a.toml --scheme cnfdd", "Did you mean 'CNFD'?"),
-        ("run a.toml --set grid.cell=8", "Did you mean 'cells'?"),
-        ("run a.toml --set grid", "must have the form SECTION.KEY=X"),
-        ("run a.toml --m2=", "--m2: The value is empty"),
-        ("run a.toml --cells 10^12", "would need 100.0 TB"),
-        ("run a.toml -o nowhere/a.nc", "there is no folder"),
-        ("run a.toml --no-output --t-final 1e8", "with --every N"),
-        ("run a.toml -o a.png", "end the name in .nc"),
-        ("run", "logkg init"),
-        ("run b.toml", "b.toml: No such file"),
-        ("run .", "Is a directory"),
-        ("fit a.toml --guess lam=-1 --data a.toml", "a.toml, line"),
-        ("resume a.toml", "such as a.nc"),
-        ("resume A.TOML", "such as A.nc"),
-        ("info /", "it is a folder"),
-        ("info a.toml", "not written by logkg_jax"),
-        ("plot a.toml -o a.pgn", "Did you mean '.png'?"),
-        ("plot a.toml -o a.gif", "Only a run can be animated"),
-        ("plot a.toml --dpi 1e6", "from 1 to 1200"),
-    ],
-)
-def test_a_mistake_takes_one_line_and_leaves_nothing(logkg, command, message):
-    out, err = logkg(command, 2)
-    assert (out, err.count("\n")) == ("", 1)
-    assert message in err
-    assert [path.name for path in Path().iterdir()] == ["a.toml"]
-
-
-@pytest.mark.parametrize("command", ["info", "resume", "plot", "run a.toml --initial-file"])
-def test_a_truncated_result_is_refused_by_name(logkg, command):
-    Path("cut.nc").write_bytes((FIXTURES / "run.nc").read_bytes()[:-100])
-    assert "cut.nc: it is truncated" in logkg(f"{command} cut.nc", 2)[1]
-
-
 def test_a_bar_stays_off_standard_output(logkg, capsys):
     assert main(["run", "a.toml", "--no-output", "--progress", "--json"]) == 0
     out, err = capsys.readouterr()
     assert json.loads(out)["steps"] == 20
     assert "100%" in err
-
-
-@pytest.mark.parametrize("error", [MemoryError(), OSError(errno.ENOSPC, "No space left")])
-def test_exhaustion_has_its_own_exit_code(logkg, monkeypatch, error):
-    def fail(**_):
-        raise error
-
-    monkeypatch.setattr("logkg_jax.cli.run.solve", fail)
-    assert re.search("Out of memory|No space left", logkg("run a.toml", 5)[1])
 
 
 def test_the_manual_names_every_key_and_its_example_is_valid():

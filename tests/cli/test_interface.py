@@ -4,15 +4,14 @@ import re
 
 import pytest
 
-from logkg_jax.cli import flags
-from logkg_jax.cli.exits import Exit
+from logkg_jax.cli.console import Exit
 from logkg_jax.cli.main import main
-from logkg_jax.cli.runfile.initial import STATES
-from logkg_jax.cli.runfile.keys import KEYS
-from logkg_jax.cli.runfile.model import SCHEMES
-from logkg_jax.cli.runfile.quantities import QUANTITIES
-from logkg_jax.cli.runfile.records import MEASURES
+from logkg_jax.cli.options import BY_COMMAND
+from logkg_jax.cli.runfile.problem import STATES
+from logkg_jax.cli.runfile.records import MEASURES, QUANTITIES
+from logkg_jax.cli.runfile.runfile import KEYS
 from logkg_jax.model.formulas import CONSTANTS, FUNCTIONS
+from logkg_jax.schemes import SCHEMES
 
 PROBLEM = {
     **{f"--{key}": f"equation.{key}" for key in ("lam", "eps", "m2", "damping", "source")},
@@ -84,7 +83,7 @@ def test_the_commands_and_exit_codes(capsys):
 @pytest.mark.parametrize("command", OTHER_FLAGS)
 def test_the_flags(capsys, command):
     keys = KEY_OF_FLAG.get(command, {})
-    assert {flag.name: flag.key for flag in flags.BY_COMMAND.get(command, [])} == keys
+    assert {flag.name: flag.key for flag in BY_COMMAND.get(command, [])} == keys
     assert main([command, "--help"]) == 0
     listed = re.findall(r"(?m)^  (-\S.*?)(?:  |$)", capsys.readouterr().out)
     found = {each.split()[0] for line in listed for each in line.split(", ")}

@@ -3,15 +3,15 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from cases import run_python
-from logkg_jax.cli import cache
-from logkg_jax.cli.cache import cached_compilations
-from logkg_jax.cli.main import main
+from logkg_jax.cli.main import main, use_cache
 
 
 def test_help_and_init_import_no_jax():
@@ -21,10 +21,11 @@ def test_help_and_init_import_no_jax():
 
         for command in ["", "init", "run", "sweep", "fit", "resume", "plot", "info", "paper"]:
             assert main([*command.split(), "--help"]) == 0
+        assert main(["help", "run"]) == main(["-h"]) == 0
         assert main(["--version"]) == main(["init", "-"]) == 0
         assert not {"jax", "numpy"} & set(sys.modules)
     """)
-    assert printed.count("usage: logkg") == 9
+    assert printed.count("Usage: logkg") == 11
 
 
 def test_a_closed_pipe_is_silent():
@@ -36,47 +37,63 @@ def test_a_closed_pipe_is_silent():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
-def test_the_file_from_init_runs_as_it_is_and_fills_the_cache(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+def test_the_file_from_init_runs_as_it_is_and_fills_the_cache(tmp_path, folder):
     path = str(tmp_path / "run.toml")
     assert main(["init", path]) == 0
     done = subprocess.run(
         [sys.executable, "-m", "logkg_jax", "run", path, "--no-output"],
-        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
         capture_output=True,
         check=False,
     )
     assert (done.returncode, done.stderr) == (0, b"")
     assert b"ok: t = 10 after 1000 steps" in done.stdout
-    assert any((tmp_path / "logkg-jax").iterdir())
+    assert any(folder.iterdir())
+
+
+def test_a_command_inside_a_program_leaves_its_cache_alone(logkg):
+    before = dict(jax.config.values)
+    for flag in ("", "--no-cache"):
+        logkg(f"run a.toml --no-output {flag}")
+        assert {name: jax.config.values[name] for name in before} == before
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """The cache's folder. The test must leave JAX's settings as it found them."""
+    """The cache's folder, for a user who has none of the variables that this suite may have."""
+    for name in [name for name in os.environ if name.startswith("JAX_")]:
+        monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    own = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    before = dict(jax.config.values)
-    yield tmp_path / "logkg-jax"
-    after = {name: jax.config.values[name] for name in before}
-    jax.config.update("jax_compilation_cache_dir", own)
-    assert after == before
+    return tmp_path / "logkg-jax"
 
 
-def cache_hits(*, enabled=True):
-    """Compile one program afresh, as a new command would."""
+def configure(settings):
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+def cache_hits(*, enabled=True, jax_folder=None):
+    """Compile one program as a new command would, and leave JAX's settings as they were."""
     events = []
 
     def listen(event, **_):
         events.append(event)
 
+    fresh = {
+        "jax_enable_compilation_cache": True,
+        "jax_compilation_cache_dir": jax_folder,
+        "jax_persistent_cache_min_compile_time_secs": 1.0,
+    }
+    before = {name: jax.config.values[name] for name in fresh}
+    configure(fresh)
     jax.monitoring.register_event_listener(listen)
     try:
-        with cached_compilations(enabled=enabled):
+        with warnings.catch_warnings():
+            use_cache(enabled=enabled)
             assert jax.jit(lambda x: jnp.cos(x) + 2)(0.0) == 3
     finally:
         jax.monitoring.unregister_event_listener(listen)
+        configure(before)
     return sum(event.endswith("cache_hits") for event in events)
 
 
@@ -87,11 +104,17 @@ def test_a_second_command_finds_the_first_ones_programs(folder):
 
 
 def test_a_folder_that_jax_is_set_to_comes_first(folder):
-    jax.config.update("jax_compilation_cache_dir", str(folder.with_name("other")))
-    hits = cache_hits(), cache_hits()
-    jax.config.update("jax_compilation_cache_dir", None)
-    assert hits == (0, 1)
+    other = str(folder.with_name("other"))
+    assert (cache_hits(jax_folder=other), cache_hits(jax_folder=other)) == (0, 1)
     assert not folder.exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems have other folders.")
+def test_the_cache_is_in_the_home_folder_by_default(folder, monkeypatch):
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", str(folder.parent))
+    cache_hits()
+    assert any((folder.parent / ".cache" / "logkg-jax").iterdir())
 
 
 def test_a_damaged_shared_or_impossible_cache_is_passed_over(folder):
@@ -110,7 +133,7 @@ def test_a_damaged_shared_or_impossible_cache_is_passed_over(folder):
 def test_the_oldest_entries_make_room(folder, monkeypatch):
     cache_hits()
     newest = set(folder.iterdir())
-    monkeypatch.setattr(cache, "MAX_BYTES", sum(entry.stat().st_size for entry in newest))
+    monkeypatch.setattr("logkg_jax.cli.main.MAX_CACHE_BYTES", sum(e.stat().st_size for e in newest))
     (old := folder / "old-cache").write_text("program")
     os.utime(old, (0, 0))
     assert cache_hits() == 1

@@ -1,6 +1,5 @@
 """Run files give the library's own objects, or an error that names the key."""
 
-import codecs
 import re
 
 import jax
@@ -9,13 +8,12 @@ import pytest
 import xarray as xr
 
 import logkg_jax as lk
-from logkg_jax.cli.grammar import parse
-from logkg_jax.cli.runfile import scope, syntax
-from logkg_jax.cli.runfile.overrides import Override
+from logkg_jax.cli.commands import run_file_of
+from logkg_jax.cli.options import parse
+from logkg_jax.cli.runfile import values
 from logkg_jax.cli.runfile.records import Measure
 from logkg_jax.cli.runfile.runfile import RunFile
-from logkg_jax.cli.runfile.syntax import parse_document, parse_value
-from logkg_jax.cli.settings import run_file_of
+from logkg_jax.cli.runfile.syntax import Override, parse_document, parse_value
 
 TEXT = """\
 [parameters]
@@ -49,7 +47,7 @@ def test_formulas_see_the_parameters_and_the_equation():
     np.testing.assert_allclose(u, np.exp(-0.5 * (X / 1.5) ** 2), rtol=1e-14)
     assert not v.any()
     assert (arguments["t_final"], arguments["dt"], arguments["scheme"]) == (1, 0.1, lk.CNFD())
-    u, _ = changed().model(half=1, lam=-1).initial_fields()
+    u, _ = changed().problem(half=1, lam=-1).initial_fields()
     np.testing.assert_allclose(u, np.exp(-((X / 2) ** 2)), rtol=1e-14)
 
 
@@ -66,7 +64,7 @@ def test_a_sum_of_states_in_two_dimensions():
     grid = lk.Grid([(-2 * np.pi, 2 * np.pi), (-7, 7)], (16, 12), boundary=("periodic", "neumann"))
     state = 1j * lk.exact.QBall(0.9, center=(-0.75, 1), velocity=0.3)
     state += lk.Noise(0.1, seed=3, modes=2) + lk.InitialData(0, np.hypot)
-    problem = file.model()
+    problem = file.problem()
     np.testing.assert_allclose(problem.initial_fields(), state.at(EQUATION, grid, 0), atol=1e-14)
     np.testing.assert_array_equal(problem.damping, lk.AbsorbingLayer((2, 0)).sample(grid))
 
@@ -82,7 +80,7 @@ def test_two_flags_for_the_time_replace_the_third():
 
 
 def test_many_ranges_cannot_fill_the_memory(monkeypatch):
-    monkeypatch.setattr(scope, "MAX_IN_ALL_RANGES", 5)
+    monkeypatch.setattr(values, "MAX_IN_ALL_RANGES", 5)
     three = "{from=0,to=1,count=3}"
     with pytest.raises(ValueError, match=r"sweep\.over\.m2: All ranges together may have 5"):
         changed(f"sweep.over.lam={three}", f"sweep.over.m2={three}").sweep_arguments()
@@ -107,10 +105,10 @@ def test_paths_start_from_the_run_file_and_those_of_flags_from_here(tmp_path, mo
     (folder / "a.toml").write_text(re.sub("u0 = .*", 'file = "start.npz"', TEXT), "utf-8")
     monkeypatch.chdir(tmp_path)
     path = folder.relative_to(tmp_path) / "a.toml"
-    assert np.array_equal(RunFile.read(path).model().initial_fields(), [np.cos(X), 1j * X])
+    assert np.array_equal(RunFile.read(path).problem().initial_fields(), [np.cos(X), 1j * X])
     assert RunFile.read(path).portable_settings()["initial"]["file"] == str(folder / "start.npz")
     flags = [Override(("initial", "file"), "speed.npy"), Override(("initial", "field"), "v")]
-    assert np.array_equal(RunFile.read(path, flags).model().initial_fields(), [0 * X, range(64)])
+    assert np.array_equal(RunFile.read(path, flags).problem().initial_fields(), [0 * X, range(64)])
 
 
 def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_path):
@@ -118,10 +116,10 @@ def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_pat
     square = changed(f"initial.file={path}", "grid.cells=64,64")
     for extras in [{"x": x, "y": y, "notes": {}}, {"x": np.float32(X), "V0": 0, "energy": y}]:
         np.savez(path, u0=x, **extras)
-        assert np.array_equal(RunFile(square.settings).model().initial_fields(), [x, 0 * x])
+        assert np.array_equal(RunFile(square.settings).problem().initial_fields(), [x, 0 * x])
     np.savez(path, u0=x.T, x=x.T, y=y.T)
     with pytest.raises(ValueError, match='indexing="ij"'):
-        square.model()
+        square.problem()
 
 
 @pytest.mark.parametrize(
@@ -131,7 +129,12 @@ def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_pat
         ("a.npy", lambda path: np.save(path, X.astype(object)), "not a NumPy file of numbers"),
         ("a.npy", lambda path: np.save(path, X * np.nan), "must be finite"),
         ("a.npz", lambda path: np.savez(path, X), "one array u0 or u, .* but has arr_0"),
-        ("a.npz", lambda path: np.savez_compressed(path, u=np.zeros(10**5)), "far larger"),
+        (
+            "a.npz",
+            lambda path: np.savez_compressed(path, u=np.zeros(10**5)),
+            r"but had \(100000,\)",
+        ),
+        ("a.npz", lambda path: np.savez(path, u=X, x=np.zeros(10**5)), "more than the limit"),
         ("a.npz", lambda path: np.savez(path, u0=X, v_0=X), "no v0, but 'v_0' has the grid's"),
         ("a.npz", lambda path: np.savez(path, u0=X, x=np.linspace(-8, 8, 64)), "-8 to 7.75"),
         ("a.npz", lambda path: np.savez(path, u0=X, X=X[::-1]), "its X is not the grid's"),
@@ -142,47 +145,7 @@ def test_an_initial_file_may_have_the_grids_coordinates_and_other_arrays(tmp_pat
 def test_bad_initial_files_are_named(tmp_path, name, write, message):
     write(tmp_path / name)
     with pytest.raises(ValueError, match=f"{name}: .*{message}"):
-        changed(f"initial.file={tmp_path / name}").model()
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        codecs.BOM_UTF8 + TEXT.encode(),
-        TEXT.replace("\n", "\r\n").encode(),
-        TEXT.replace("\n", "\r").encode(),
-        TEXT.encode("utf-16"),
-        TEXT.encode("cp1252"),
-    ],
-    ids=["bom", "crlf", "cr", "utf-16", "cp1252"],
-)
-def test_encodings_and_line_ends_make_no_difference(data):
-    assert parse_document(data) == parse_document(TEXT.encode())
-
-
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (b"", "no settings"),
-        (b"[grid]\nu0 = exp(-x^2)", "Line 2, .* need quotes"),
-        (b"lam = -0,5", "Decimals take a point"),
-        (b"dt = .5", "a digit on each side"),
-        (b'file = "C:\\Users\\a.npy"', "with / in place of"),
-        (b"[initial]\n[initial]", r"repeat \[\[initial\]\]"),
-        (b'[fit]\ndata = "\xe9.csv"', "fit.data has a character that is not UTF-8"),
-        (b"dt = 12:30:00", "dt is a date or a time"),
-        (b"cells = 0x" + b"f" * 5000, "too large"),
-        (b"\x89HDF\r\n\x1a\n\0", "not a run file"),
-        (b"#" * syntax.MAX_FILE_BYTES + b"\n", "at most 1,048,576 bytes"),
-        (b"a = " + b"[" * 20 + b"]" * 20, "nested at most 16"),
-        (b"a = " + b"[" * 10**5, "nested at most 16"),
-        (b"a" + b'.b."c"' * 10**5 + b" = 1", "nested at most 16"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_bad_text(data, message):
-    with pytest.raises(ValueError, match=message):
-        parse_document(data)
+        changed(f"initial.file={tmp_path / name}").problem()
 
 
 @pytest.mark.parametrize(
@@ -338,7 +301,7 @@ def test_quantities_of_a_moving_q_ball():
         "record.probes={x=1, part='modulus', measure='max'}",
         "record.unordered={quantity='mode', k=0, measure='max'}",
     )
-    problem, record = file.model(), file.records().record
+    problem, record = file.problem(), file.records().record
     u, v = problem.initial_fields()
     state = lk.State(0.0, u, v, *[None] * 6)
     with pytest.raises(ValueError, match=r"\[record.unordered\]: Complex values have no order"):

@@ -8,14 +8,11 @@ from importlib import resources
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from logkg_jax.cli.runfile.initial import STATES
-from logkg_jax.cli.runfile.keys import KEYS
-from logkg_jax.cli.runfile.model import SCHEMES
-from logkg_jax.cli.runfile.overrides import Override
-from logkg_jax.cli.runfile.quantities import QUANTITIES
-from logkg_jax.cli.runfile.records import MEASURES
-from logkg_jax.cli.runfile.runfile import RunFile
-from logkg_jax.cli.runfile.syntax import parse_document, parse_value
+from logkg_jax.cli.runfile.problem import STATES
+from logkg_jax.cli.runfile.records import MEASURES, QUANTITIES
+from logkg_jax.cli.runfile.runfile import KEYS, RunFile
+from logkg_jax.cli.runfile.syntax import Override, parse_document, parse_value
+from logkg_jax.schemes import SCHEMES
 
 TEMPLATE = resources.files("logkg_jax.cli").joinpath("template.toml").read_bytes()
 SETTINGS = parse_document(TEMPLATE)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from logkg_jax.cli.main import main
-from logkg_jax.cli.paper import format_table
+from logkg_jax.cli.reports import format_table
 from logkg_jax.studies.paper import results
 
 pytestmark = pytest.mark.slow

@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import logkg_jax as lk
-from logkg_jax.cli.grammar import parse
+from logkg_jax.cli.commands import run_file_of
 from logkg_jax.cli.main import main
-from logkg_jax.cli.settings import run_file_of
+from logkg_jax.cli.options import parse
 from tabulated import assert_holds
 
 nan = np.nan

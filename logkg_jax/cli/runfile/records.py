@@ -1,29 +1,88 @@
-"""The [record] and [stop] sections, and the measure that sums up each record."""
+"""The [record] and [stop] sections: named quantities, and the measure that sums up a record."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from logkg_jax import diagnostics
 from logkg_jax.base.arguments import must_be, real_number
 from logkg_jax.base.arrays import Numeric, namespace
-from logkg_jax.cli.runfile.quantities import quantity_of
-from logkg_jax.cli.runfile.scope import Scope
-from logkg_jax.cli.runfile.section import Section, one_of
+from logkg_jax.cli.runfile.values import Reader, Scope, Section, error_context, one_of
+from logkg_jax.exact.state import ExactState
+from logkg_jax.model.initial import parts_of
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import along
+from logkg_jax.space.norms import Norms, norms
 from logkg_jax.stepping.clock import MAX_STEPS
 from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.probes import Probes
 from logkg_jax.stepping.saving import Record, Series
 
-RECORD_KEYS = ("every", "ts", "measure", "window")
-STOP_KEYS = ("above", "below")
 MEASURES = ("last", "first", "min", "max", "mean", "period", "growth_rate", "all")
 
 _WINDOW_SLACK = 1e-9
+_DENSITIES = {
+    "intensity": diagnostics.intensity,
+    "energy": diagnostics.energy_density,
+    "charge": diagnostics.charge_density,
+    "momentum": diagnostics.momentum_density,
+}
+_PARTS: dict[str, Callable[[Any], Array]] = {
+    "real": jnp.real,
+    "imag": jnp.imag,
+    "modulus": jnp.abs,
+    "phase": jnp.angle,
+}
+
+
+def _peak(field: str = "u") -> Recorder:
+    return lambda problem, state: abs(getattr(state, field)).max()
+
+
+def _intensity(problem: Problem, state: State) -> Array:
+    return problem.grid.integrate(diagnostics.intensity(problem, state))
+
+
+def _error(norm: str = "l2") -> Recorder:
+    def error(problem: Problem, state: State) -> Array:
+        if not all(isinstance(part, ExactState) for part in parts_of(problem.initial)):
+            raise ValueError("An error needs an exact state to compare with, as the initial data.")
+        exact, _ = problem.initial.at(problem.equation, problem.grid, state.t)
+        return getattr(norms(problem.grid, state.u - exact), norm)
+
+    return error
+
+
+class _Quantity(NamedTuple):
+    build: Callable[..., Recorder]
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+
+
+QUANTITIES = {
+    "probes": _Quantity(Probes, ("x",), ("field",)),
+    "peak": _Quantity(_peak, (), ("field",)),
+    "intensity": _Quantity(lambda: _intensity),
+    "energy": _Quantity(lambda: diagnostics.energy),
+    "charge": _Quantity(lambda: diagnostics.charge),
+    "momentum": _Quantity(lambda: diagnostics.momentum),
+    "center": _Quantity(diagnostics.Center, (), ("density",)),
+    "inside": _Quantity(diagnostics.Inside, ("density",), ("bounds", "center", "radius")),
+    "mode": _Quantity(diagnostics.Mode, ("k",), ("density",)),
+    "spectrum": _Quantity(diagnostics.Spectrum, (), ("density",)),
+    "error": _Quantity(_error, (), ("norm",)),
+}
+_ARGUMENTS = [key for each in QUANTITIES.values() for key in (*each.required, *each.optional)]
+QUANTITY_KEYS = ("quantity", *dict.fromkeys(_ARGUMENTS), "part")
+RECORD_KEYS = ("every", "ts", "measure", "window")
+STOP_KEYS = ("above", "below")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +148,7 @@ class Records:
             if measure.name == "all" and measure.window:
                 raise ValueError(f'{table.name_of("window")} does not go with measure = "all".')
             ordered = measure.name in ("min", "max")
-            fn = quantity_of(table, scope, default=name, other_keys=RECORD_KEYS, ordered=ordered)
+            fn = _quantity(table, scope, default=name, other_keys=RECORD_KEYS, ordered=ordered)
             when = table.read(every=scope.integers, ts=scope.list_of_numbers)
             if not when and not keeps_series and measure.needs_only_the_end:
                 when = {"every": MAX_STEPS}
@@ -107,7 +166,7 @@ def stop_condition(file: Section, scope: Scope) -> Recorder | None:
     if "stop" not in file:
         return None
     table = file.child("stop")
-    quantity = quantity_of(table, scope, default="peak", other_keys=STOP_KEYS, ordered=True)
+    quantity = _quantity(table, scope, default="peak", other_keys=STOP_KEYS, ordered=True)
     given = table.read(above=scope.number, below=scope.number)
     if not given:
         raise ValueError("stop.above or stop.below must be given.")
@@ -121,6 +180,34 @@ def stop_condition(file: Section, scope: Scope) -> Recorder | None:
         return ((values > above) | (values < below)).any()
 
     return is_beyond
+
+
+def _quantity(
+    table: Section, scope: Scope, *, default: str, other_keys: tuple[str, ...], ordered: bool
+) -> Recorder:
+    """The function that `table` describes. If its values are to be `ordered`, they must be real."""
+    name = one_of(QUANTITIES)(table.name_of("quantity"), table.entries.get("quantity", default))
+    build, required, optional = QUANTITIES[name]
+    table.allow(["quantity", *required, *optional, "part", *other_keys], f" for {name}")
+    table.require(*required)
+    readers: dict[str, Reader] = {
+        "field": one_of(["u", "v"]),
+        "norm": one_of(Norms._fields),
+        "density": lambda label, value: _DENSITIES[one_of(_DENSITIES)(label, value)],
+    }
+    arguments = table.read(**{key: readers.get(key, scope.numbers) for key in required + optional})
+    function, part = table.build(build, **arguments), table.get("part", one_of(_PARTS))
+
+    def quantity(problem: Problem, state: State) -> Array:
+        with error_context(f"[{table.label}]"):
+            values = function(problem, state)
+            if part is None and ordered and jnp.iscomplexobj(values):
+                raise ValueError(
+                    'Complex values have no order. Add a part, as in part = "modulus".'
+                )
+        return values if part is None else _PARTS[part](values)
+
+    return quantity
 
 
 def _window(table: Section, scope: Scope) -> tuple[float, float] | None:

@@ -1,4 +1,4 @@
-"""A run file with its overrides, as the arguments of `solve`, `sweep` and `fit`."""
+"""A run file: its sections and keys, and the arguments of `solve`, `sweep` and `fit` it gives."""
 
 import copy
 import os
@@ -8,18 +8,57 @@ from typing import Any
 
 from logkg_jax.base.arguments import positive_number
 from logkg_jax.cli.runfile import studies
-from logkg_jax.cli.runfile.keys import KEYS, check_keys
-from logkg_jax.cli.runfile.model import FIELDS, Model, scheme_of
-from logkg_jax.cli.runfile.overrides import Override
-from logkg_jax.cli.runfile.records import Records, stop_condition
-from logkg_jax.cli.runfile.scope import Scope, names_used
-from logkg_jax.cli.runfile.section import Section, one_of, suggestion, text, true_or_false
-from logkg_jax.cli.runfile.syntax import check_values, read_document
+from logkg_jax.cli.runfile.problem import FIELDS, INITIAL_KEYS, ProblemFactory
+from logkg_jax.cli.runfile.records import (
+    QUANTITY_KEYS,
+    RECORD_KEYS,
+    STOP_KEYS,
+    Records,
+    stop_condition,
+)
+from logkg_jax.cli.runfile.syntax import Override, check_values, read_document
+from logkg_jax.cli.runfile.values import (
+    Scope,
+    Section,
+    choices,
+    keywords_of,
+    names_used,
+    one_of,
+    text,
+    true_or_false,
+)
+from logkg_jax.model.problem import CONSTANTS
+from logkg_jax.schemes import SCHEMES
+from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.saving import SaveAt
 
+KEYS: dict[str, tuple[str, ...]] = {
+    "parameters": (),
+    "equation": (*CONSTANTS, "damping", "source"),
+    "absorbing_layer": ("width", "strength"),
+    "grid": ("bounds", "cells", "boundary", "laplacian"),
+    "initial": INITIAL_KEYS,
+    "scheme": (
+        *("name", "order", "start", "precision", "strict"),
+        *("iterations", "linear_iterations", "preconditioner"),
+    ),
+    "time": ("t_final", "dt", "steps"),
+    "output": ("file", "every", "ts", "checkpoint_every"),
+    "record": (*QUANTITY_KEYS, *RECORD_KEYS),
+    "stop": (*QUANTITY_KEYS, *STOP_KEYS),
+    "sweep": ("over", "output", "strategy", "batch_size"),
+    "fit": (
+        *("data", "sigma", "guess", "bounds", "output"),
+        *("columns", "decimal", "sheet", "skiprows", "t_start", "t_step", "t_zero"),
+        *("method", "smoothness", "windows", "max_iterations"),
+    ),
+}
+_MAX_COUNTS = {"parameters": 100, "record": 100, "initial": 1000}
+
 # Where the settings name the result of each command.
-OUTPUT_KEYS = {"run": ("output", "file"), "sweep": ("sweep", "output"), "fit": ("fit", "output")}
+_OUTPUT_KEYS = {"run": ("output", "file"), "sweep": ("sweep", "output"), "fit": ("fit", "output")}
 _INPUT_KEYS = [("initial", "file"), ("fit", "data")]
 _NOT_IN_FORMULAS = (*FIELDS, "cells", *KEYS["time"])
 
@@ -30,20 +69,20 @@ class RunFile:
     def __init__(self, settings: dict[str, Any], overrides: Sequence[Override] = ()) -> None:
         self.settings = copy.deepcopy(settings)
         self._overridden = [each.path for each in overrides if each.value is not None]
-        for override in sorted(overrides, key=lambda each: each.turn):
+        for override in sorted(overrides, key=lambda each: each.rank):
             override.apply(self.settings)
         check_values(self.settings)
         self._file = Section("", self.settings)
-        check_keys(self._file)
+        _check_keys(self._file)
         self._drop_third_of_time()
         self._check_new_parameters(Section("", settings))
-        self.model = Model(self._file)
+        self.problem = ProblemFactory(self._file)
 
     @classmethod
     def read(cls, path: Path, overrides: Sequence[Override] = ()) -> "RunFile":
         """The run file at `path`. Its paths start from its folder, and an override's from here."""
         settings = read_document(path)
-        for table, key in _paths(settings, [*_INPUT_KEYS, *OUTPUT_KEYS.values()]):
+        for table, key in _paths(settings, [*_INPUT_KEYS, *_OUTPUT_KEYS.values()]):
             table[key] = str(path.parent / os.path.expanduser(table[key]))
         return cls(settings, overrides)
 
@@ -54,7 +93,7 @@ class RunFile:
 
     def output(self, command: str) -> Path | None:
         """Where the settings put the result of "run", "sweep" or "fit"."""
-        section, key = OUTPUT_KEYS[command]
+        section, key = _OUTPUT_KEYS[command]
         name = self._file.child(section).get(key, text)
         return None if name is None else Path(os.path.expanduser(name))
 
@@ -71,7 +110,7 @@ class RunFile:
 
     def solve_arguments(self) -> dict[str, Any]:
         """The arguments of `solve`."""
-        scope, problem, table = Scope(self._file), self.model(), self._file.child("output")
+        scope, problem, table = Scope(self._file), self.problem(), self._file.child("output")
         frames = table.read(every=scope.integers, ts=scope.list_of_numbers)
         timing = self._timing(scope)
         self._clock(timing)
@@ -88,7 +127,7 @@ class RunFile:
         return {
             "record": self.records().record,
             "stop_when": stop_condition(self._file, Scope(self._file)),
-            "source": self.model.source({}),
+            "source": self.problem.source({}),
             **self._strictness(),
         }
 
@@ -103,7 +142,7 @@ class RunFile:
         scope = self._scope_without(names, "swept")
         records = Records.of(self._file, scope, keeps_series=False)
         return {
-            "problem": self.model,
+            "problem": self.problem,
             **self._stepping(scope),
             **self._timing(scope, without=names),
             **studies.sweep_options(self._file, scope),
@@ -120,16 +159,16 @@ class RunFile:
         if not {"t_final", "steps"} <= timing.keys():
             self._file.child("time").require("dt")
         return {
-            "problem": self.model,
-            "scheme": scheme_of(self._file, scope),
+            "problem": self.problem,
+            "scheme": _scheme(self._file, scope),
             "dt": timing["dt"] if "dt" in timing else self._clock(timing).dt,
             **self._strictness(),
-            **studies.fit_options(self._file, scope, self.model),
+            **studies.fit_options(self._file, scope, self.problem),
         }
 
     def _stepping(self, scope: Scope) -> dict[str, Any]:
         return {
-            "scheme": scheme_of(self._file, scope),
+            "scheme": _scheme(self._file, scope),
             "dtype": self._precision(),
             "stop_when": stop_condition(self._file, scope),
             **self._strictness(),
@@ -176,9 +215,58 @@ class RunFile:
         """A misspelt override would define an idle parameter, and leave the meant one as it was."""
         known = original.child("parameters").entries
         used = names_used(self._file, *(name for name in KEYS if name != "parameters"))
-        for name in self._file.child("parameters").entries.keys() - known.keys() - used:
-            advice = suggestion(name, known) if known else ""
+        if idle := self._file.child("parameters").entries.keys() - known.keys() - used:
+            name = min(idle)
+            advice = choices(name, known) if known else ""
             raise ValueError(f"No formula uses the new parameter {name[:40]!r}. {advice}".rstrip())
+
+
+def _scheme(file: Section, scope: Scope) -> Scheme:
+    """The file's scheme. The default is CNFD."""
+    table = file.child("scheme")
+    name = table.get("name", one_of(SCHEMES), "CNFD")
+    takes = keywords_of(SCHEMES[name])
+    of_newton = {
+        "iterations": scope.integers,
+        "linear_iterations": scope.integers,
+        "preconditioner": text,
+    }
+    own = [key for each in takes for key in (of_newton if each == "newton" else [each])]
+    table.allow(["name", "precision", "strict", *own], f" for {name}")
+    arguments = table.read(order=scope.integers, start=text)
+    if "newton" in takes:
+        arguments["newton"] = table.build(Newton, **table.read(**of_newton))
+    return table.build(SCHEMES[name], **arguments)
+
+
+def _check_keys(file: Section) -> None:
+    """Refuse a misspelt or misplaced key, also in a section that this command does not use."""
+    for name, entries in file.entries.items():
+        if name not in KEYS:
+            advice = "" if isinstance(entries, dict) else _home_of(name)
+            raise ValueError(f"{name[:40]!r} is not a section. {advice or choices(name, KEYS)}")
+        if isinstance(entries, dict | list) and len(entries) > _MAX_COUNTS.get(name, len(entries)):
+            raise ValueError(f"[{name}] may have at most {_MAX_COUNTS[name]} entries.")
+        for table in _tables(file, name):
+            for key in table.entries:
+                if key not in KEYS[name]:
+                    advice = f"{choices(key, KEYS[name])} {_home_of(key)}"
+                    raise ValueError(f"{table.name_of(key)} is unknown. {advice}".rstrip())
+
+
+def _tables(file: Section, name: str) -> list[Section]:
+    """The tables of a section whose keys are fixed."""
+    if name == "initial":
+        return file.children(name)
+    section = file.child(name)
+    if name == "record":
+        return [section.child(key) for key in section.entries]
+    return [] if name == "parameters" else [section]
+
+
+def _home_of(key: str) -> str:
+    homes = [f"[{name}]" for name, keys in KEYS.items() if key in keys]
+    return f"{key} is a key of {' and '.join(homes)}." if homes else ""
 
 
 def _paths(

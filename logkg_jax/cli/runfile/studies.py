@@ -1,21 +1,36 @@
 """The [sweep] and [fit] sections."""
 
+import ast
+import json
 import math
+import re
+import shlex
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from logkg_jax.base.arguments import must_be
-from logkg_jax.cli.runfile.model import FIELDS, PROBLEM_SECTIONS, Model
-from logkg_jax.cli.runfile.observed import observations_of
-from logkg_jax.cli.runfile.scope import Scope, names_used
-from logkg_jax.cli.runfile.section import Section, as_given, blaming, suggestion, text
+from logkg_jax.cli.runfile.problem import FIELDS, PROBLEM_SECTIONS, ProblemFactory
+from logkg_jax.cli.runfile.values import (
+    Scope,
+    Section,
+    as_given,
+    choices,
+    error_context,
+    names_used,
+    text,
+)
+from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.family import CLOCK_NAMES
 from logkg_jax.model.problem import CONSTANTS, TRACEABLE
 from logkg_jax.model.sampling import on_grid
 
 MAX_MEMBERS = 1_000_000
+
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_COLUMNS = re.compile(rf"\bcolumns=([\[{{](?:{_TEXT}|None|[,: …])*[\]}}])")
+_KEYWORD = re.compile(r"\b(decimal|sheet|skiprows|t_start|t_step|t_zero)=")
 
 
 def swept_names(file: Section) -> list[str]:
@@ -31,17 +46,20 @@ def swept_names(file: Section) -> list[str]:
 def sweep_options(file: Section, scope: Scope) -> dict[str, Any]:
     """`sweep`'s own keywords."""
     table = file.child("sweep")
-    section, over = table.child("over"), {}
+    section = table.child("over")
+    over: dict[str | tuple[str, ...], list[Any]] = {}
     for key, given in section.entries.items():
         label, names = section.name_of(key), _names_in(key)
         if len(names) == 1:
-            over[names[0]] = _column(label, names[0], given, scope)
+            over[names[0]] = _swept_values(label, names[0], given, scope)
             continue
         rows = given if isinstance(given, list) else [given]
         if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
             raise ValueError(must_be(label, f"a list of lists of {len(names)} values", given))
-        columns = [_column(label, n, [row[i] for row in rows], scope) for i, n in enumerate(names)]
-        over[names] = list(zip(*columns, strict=True))  # type: ignore[index]
+        columns = [
+            _swept_values(label, n, [row[i] for row in rows], scope) for i, n in enumerate(names)
+        ]
+        over[names] = list(zip(*columns, strict=True))
     if (members := math.prod(map(len, over.values()))) > MAX_MEMBERS:
         raise ValueError(f"A sweep may have {MAX_MEMBERS:,} members, but this has {members:,}.")
     return {"over": over, **table.read(strategy=text, batch_size=scope.integers)}
@@ -56,14 +74,14 @@ def fitted_names(file: Section) -> list[str]:
     return list(guess.entries)
 
 
-def fit_options(file: Section, scope: Scope, model: Model) -> dict[str, Any]:
+def fit_options(file: Section, scope: Scope, problem: ProblemFactory) -> dict[str, Any]:
     """`fit`'s own keywords, with the observations."""
     table = file.child("fit")
     observations = observations_of(table, scope)
     bounds = table.child("bounds")
     return {
         "observations": observations,
-        "guess": _guess(table.child("guess"), scope, model, np.iscomplexobj(observations.u)),
+        "guess": _guess(table.child("guess"), scope, problem, np.iscomplexobj(observations.u)),
         "bounds": {name: bounds.get(name, scope.numbers) for name in bounds.entries},
         **table.read(
             method=text,
@@ -72,6 +90,23 @@ def fit_options(file: Section, scope: Scope, model: Model) -> dict[str, Any]:
             max_iterations=scope.integers,
         ),
     }
+
+
+def observations_of(table: Section, scope: Scope) -> Observations:
+    """The observations. A refusal gives its advice as flags."""
+    table.require("data")
+    layout = table.read(
+        sigma=scope.numbers,
+        columns=_column_names,
+        decimal=text,
+        sheet=as_given,
+        skiprows=scope.integers,
+        **dict.fromkeys(("t_start", "t_step", "t_zero"), scope.number),
+    )
+    try:
+        return Observations.read(table.get("data", text), **layout)
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from error
 
 
 def _names_in(key: str) -> tuple[str, ...]:
@@ -84,7 +119,7 @@ def _check_names(
     parameters, used = file.child("parameters").entries, names_used(file, *PROBLEM_SECTIONS)
     for name in names:
         if name not in built_in and name not in parameters:
-            advice = suggestion(name, [*built_in, *parameters])
+            advice = choices(name, [*built_in, *parameters])
             raise ValueError(
                 f"{table.name_of(name)} is unknown. {advice} For any other number, "
                 "define a name in [parameters] and use it there."
@@ -100,7 +135,7 @@ def _check_names(
         raise ValueError(f"{table.name_of('damping')} would replace the [absorbing_layer].")
 
 
-def _column(label: str, name: str, given: Any, scope: Scope) -> list[Any]:
+def _swept_values(label: str, name: str, given: Any, scope: Scope) -> list[Any]:
     listed = given if isinstance(given, list | dict) else [given]
     if name in FIELDS and isinstance(listed, list):
         # Formulas stay text until their member is built, and so label it.
@@ -111,14 +146,48 @@ def _column(label: str, name: str, given: Any, scope: Scope) -> list[Any]:
     return values
 
 
-def _guess(table: Section, scope: Scope, model: Model, data_are_complex: bool) -> dict[str, Any]:
+def _guess(
+    table: Section, scope: Scope, problem: ProblemFactory, data_are_complex: bool
+) -> dict[str, Any]:
     guess = {name: table.get(name, scope.number) for name in table.entries if name not in FIELDS}
-    grid = model(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
-    field = model.scope(guess).field(grid.ndim)
+    grid = problem(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
+    field = problem.scope(guess).field(grid.ndim)
     for name in filter(table.__contains__, FIELDS):
         given = table.get(name, field)
-        with blaming(table.name_of(name)):
+        with error_context(table.name_of(name)):
             guess[name] = on_grid(name, given, grid)
         if name != "damping":
             guess[name] = guess[name] + np.zeros(grid.shape, complex if data_are_complex else float)
     return {name: guess[name] for name in table.entries}
+
+
+def _column_names(label: str, value: Any) -> Any:
+    """TOML has no None, so an empty name drops a column. A number is a position."""
+
+    def name(entry: Any) -> Any:
+        is_position = isinstance(entry, int | float) and not isinstance(entry, bool)
+        return f"x={entry}" if is_position else None if entry == "" else entry
+
+    if isinstance(value, dict):
+        return {heading: name(entry) for heading, entry in value.items()}
+    return [name(entry) for entry in (value if isinstance(value, list) else [value])]
+
+
+def _with_flags(message: str) -> str:
+    """A table's refusal, with flags for the Python keywords in its advice."""
+    message = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')} ", message)
+    message = _COLUMNS.sub(lambda match: f"--columns {shlex.quote(_as_toml(match[1]))}", message)
+    return message.replace(", --", " --")
+
+
+def _as_toml(literal: str) -> str:
+    """The Python text of a list or a dict of names. A long one ends in an ellipsis."""
+
+    def quoted(name: str | None) -> str:
+        return json.dumps(name or "", ensure_ascii=False)
+
+    whole = literal.replace(", …", "")
+    names, more = ast.literal_eval(whole), "" if whole == literal else ", …"
+    if isinstance(names, list):
+        return f"[{', '.join(map(quoted, names))}{more}]"
+    return f"{{{', '.join(f'{quoted(old)} = {quoted(new)}' for old, new in names.items())}{more}}}"

@@ -1,16 +1,20 @@
-"""The names that a run file's formulas may use, and readers of numbers and fields."""
+"""Reading a run file's values: its tables, and the names that its formulas may use."""
 
+import contextlib
+import dataclasses
 import functools
 import graphlib
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import is_traced, to_scalar
-from logkg_jax.cli.runfile.section import Reader, Section, blaming
+from logkg_jax.base.errors import is_bad_input, suggestion
 from logkg_jax.model import formulas
+from logkg_jax.model.equation import LogKG
 from logkg_jax.model.formulas import NAME, Formula
 from logkg_jax.model.problem import CONSTANTS, TRACEABLE
 
@@ -18,16 +22,82 @@ MAX_RANGE = 1_000_000
 # A few bytes make a range, so a small file could otherwise ask for billions of numbers.
 MAX_IN_ALL_RANGES = 2_000_000
 
+# Turns the value under a label, such as "grid.cells", into what the library takes.
+Reader: TypeAlias = Callable[[str, Any], Any]
+
 _RESERVED = {
     *("x", "y", "z", "r", "t", "cells", "source", "t_final", "dt", "steps", *TRACEABLE),
     *formulas.CONSTANTS,
+}
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(LogKG.__init__).parameters.items()
+    if parameter.default is not parameter.empty
 }
 # A sweep reads the same formulas for every member.
 _parsed = functools.lru_cache(maxsize=4096)(Formula)
 
 
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """The `entries` of the table called `label`. The whole file has the empty label."""
+
+    label: str
+    entries: Mapping[str, Any]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def name_of(self, key: str) -> str:
+        """The key's full name, as `--set` takes it."""
+        return f"{self.label}.{key[:40]}".removeprefix(".")
+
+    def child(self, key: str) -> "Section":
+        """The table under `key`, which is empty if it was left out."""
+        entries = self.entries.get(key, {})
+        check_type(self.name_of(key), entries, dict, f"a table, such as [{self.name_of(key)}]")
+        return Section(self.name_of(key), entries)
+
+    def children(self, key: str) -> list["Section"]:
+        """The tables under `key`: none, one, or a list whose labels count from 1."""
+        given = self.entries.get(key, [])
+        if not isinstance(given, list):
+            return [self.child(key)]
+        numbered = Section(self.name_of(key), {str(n): each for n, each in enumerate(given, 1)})
+        return [numbered.child(number) for number in numbered.entries]
+
+    def allow(self, known: Collection[str], case: str = "") -> None:
+        """Refuse any key that is not `known`, in this `case`."""
+        for key in self.entries:
+            if key not in known:
+                raise ValueError(f"{self.name_of(key)} is unknown{case}. {choices(key, known)}")
+
+    def require_for(self, cls: type) -> None:
+        """Refuse a table that lacks a keyword which `cls` needs."""
+        keywords = keywords_of(cls)
+        self.require(*(key for key, each in keywords.items() if each.default is each.empty))
+
+    def require(self, *keys: str) -> None:
+        """Refuse a table that lacks any of `keys`."""
+        if missing := [self.name_of(key) for key in keys if key not in self]:
+            raise ValueError(f"{' and '.join(missing)} must be given.")
+
+    def get(self, key: str, reader: Reader, default: Any = None) -> Any:
+        """One value, through its `reader`."""
+        return reader(self.name_of(key), self.entries[key]) if key in self else default
+
+    def read(self, **readers: Reader) -> dict[str, Any]:
+        """Those of the named keys that are given, each through its reader."""
+        return {key: self.get(key, reader) for key, reader in readers.items() if key in self}
+
+    def build(self, constructor: Callable[..., Any], /, **arguments: Any) -> Any:
+        """Call the library, and name this table in its complaints."""
+        with error_context(f"[{self.label}]"):
+            return constructor(**arguments)
+
+
 class Scope:
-    """The values of the parameters and of λ, ε and m², which may be formulas of each other.
+    """The parameters and the equation's constants, which may be formulas of each other.
 
     Args:
         file: The run file.
@@ -39,7 +109,7 @@ class Scope:
         self, file: Section, given: Mapping[str, Any] | None = None, varied: Collection[str] = ()
     ) -> None:
         definitions = _definitions(file)
-        self._values = {"m2": 1.0, **(given or {})}
+        self._values = {**_DEFAULTS, **(given or {})}
         self._names = tuple(dict.fromkeys([*definitions, *self._values, *varied]))
         self._varied, self._in_ranges = set(varied), 0
         needs = {
@@ -60,7 +130,7 @@ class Scope:
 
     @property
     def constants(self) -> dict[str, Any]:
-        """Those of λ, ε and m² that have a value."""
+        """Those of the equation's constants that have a value."""
         return {name: self._values[name] for name in CONSTANTS if name in self._values}
 
     def number(self, label: str, value: Any) -> Any:
@@ -97,7 +167,7 @@ class Scope:
 
     def field(self, ndim: int, *, in_time: bool = False) -> Reader:
         """A reader of a number, or of a formula as a function of the coordinates."""
-        arguments = ("t",) * in_time + tuple("xyz"[:ndim])
+        arguments = ("t", *"xyz"[:ndim]) if in_time else tuple("xyz"[:ndim])
 
         def read(label: str, value: Any) -> Any:
             if not isinstance(value, str):
@@ -111,7 +181,7 @@ class Scope:
             def function(*point: Any) -> Any:
                 place = dict(zip(arguments, point, strict=True))
                 if "r" in names:
-                    place["r"] = sum(x**2 for x in point[in_time:]) ** 0.5
+                    place["r"] = sum(x**2 for x in point[-ndim:]) ** 0.5
                 return evaluate(**place)
 
             return function
@@ -119,21 +189,21 @@ class Scope:
         return read
 
     def _formula(self, label: str, text: str, coordinates: tuple[str, ...] = ()) -> Formula:
-        with blaming(label):
+        with error_context(label):
             return _parsed(text, (*coordinates, *self._names))
 
     def _bound(self, label: str, text: str, coordinates: tuple[str, ...]) -> Callable[..., Any]:
         """The formula as a function of the `coordinates` alone."""
         formula = self._formula(label, text, coordinates)
-        for name in sorted(formula.names & self._varied):
+        if varied := formula.names & self._varied:
             raise ValueError(
-                f"{label} cannot depend on {name}, which is swept or fitted. "
+                f"{label} cannot depend on {min(varied)}, which is swept or fitted. "
                 "Only the equation, the grid and the initial data can."
             )
         values = {name: self._values[name] for name in formula.names.difference(coordinates)}
 
         def evaluate(**place: Any) -> Any:
-            with blaming(label):
+            with error_context(label):
                 return formula(**values, **place)
 
         return evaluate
@@ -142,8 +212,7 @@ class Scope:
         table.allow(["from", "to", "count", "log"], " in a range")
         table.require("from", "to", "count")
         ends = [table.get(key, self.number) for key in ("from", "to")]
-        count, is_log = table.get("count", self.integers), table.entries.get("log", False)
-        check_type(table.name_of("log"), is_log, bool, "true or false")
+        count, is_log = table.get("count", self.integers), table.get("log", true_or_false)
         if not isinstance(count, int) or not 2 <= count <= MAX_RANGE:
             raise ValueError(must_be(table.name_of("count"), f"from 2 to {MAX_RANGE:,}", count))
         self._in_ranges += count
@@ -174,6 +243,64 @@ def names_used(file: Section, *sections: str) -> set[str]:
             used |= new
             pending += [definitions[name][1] for name in new & definitions.keys()]
     return used
+
+
+def text(label: str, value: Any) -> str:
+    """A reader of one string."""
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError(must_be(label, "text in quotes", value))
+    return value
+
+
+def true_or_false(label: str, value: Any) -> bool:
+    """A reader of a switch."""
+    if not isinstance(value, bool):
+        raise ValueError(must_be(label, "true or false, without quotes", value))
+    return value
+
+
+def as_given(label: str, value: Any) -> Any:
+    """A reader of what the library checks by itself."""
+    return value
+
+
+def one_of(options: Collection[str]) -> Reader:
+    """A reader of a name. Case, hyphens and underscores do not matter: "q-ball" is QBall."""
+
+    def bare(name: str) -> str:
+        return name.lower().replace("-", "").replace("_", "")
+
+    def read(label: str, value: Any) -> str:
+        spelt = {bare(option): option for option in options}
+        if bare(text(label, value)) not in spelt:
+            raise ValueError(f"{label} cannot be {value[:40]!r}. {choices(value, options)}")
+        return spelt[bare(value)]
+
+    return read
+
+
+def choices(word: str, known: Collection[str]) -> str:
+    """A sentence with the nearest of the `known` words, or else with all of them."""
+    if not known:
+        return "None is defined."
+    return suggestion(word, known).strip() or f"The choices are {', '.join(known)}."
+
+
+@functools.cache
+def keywords_of(cls: type) -> dict[str, inspect.Parameter]:
+    """The parameters of a library class, which are the keys that describe one."""
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])  # type: ignore[misc]
+
+
+@contextlib.contextmanager
+def error_context(label: str) -> Iterator[None]:
+    """Put `label` before the message of a bad argument."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if not is_bad_input(error):
+            raise
+        raise ValueError(f"{label}: {error}") from error
 
 
 def _definitions(file: Section) -> dict[str, tuple[str, Any]]:

@@ -1,0 +1,58 @@
+"""A sweep that is cut short keeps or prints its finished members, and can be resumed."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from cases import press_ctrl_c
+from filed import no_trial  # noqa: F401
+from logkg_jax.files.reading import read
+from logkg_jax.files.writing import write
+from logkg_jax.sweeping.ledger import SweepResults
+
+FIXTURES = Path(__file__).parents[1] / "format_1"
+pytestmark = pytest.mark.usefixtures("no_trial")
+
+
+def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch):
+    shutil.copytree(FIXTURES / "command.nc.unfinished", "command.nc.unfinished")
+    facts, _ = logkg("resume command.nc --json")
+    assert (facts["t"], facts["frames"]) == (1, 5)
+    assert facts["measures"]["top"] == pytest.approx([0.09962628209305727], rel=1e-12)
+
+    shutil.copy(FIXTURES / "command_sweep.nc", ".")
+    monkeypatch.setattr("logkg_jax.sweeping.output.release", lambda: "later")
+    members = logkg("resume command_sweep.nc --json")[0]["members"]
+    expected = [-0.03636539388757486, 0.01938631017178435, 0.09962628209305727]
+    assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
+    flags = "--over height=1 --scheme CNFD --set scheme.start=taylor --dt 0.5 --cells 128"
+    expected = logkg(f"sweep a.toml {flags} --json")[0]["members"]
+    # The first release took that step unasked, and knew no strict.
+    document = read(path := Path("a-sweep.nc"))
+    settings, call = json.loads(document.notes["run_file"]), document.settings["call"]
+    del settings["scheme"]["start"]
+    document.notes["run_file"] = json.dumps(settings)
+    document.settings["call"] = {key: call[key] for key in ("digests", "sample", "jax", "shown")}
+    write(document, path, path.parent)
+    assert logkg("resume a-sweep.nc --no-strict --json")[0]["members"] == expected
+    assert logkg("resume a-sweep.nc --json")[0]["members"] == expected
+
+
+def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(SweepResults, "enter", lambda *_: press_ctrl_c())
+        _, err = logkg("sweep a.toml --over height=0.5,1 --over eps=0.05,-1", 130)
+    assert "`logkg resume a-sweep.nc`" in err
+    assert logkg("info a-sweep.nc --json")[0]["finished"] is False
+    facts, err = logkg("resume a-sweep.nc --json", 3)
+    assert "2 of the 4 members failed" in err
+    members = {(each["height"], each["eps"]): each for each in facts["members"]}
+    assert (members[1, -1]["status"], members[1, -1]["top"]) == ("invalid_input", [None])
+    single, _ = logkg("run a.toml --param height=0.5 --json")
+    assert members[0.5, 0.05]["top"] == pytest.approx(single["measures"]["top"], rel=1e-12)
+    assert logkg("info a-sweep.nc --json")[0]["members"] == facts["members"]
