@@ -36,9 +36,9 @@ def plot(
     Returns:
         A `Picture`, with the `figure`, its `axes`, and `save(path)`.
     """
-    from logkg_jax.plotting.catalogue import sheet_for
+    from logkg_jax.plotting.kinds import figure_spec
 
-    return sheet_for(result, kind, options).draw(ax, figsize)
+    return figure_spec(result, kind, options).draw(ax, figsize)
 
 
 def animate(
@@ -64,6 +64,6 @@ def animate(
     Returns:
         A `Movie`. It plays in a notebook or under `plt.show()`, and has `save("name.gif")`.
     """
-    from logkg_jax.plotting.scenes import movie_of
+    from logkg_jax.plotting.animation import movie_of
 
     return movie_of(solution, fps, max_frames, ax, figsize, options)

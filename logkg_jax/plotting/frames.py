@@ -2,24 +2,40 @@
 
 import bisect
 import dataclasses
-import functools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from logkg_jax.base.arguments import must_be, numbers, real_number
-from logkg_jax.files.document import StoredArray
+from logkg_jax.base.labels import AXES
 from logkg_jax.model.problem import Problem
-from logkg_jax.plotting.blocks import Rows, blocks, gathered
-from logkg_jax.plotting.labels import equals, joined, time_labels
-from logkg_jax.plotting.marks import spread
-from logkg_jax.plotting.options import choices
+from logkg_jax.plotting.axes import (
+    cell_edges,
+    even_indices,
+    format_value,
+    join_labels,
+    symbol,
+    time_labels,
+)
+from logkg_jax.plotting.maps import MapArtist, draw_map
+from logkg_jax.plotting.values import (
+    ColourScale,
+    RowArray,
+    as_row_array,
+    choices,
+    extremes,
+    read_rows,
+    row_blocks,
+)
 from logkg_jax.schemes.state import Cause
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.solution import Solution
 
-AXES = "xyz"
+# A box that is longer than this many times its width is not drawn to scale.
+_MAX_ELONGATION = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +48,10 @@ class Frames:
 
     grid: Grid
     symbol: str
-    stack: Rows
+    stack: RowArray
     rows: np.ndarray
     t: np.ndarray | None = None
-    in_trouble: bool = False
+    ended_badly: bool = False
 
     @classmethod
     def single(cls, grid: Grid, symbol: str, field: Any) -> "Frames":
@@ -49,11 +65,11 @@ class Frames:
         t = None if self.t is None else self.t[index]
         return dataclasses.replace(self, rows=self.rows[index], t=t)
 
-    @functools.cached_property
+    @cached_property
     def peaks(self) -> np.ndarray:
         """Each frame's largest modulus."""
         space = tuple(range(1, self.stack.ndim))
-        chosen = (self.rows[block] for block in blocks(self.stack, 0, len(self)))
+        chosen = (self.rows[block] for block in row_blocks(self.stack, 0, len(self)))
         return np.concatenate([abs(self.stack[rows]).max(space) for rows in chosen], dtype=float)
 
     @property
@@ -65,13 +81,13 @@ class Frames:
     def typical(self) -> np.ndarray:
         """The frames that should set a scale: not those of a runaway, which would hide the rest."""
         start = max(self.peaks[0], 1)  # The logarithm makes 1 the natural size of a field.
-        ran_away = self.peaks.max() > start * (1e2 if self.in_trouble else 1e6)
+        ran_away = self.peaks.max() > start * (1e2 if self.ended_badly else 1e6)
         return self.peaks <= (3 * start if ran_away else np.inf)
 
     def at(self, t: Any, most: int) -> "Frames":
         """The frames nearest to the times `t`; without them, up to `most`, ending with the last."""
         if t is None:
-            return self[spread(len(self), most) if most > 1 else [-1]]
+            return self[even_indices(len(self), most) if most > 1 else [-1]]
         if self.t is None:
             raise ValueError("t must be left out: a problem has only its initial data.")
         wanted = np.ravel(numbers("t", t, real=True))
@@ -86,11 +102,11 @@ class Frames:
         a, b = map(float, self.grid.bounds[axis])
         return np.linspace(a, b, self.grid.cells[axis] + 1)
 
-    def cut(self, axes: Sequence[int], through: Sequence[int]) -> Rows:
+    def cut(self, axes: Sequence[int], through: Sequence[int]) -> RowArray:
         """Every frame's values at `nodes` of `axes`, on the line or plane `through` a node."""
         index = [slice(None) if axis in axes else node for axis, node in enumerate(through)]
         closing = [(0, int(self.grid.walls[axis].wraps)) for axis in axes]
-        return gathered(
+        return read_rows(
             lambda rows: np.pad(self.stack[(rows, *index)], [(0, 0), *closing], "wrap"), self.rows
         )
 
@@ -99,9 +115,9 @@ class Frames:
         fixed = [(axis, node) for axis, node in enumerate(through) if axis not in axes]
         scale = [np.ptp(self.nodes(axis)) for axis in range(self.grid.ndim)]
         at = {axis: np.round(self.nodes(axis)[node] / scale[axis], 12) for axis, node in fixed}
-        return joined(*(equals(AXES[axis], at[axis] * scale[axis]) for axis in at))
+        return join_labels(*(format_value(AXES[axis], at[axis] * scale[axis]) for axis in at))
 
-    def focus(self, positions: Sequence[Any]) -> list[int]:
+    def cut_node(self, positions: Sequence[Any]) -> list[int]:
         """The node to cut through: at the `positions` given, and otherwise where the field is."""
         ndim = self.grid.ndim
         for name, position in zip(AXES[ndim:], positions[ndim:], strict=False):
@@ -132,6 +148,52 @@ class Frames:
         return [int(i) for i in np.unravel_index(density.argmax(), shape)]
 
 
+@dataclasses.dataclass(frozen=True)
+class Cut:
+    """The frames of a field on a line or a plane along `axes`. `place` says where that lies."""
+
+    frames: Frames
+    axes: tuple[int, ...]
+    values: RowArray
+    place: str
+
+    @classmethod
+    def through(cls, frames: Frames, axes: tuple[int, ...], node: Sequence[int]) -> "Cut":
+        """The cut that holds `node`."""
+        return cls(frames, axes, frames.cut(axes, node), frames.place(axes, node))
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """A few values of each frame, which span the same range as all of them."""
+        return extremes(self.values)
+
+    @property
+    def nodes(self) -> list[np.ndarray]:
+        """The positions along each axis."""
+        return [self.frames.nodes(axis) for axis in self.axes]
+
+    @property
+    def aspect(self) -> float:
+        """A plane's height over its width."""
+        return float(np.ptp(self.nodes[1]) / np.ptp(self.nodes[0]))
+
+    def draw(self, ax: Axes, frame: int, colours: ColourScale) -> MapArtist:
+        """Colour the cells of a plane by one frame."""
+        horizontal, vertical = map(cell_edges, self.nodes)
+        return draw_map(ax, horizontal, vertical, self.values[frame], colours)
+
+    def label(self, ax: Axes, time: str = "") -> None:
+        """Name the axes, and say where and when the cut lies."""
+        ax.set_xlabel(symbol(AXES[self.axes[0]]))
+        ax.set_xlim(*self.nodes[0][[0, -1]])
+        if len(self.axes) == 2:
+            ax.set_ylabel(symbol(AXES[self.axes[1]]))
+            if 1 / _MAX_ELONGATION <= self.aspect <= _MAX_ELONGATION:
+                ax.set_aspect("equal")
+        if title := join_labels(time, self.place):
+            ax.set_title(title, fontsize="medium")
+
+
 def frames_of(result: Solution | Problem, field: Any) -> list[Frames]:
     """The frames of each chosen field. By default that is u, and a problem's v₀ unless it is 0."""
     if isinstance(result, Problem):
@@ -141,7 +203,7 @@ def frames_of(result: Solution | Problem, field: Any) -> list[Frames]:
     return [_saved_frames(result, name) for name in choices("field", field, ["u", "v"], ["u"])]
 
 
-def failure(result: Solution | Problem) -> str:
+def run_warning(result: Solution | Problem) -> str:
     """What is amiss with a run, if anything: when and why it failed, or how else it ended."""
     if isinstance(result, Problem) or result.status.cause is Cause.OK:
         return ""
@@ -149,17 +211,11 @@ def failure(result: Solution | Problem) -> str:
         return "Unfinished: the run has not reached its planned end"
     if result.ok:
         return "The field runs away"
-    when = equals("t", int(result.status.step) * float(result.dt))
+    when = format_value("t", int(result.status.step) * float(result.dt))
     return f"Failed at {when}: {result.status.cause.name.lower().replace('_', ' ')}"
 
 
-def stack_of(solution: Solution, name: str) -> Rows:
-    """The frames of "u" or "v", left on disk if they are there."""
-    stack = getattr(solution, name)
-    return stack if isinstance(stack, StoredArray) else np.asarray(stack)
-
-
-def good_rows(solution: Solution, stack: Rows) -> np.ndarray:
+def good_rows(solution: Solution, stack: RowArray) -> np.ndarray:
     """The finite entries of `stack`, which has one for each frame: one for each time, in order."""
     t, rows = np.unique(np.asarray(solution.t), return_index=True)
     rows = rows[np.isfinite(t)]
@@ -173,7 +229,7 @@ def good_rows(solution: Solution, stack: Rows) -> np.ndarray:
     return rows
 
 
-def rows_to_draw(solution: Solution, stack: Rows) -> np.ndarray:
+def rows_to_draw(solution: Solution, stack: RowArray) -> np.ndarray:
     """The `good_rows`, of which there must be one."""
     rows = good_rows(solution, stack)
     if not rows.size:
@@ -184,9 +240,35 @@ def rows_to_draw(solution: Solution, stack: Rows) -> np.ndarray:
     return rows
 
 
+def line_cut(frames: Frames, positions: Sequence[Any]) -> Cut:
+    """The line along the first axis that `positions` leave free."""
+    node = frames.cut_node(positions)
+    free = [axis for axis in range(frames.grid.ndim) if positions[axis] is None]
+    if not free:
+        raise ValueError(
+            f"One of {', '.join(AXES[: frames.grid.ndim])} must be left out, for the line to run "
+            "along. To follow the field at a point, record Probes."
+        )
+    return Cut.through(frames, (free[0],), node)
+
+
+def plane_cuts(frames: Frames, positions: Sequence[Any]) -> list[Cut]:
+    """A 2D field itself. Of a 3D field, the planes at `positions`, or three through its centre."""
+    node = frames.cut_node(positions)
+    given = [axis for axis in (2, 1, 0) if positions[axis] is not None]
+    if frames.grid.ndim == 2:
+        if given:
+            raise ValueError(
+                f'{AXES[given[0]]} must be left out of a 2D map. For a line, plot kind="profiles".'
+            )
+        return [Cut.through(frames, (0, 1), node)]
+    planes = [tuple(axis for axis in range(3) if axis != normal) for normal in given or (2, 1, 0)]
+    return [Cut.through(frames, axes, node) for axes in planes]
+
+
 def _saved_frames(solution: Solution, name: str) -> Frames:
-    stack = stack_of(solution, name)
+    stack = as_row_array(getattr(solution, name))
     rows = rows_to_draw(solution, stack)
     t, symbol = np.asarray(solution.t, float)[rows], {"u": "$u$", "v": "$u_t$"}[name]
-    in_trouble = solution.status.cause not in (Cause.OK, Cause.UNFINISHED)
-    return Frames(solution.problem.grid, symbol, stack, rows, t, in_trouble)
+    ended_badly = solution.status.cause not in (Cause.OK, Cause.UNFINISHED)
+    return Frames(solution.problem.grid, symbol, stack, rows, t, ended_badly)

@@ -1,43 +1,49 @@
 """Errors on logarithmic axes, beside the slopes of whole orders."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from logkg_jax.base.arguments import numbers
 from logkg_jax.diagnostics.orders import Convergence
-from logkg_jax.plotting.colours import ordered_colours
-from logkg_jax.plotting.labels import equals, joined, symbol
-from logkg_jax.plotting.marks import draw_crosses, explain_crosses
-from logkg_jax.plotting.options import choices
-from logkg_jax.plotting.ruler import Ruler
-from logkg_jax.plotting.sheet import Sheet, add_legend, wrapped
+from logkg_jax.plotting.axes import (
+    AxisScale,
+    draw_crosses,
+    explain_crosses,
+    format_value,
+    join_labels,
+    symbol,
+)
+from logkg_jax.plotting.picture import FigureSpec, add_legend, wrap_panels
+from logkg_jax.plotting.values import choices, ordered_colours
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NORMS = {"l2": r"$\ell^2$", "linf": r"$\ell^\infty$", "h1": "$H^1$"}
 _MARKERS = "os^Dv"
 
 
-def errors(result: Convergence, *, norm: Any = None, slopes: Any = None) -> Sheet:
+def errors(result: Convergence, *, norm: Any = None, slopes: Any = None) -> FigureSpec:
     """One refinement has a line for each norm. Several have a panel for each norm."""
     norms = choices("norm", norm, _NORMS, _NORMS)
     orders = None if slopes is None else np.ravel(numbers("slopes", slopes, real=True))
     refinements = _refinements(result)
-    draw = partial(_draw, result.variable, orders)
+    draw = partial(_draw_errors, result.variable, orders)
     if len(refinements) == 1:
         lines = [(_NORMS[each], refinements[0][1], each) for each in norms]
-        return Sheet([[partial(draw, lines, [None] * len(lines), "error")]])
+        return FigureSpec([[partial(draw, lines, [None] * len(lines), "error")]])
     colours = ordered_colours(len(refinements))
     panels = [
         partial(draw, [(*each, norm) for each in refinements], colours, f"{_NORMS[norm]} error")
         for norm in norms
     ]
-    return Sheet(wrapped(panels), [1.2 if len(panels) == 3 else 1], one_legend=True)
+    return FigureSpec(wrap_panels(panels), [1.2 if len(panels) == 3 else 1], shared_legend=True)
 
 
-def _refinements(result: Convergence) -> list[tuple[str, pd.DataFrame]]:
+def _refinements(result: Convergence) -> list[tuple[str, "pd.DataFrame"]]:
     """The table's blocks of rows, each named by the values that are fixed within it."""
     table = result.table
     swept = {name: table[name].to_numpy() for name in table.columns[: [*table].index("l2")]}
@@ -49,16 +55,19 @@ def _refinements(result: Convergence) -> list[tuple[str, pd.DataFrame]]:
         if repeated - fixed and fixed | repeated | {result.variable} == swept.keys():
             names = [name for name in swept if name in fixed - repeated]
             return [
-                (joined(*(equals(n, swept[n][row]) for n in names)), table.iloc[row : row + length])
+                (
+                    join_labels(*(format_value(n, swept[n][row]) for n in names)),
+                    table.iloc[row : row + length],
+                )
                 for row in range(0, len(table), length)
             ]
     return [("", table)]
 
 
-def _draw(
+def _draw_errors(
     variable: str,
     orders: np.ndarray | None,
-    lines: list[tuple[str, pd.DataFrame, str]],
+    lines: list[tuple[str, "pd.DataFrame", str]],
     colours: list[Any],
     ylabel: str,
     ax: Axes,
@@ -81,7 +90,7 @@ def _draw(
             reasons.append(rows["status"].replace("ok", "exactly zero").to_numpy(str)[missing])
     x, y = np.concatenate(points).T
     if (sizes := np.unique(x)).size:
-        Ruler(variable, sizes, np.arange(len(sizes)), "log").label(ax.xaxis)
+        AxisScale(variable, sizes, np.arange(len(sizes)), "log").apply(ax.xaxis)
     ax.set_ylabel(ylabel)
     if (good := np.isfinite(y)).any():
         ax.set_yscale("log")

@@ -1,24 +1,30 @@
-"""Maps with more cells than there are pixels.
+"""Values as a map of colours, without aliasing where there are more cells than pixels.
 
-Keeping one cell in many would alias: a fast oscillation would show as a slow one. Averaging the
-values would erase it. So each cell gets its colour, and the colours pass a Gaussian filter.
+Keeping one cell in many would show a fast oscillation as a slow one, and averaging the values would
+erase it. So each cell gets its colour, and the colours pass a Gaussian filter.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import QuadMesh
 from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D
 from scipy import sparse, spatial, special
 
-from logkg_jax.plotting.blocks import Rows, blocks
-from logkg_jax.plotting.colours import Colours
+from logkg_jax.plotting.values import ColourScale, RowArray, row_blocks
 
-# In pixels. It passes 0.1% of a wave one pixel long, which would alias to the longest period.
+MapArtist: TypeAlias = "QuadMesh | _AntialiasedImage"
+
+# Up to this many cells each way, each has pixels of its own even in a small panel.
+_MAX_CRISP_CELLS = 64
+
+# The filter's width in pixels. It passes 0.1% of a wave one pixel long, which would alias to the
+# longest period.
 _SIGMA = 0.6
 _REACH = 4 * _SIGMA
 
@@ -28,6 +34,39 @@ _MAX_CELLS = 1200
 # A map explains itself once this share of its pixels lies this far from its scale, in RGB bytes.
 _NOTICED_SHARE, _OFF_SCALE = 0.02, 40
 _NOTE = "Mixed colours: detail finer than a pixel"
+
+
+def draw_map(
+    ax: Axes,
+    x_edges: np.ndarray,
+    y_edges: np.ndarray,
+    values: RowArray,
+    colours: ColourScale,
+    *,
+    transposed: bool = False,
+) -> MapArtist:
+    """Colour the cells by `values[x, y]`, or `[y, x]`, as pixels even in a vector file."""
+    if max(values.shape) > _MAX_CRISP_CELLS:
+        image = _AntialiasedImage(ax, x_edges, y_edges, colours, transposed)
+        image.show(values)
+        return image
+    blank = np.zeros((len(y_edges) - 1, len(x_edges) - 1))
+    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
+    mesh = ax.pcolormesh(x_edges, y_edges, blank, **style)
+    set_map_data(mesh, np.transpose(values) if transposed else np.asarray(values), colours)
+    return mesh
+
+
+def set_map_data(drawn: MapArtist, values: np.ndarray, colours: ColourScale) -> None:
+    """Give a map new values, or RGBA bytes."""
+    if isinstance(drawn, _AntialiasedImage):
+        drawn.show(values)
+    elif values.ndim == 3:
+        drawn.set(alpha=None, array=values.swapaxes(0, 1) / 255)
+    else:
+        drawn.set_array(np.ma.masked_invalid(colours.quantity.of(values.T)))
+        if colours.quantity.part == "phase":
+            drawn.set(alpha=colours.opacity(values.T))
 
 
 def gaussian_weights(edges: np.ndarray, centres: np.ndarray) -> sparse.csc_array:
@@ -42,8 +81,8 @@ def gaussian_weights(edges: np.ndarray, centres: np.ndarray) -> sparse.csc_array
     return sparse.csc_array((shares.astype(np.float32), (pixels, cells)), shape=shape)
 
 
-def blend(
-    values: Rows,
+def filter_colours(
+    values: RowArray,
     rgba: Callable[[np.ndarray], np.ndarray],
     rows: sparse.csc_array,
     columns: sparse.csc_array,
@@ -53,7 +92,7 @@ def blend(
     columns = columns[:, used_columns]
     shape = (rows.shape[0], columns.shape[0], *rgba(values[used_rows.start][None, :1]).shape[2:])
     total = np.zeros((shape[0], math.prod(shape[1:])), np.float32)
-    for block in blocks(values, used_rows.start, used_rows.stop):
+    for block in row_blocks(values, used_rows.start, used_rows.stop):
         colours = rgba(values[block][:, used_columns]).swapaxes(0, 1).astype(np.float32, order="C")
         # The colour of a transparent cell must count for nothing.
         colours[..., :3] *= colours[..., 3:] / 255
@@ -66,19 +105,14 @@ def blend(
     return image.round().clip(0, 255).astype(np.uint8)
 
 
-def _used(weights: sparse.csc_array) -> slice:
-    cells = np.flatnonzero(np.diff(weights.indptr))
-    return slice(int(cells[0]), int(cells[-1]) + 1)
-
-
-class BlendedMap(AxesImage):
+class _AntialiasedImage(AxesImage):
     """A map that is filtered anew for each size and view, so a closer view shows more.
 
     Its values are indexed [x, y], or [y, x] if `transposed`. They may also be RGBA bytes.
     """
 
     def __init__(
-        self, ax: Axes, x: np.ndarray, y: np.ndarray, colours: Colours, transposed: bool
+        self, ax: Axes, x: np.ndarray, y: np.ndarray, colours: ColourScale, transposed: bool
     ) -> None:
         style: dict[str, Any] = {"origin": "lower", "interpolation": "nearest", "mouseover": False}
         super().__init__(ax, cmap=colours.cmap, norm=colours.norm, **style)
@@ -90,7 +124,7 @@ class BlendedMap(AxesImage):
         self._note = ax.text(0.02, 0.02, "", transform=ax.transAxes, va="bottom", bbox=box)
         self._note.set(fontsize="x-small", color="0.2", in_layout=False)
 
-    def show(self, values: Rows) -> None:
+    def show(self, values: RowArray) -> None:
         """Take new values."""
         self._values, self._key = values, None
         self._keep(self._view() or [(each[0], each[-1]) for each in self._edges])
@@ -113,7 +147,7 @@ class BlendedMap(AxesImage):
             direction = np.sign(places[-1] - places[0])
             weights.append(gaussian_weights(direction * places, direction * centres))
             corner.append((centres[0] - 0.5) / magnification)
-        image = blend(np.asarray(self.get_array()), np.asarray, weights[1], weights[0])
+        image = filter_colours(np.asarray(self.get_array()), np.asarray, weights[1], weights[0])
         is_mixed = self._values.ndim == 2 and self._share_off_scale(image) > _NOTICED_SHARE
         self._note.set_text(_NOTE if is_mixed else "")
         return image, corner[0], corner[1], Affine2D()
@@ -138,9 +172,9 @@ class BlendedMap(AxesImage):
             return
         (x, across), (y, up) = map(_coarsened, self._axis_pair(), self._edges, view)
         if self._transposed:
-            self.set_data(blend(self._values, self._rgba, up, across))
+            self.set_data(filter_colours(self._values, self._rgba, up, across))
         else:
-            self.set_data(blend(self._values, self._rgba, across, up).swapaxes(0, 1))
+            self.set_data(filter_colours(self._values, self._rgba, across, up).swapaxes(0, 1))
         self._kept_edges, self._key = (x, y), key
 
     def _share_off_scale(self, image: np.ndarray) -> float:
@@ -174,3 +208,8 @@ def _coarsened(
     # The cells outside the view have no width, and need not be read.
     weights.eliminate_zeros()
     return scale.inverted().transform(even), weights
+
+
+def _used(weights: sparse.csc_array) -> slice:
+    cells = np.flatnonzero(np.diff(weights.indptr))
+    return slice(int(cells[0]), int(cells[-1]) + 1)

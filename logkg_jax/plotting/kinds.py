@@ -1,6 +1,7 @@
 """Which pictures each kind of result has, and which of them suits it best."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,27 +13,32 @@ from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.problem import Problem
-from logkg_jax.plotting import fields, fitted, records, traces
-from logkg_jax.plotting.drift import drift
-from logkg_jax.plotting.frames import good_rows, stack_of
-from logkg_jax.plotting.options import check_keywords
-from logkg_jax.plotting.probe_map import probe_map
-from logkg_jax.plotting.quantity import PARTS
-from logkg_jax.plotting.sheet import Sheet
-from logkg_jax.plotting.waveforms import Waveforms
+from logkg_jax.plotting.convergence import errors
+from logkg_jax.plotting.fits import (
+    MAX_STACKED,
+    ProbeData,
+    fitted_fields,
+    probe_map,
+    traces,
+    with_fields_below,
+)
+from logkg_jax.plotting.frames import good_rows
+from logkg_jax.plotting.picture import FigureSpec
+from logkg_jax.plotting.solutions import drift, planes, profiles, records, series, spacetime
+from logkg_jax.plotting.values import PARTS, as_row_array
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
 
-Builder: TypeAlias = Callable[..., Sheet]
+_Builder: TypeAlias = Callable[..., FigureSpec]
 
 # A 1D run with fewer frames than this is drawn as profiles.
 _MIN_SPACETIME_FRAMES = 12
 
 
-def sheet_for(result: Any, kind: str | None, options: dict[str, Any]) -> Sheet:
+def figure_spec(result: Any, kind: str | None, options: dict[str, Any]) -> FigureSpec:
     """The picture of this `kind`. A part, such as "phase", stands for the default one of it."""
     require_one_concrete(result)
-    default, kinds = _pictures(result, options)
+    default, kinds = _kinds(result, options)
     if kind is not None:
         parts = PARTS if isinstance(result, Solution | Problem) else {}
         if choice("kind", kind, [*kinds, *parts]) in parts:
@@ -40,10 +46,10 @@ def sheet_for(result: Any, kind: str | None, options: dict[str, Any]) -> Sheet:
     build = default if kind is None else kinds[kind]
     name = next((f"kind={name!r}" for name in kinds if kinds[name] is build), "this picture")
     check_keywords(name, options, build, "kind", "ax", "figsize")
-    sheet = build(result, **options)
+    spec = build(result, **options)
     if isinstance(result, FitResult) and kind is None:
-        return fitted.with_fields_below(sheet, result)
-    return sheet
+        return with_fields_below(spec, result)
+    return spec
 
 
 def require_one_concrete(result: Any) -> None:
@@ -66,49 +72,57 @@ def require_one_concrete(result: Any) -> None:
         )
 
 
-def _pictures(result: Any, options: dict[str, Any]) -> tuple[Builder, dict[str, Builder]]:
+def check_keywords(
+    what: str, given: Collection[str], function: Callable[..., Any], *others: str
+) -> None:
+    """Refuse a keyword that is neither one of `function`'s nor among `others`."""
+    parameters = inspect.signature(function).parameters.values()
+    known = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    for keyword in given:
+        choice(f"each keyword for {what}", keyword, [*known, *others])
+
+
+def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _Builder]]:
     """The default picture, and all that have a name."""
     if isinstance(result, Solution | Problem):
-        return _field_pictures(result, options)
+        return _field_kinds(result, options)
     if isinstance(result, Series):
-        return records.series, {"records": records.series}
+        return series, {"records": series}
     if isinstance(result, Observations | FitResult):
-        kinds: dict[str, Builder] = {"traces": traces.traces, "map": probe_map}
+        kinds: dict[str, _Builder] = {"traces": traces, "map": probe_map}
         if isinstance(result, FitResult):
-            kinds["field"] = fitted.fitted_fields
-        count = len(Waveforms.of(result, options.get("probes")).x)
-        return kinds["traces" if count <= traces.MAX_STACKED else "map"], kinds
+            kinds["field"] = fitted_fields
+        count = len(ProbeData.of(result, options.get("probes")).x)
+        return kinds["traces" if count <= MAX_STACKED else "map"], kinds
     if isinstance(result, Convergence):
-        from logkg_jax.plotting.orders import errors
-
         return errors, {"errors": errors}
-    return _sweep_pictures(result)
+    return _sweep_kinds(result)
 
 
-def _field_pictures(
+def _field_kinds(
     result: Solution | Problem, options: dict[str, Any]
-) -> tuple[Builder, dict[str, Builder]]:
+) -> tuple[_Builder, dict[str, _Builder]]:
     ndim = (result if isinstance(result, Problem) else result.problem).grid.ndim
-    kinds: dict[str, Builder] = {"profiles": fields.profiles}
+    kinds: dict[str, _Builder] = {"profiles": profiles}
     if ndim > 1:
-        kinds["map" if ndim == 2 else "slices"] = fields.planes
+        kinds["map" if ndim == 2 else "slices"] = planes
     if isinstance(result, Solution):
-        kinds |= {"spacetime": fields.spacetime, "drift": drift, "records": records.records}
+        kinds |= {"spacetime": spacetime, "drift": drift, "records": records}
     if ndim > 1:
-        return fields.planes, kinds
+        return planes, kinds
     if isinstance(result, Problem) or "t" in options:
-        return fields.profiles, kinds
-    good_frames = len(good_rows(result, stack_of(result, "u")))
-    return fields.spacetime if good_frames >= _MIN_SPACETIME_FRAMES else fields.profiles, kinds
+        return profiles, kinds
+    good_frames = len(good_rows(result, as_row_array(result.u)))
+    return spacetime if good_frames >= _MIN_SPACETIME_FRAMES else profiles, kinds
 
 
-def _sweep_pictures(result: Any) -> tuple[Builder, dict[str, Builder]]:
+def _sweep_kinds(result: Any) -> tuple[_Builder, dict[str, _Builder]]:
     import xarray as xr
 
-    from logkg_jax.plotting.sweeps import measures, outcomes
+    from logkg_jax.plotting.sweeps import measures, statuses
 
     if not isinstance(result, xr.Dataset | xr.DataArray):
         known = "a Solution, Problem, Series, Observations, FitResult, Convergence or sweep"
         raise TypeError(must_be("result", known, result))
-    kinds: dict[str, Builder] = {style: partial(measures, style) for style in ("lines", "map")}
-    return partial(measures, None), {**kinds, "status": outcomes}
+    kinds: dict[str, _Builder] = {style: partial(measures, style) for style in ("lines", "map")}
+    return partial(measures, None), {**kinds, "status": statuses}
