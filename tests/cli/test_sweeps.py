@@ -1,11 +1,15 @@
 """A sweep that is cut short keeps or prints its finished members, and can be resumed."""
 
+import itertools
 import json
+import os
 import shutil
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
+import logkg_jax as lk
 from cases import press_ctrl_c
 from filed import no_trial  # noqa: F401
 from logkg_jax.files.reading import read
@@ -56,3 +60,53 @@ def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monke
     single, _ = logkg("run a.toml --param height=0.5 --json")
     assert members[0.5, 0.05]["top"] == pytest.approx(single["measures"]["top"], rel=1e-12)
     assert logkg("info a-sweep.nc --json")[0]["members"] == facts["members"]
+
+
+THREE = "sweep a.toml --over height=0.5,0.7,1 --set sweep.batch_size=1"
+
+
+def failing_writes(monkeypatch, error, first, last=float("inf")):
+    """Counted from 0, these attempts to replace a file raise `error`."""
+    attempts, replace = itertools.count(), os.replace
+
+    def attempt(source, target, **options):
+        if str(target).endswith(".nc") and first <= next(attempts) <= last:
+            raise error
+        replace(source, target, **options)
+
+    monkeypatch.setattr(os, "replace", attempt)
+
+
+def test_an_interrupted_sweep_counts_the_members_in_its_file(logkg, monkeypatch):
+    def saved():
+        return int((xr.load_dataset("a-sweep.nc")["status"] != "pending").sum())
+
+    with monkeypatch.context() as patch:
+        failing_writes(patch, KeyboardInterrupt(), first=1)
+        out, err = logkg(THREE, 130)
+    assert (out, saved()) == ("", 0)
+    assert "saved: 0 of the 3 members. Continue it with `logkg resume a-sweep.nc`." in err
+
+    with monkeypatch.context() as patch:
+        failing_writes(patch, KeyboardInterrupt(), first=1, last=1)
+        _, err = logkg(f"{THREE} --overwrite", 130)
+    assert saved() > 0
+    assert f"saved: {saved()} of the 3 members." in err
+
+    # The members in the file are now those of an earlier sweep.
+    failing_writes(monkeypatch, KeyboardInterrupt(), first=0)
+    assert logkg(f"{THREE} --overwrite", 130)[1] == "logkg: Interrupted. No member is saved.\n"
+
+
+def test_an_interrupted_sweep_with_no_file_prints_its_finished_members(logkg, monkeypatch):
+    whole, _ = logkg(f"{THREE} --no-output")
+
+    def sweep(*, over, sweep=lk.sweep, **keywords):
+        dataset = sweep(over=over, **keywords)
+        dataset["status"] = dataset["status"].where(dataset["height"] < 1, "pending")
+        raise lk.Interrupted("Interrupted.", dataset)
+
+    monkeypatch.setattr(lk, "sweep", sweep)
+    out, err = logkg(f"{THREE} --no-output", 130)
+    assert [row.split() for row in out.splitlines()] == [r.split() for r in whole.splitlines()[:3]]
+    assert "No member is saved." in err
