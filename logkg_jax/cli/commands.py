@@ -1,4 +1,4 @@
-"""What each command does. `lk` imports a name on first use, so none waits for another's."""
+"""What each command does. They go through `lk`, which imports only what a command uses."""
 
 import contextlib
 import json

@@ -65,14 +65,16 @@ def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monke
 THREE = "sweep a.toml --over height=0.5,0.7,1 --set sweep.batch_size=1"
 
 
-def failing_writes(monkeypatch, error, first, last=float("inf")):
-    """Counted from 0, these attempts to replace a file raise `error`."""
+def cut_writes(monkeypatch, error, *, complete):
+    """The first write of a result goes well. Later ones raise `error`, `complete` or not."""
     attempts, replace = itertools.count(), os.replace
 
     def attempt(source, target, **options):
-        if str(target).endswith(".nc") and first <= next(attempts) <= last:
+        is_cut = str(target).endswith(".nc") and next(attempts) > 0
+        if complete or not is_cut:
+            replace(source, target, **options)
+        if is_cut:
             raise error
-        replace(source, target, **options)
 
     monkeypatch.setattr(os, "replace", attempt)
 
@@ -82,19 +84,19 @@ def test_an_interrupted_sweep_counts_the_members_in_its_file(logkg, monkeypatch)
         return int((xr.load_dataset("a-sweep.nc")["status"] != "pending").sum())
 
     with monkeypatch.context() as patch:
-        failing_writes(patch, KeyboardInterrupt(), first=1)
+        cut_writes(patch, KeyboardInterrupt, complete=False)
         out, err = logkg(THREE, 130)
     assert (out, saved()) == ("", 0)
     assert "saved: 0 of the 3 members. Continue it with `logkg resume a-sweep.nc`." in err
 
     with monkeypatch.context() as patch:
-        failing_writes(patch, KeyboardInterrupt(), first=1, last=1)
+        cut_writes(patch, KeyboardInterrupt, complete=True)
         _, err = logkg(f"{THREE} --overwrite", 130)
     assert saved() > 0
     assert f"saved: {saved()} of the 3 members." in err
 
     # The members in the file are now those of an earlier sweep.
-    failing_writes(monkeypatch, KeyboardInterrupt(), first=0)
+    monkeypatch.setattr(lk, "sweep", lambda **_: press_ctrl_c())
     assert logkg(f"{THREE} --overwrite", 130)[1] == "logkg: Interrupted. No member is saved.\n"
 
 
