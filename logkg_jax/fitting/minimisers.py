@@ -1,37 +1,33 @@
-"""The optimisers. Each improves a search's best point, and says whether it came to rest.
+"""The optimisers, each a `Minimiser`.
 
-`tolerance` is a change of χ² that no longer matters. They are SciPy's, which honour bounds and run
-on the host, where a fit can show its progress and be interrupted.
+They run on the host, where a fit can show its progress and be interrupted. SciPy's honour bounds.
 """
 
 import contextlib
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+import scipy
+from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer, must_be
-from logkg_jax.fitting.linearised import FEW_UNKNOWNS
-from logkg_jax.fitting.misfit import Misfit
-from logkg_jax.fitting.search import Search
-from logkg_jax.fitting.uncertainty import gauss_newton_step, remaining_gain
-from logkg_jax.fitting.unknowns import Unknowns
+from logkg_jax.base.arrays import Numeric
+from logkg_jax.fitting.linearisation import gauss_newton_step, predicted_reduction
+from logkg_jax.fitting.misfit import Misfit, dispatch
+from logkg_jax.fitting.search import Minimiser, Search
+from logkg_jax.fitting.unknowns import FEW_UNKNOWNS, Unknowns
 
-Minimiser = Callable[[Search, float], bool]
+if TYPE_CHECKING:
+    import optax
 
 _MAX_HALVINGS = 30
 
 
-class _AtRest(Exception):
-    """Ends SciPy's search, which has no callback before release 1.16."""
-
-
 def choose_minimiser(
-    method: Any, unknowns: Unknowns, max_iterations: int | None
+    method: "str | optax.GradientTransformation", unknowns: Unknowns, max_iterations: int | None
 ) -> tuple[str, Minimiser]:
     """The name of the method and its function, for `fit`'s arguments."""
     if max_iterations is not None:
@@ -41,29 +37,33 @@ def choose_minimiser(
             raise TypeError(
                 must_be("method", "'auto', 'lm', 'lbfgs' or an optax optimiser", method)
             )
-        return "optax", partial(descend, optimiser=method, limit=max_iterations or 1000)
+        return "optax", partial(_optax, optimiser=method, limit=max_iterations or 1000)
     if choice("method", method, ["auto", "lm", "lbfgs"]) == "auto":
         few = not unknowns.fields and sum(each.size for each in unknowns.members) <= FEW_UNKNOWNS
         method = "lm" if few else "lbfgs"
     if method == "lm":
-        return method, partial(levenberg_marquardt, limit=max_iterations or 100)
-    return method, partial(lbfgs, limit=max_iterations or 1000)
+        return method, partial(_levenberg_marquardt, limit=max_iterations or 100)
+    return method, partial(_lbfgs, limit=max_iterations or 1000)
 
 
-def levenberg_marquardt(search: Search, tolerance: float, *, limit: int) -> bool:
+class _ToleranceMet(Exception):
+    """Ends SciPy's `least_squares`, which has no callback before release 1.16."""
+
+
+def _levenberg_marquardt(search: Search, tolerance: float, *, limit: int) -> bool:
     """In its trust-region form, which honours bounds and shortens a step whose run fails."""
-    at_rest = _trust_region(search, tolerance, limit)
-    if at_rest and _leap_in_eps(search):
+    met_tolerance = _trust_region(search, tolerance, limit)
+    if met_tolerance and _step_in_eps_squared(search):
         return _trust_region(search, tolerance, limit)
-    return at_rest
+    return met_tolerance
 
 
-def _leap_in_eps(search: Search) -> bool:
-    """A tiny ε has no slope in ln ε to follow. Try the Gauss–Newton step in ε² instead."""
-    logarithmic, before = search.misfit.unknowns.where("is_logarithmic"), search.cost
+def _step_in_eps_squared(search: Search) -> bool:
+    """A tiny ε has no slope in ln ε to follow. Whether a Gauss–Newton step in ε² does better."""
+    logarithmic, before = search.unknowns.is_logarithmic, search.cost
     if not logarithmic.any():
         return False
-    step = gauss_newton_step(np.nan_to_num(search.linearised().jacobian()), search.residuals)
+    step = gauss_newton_step(search.linearise().jacobian(), search.residuals)
     if (step[logarithmic] > 1).all():
         step[logarithmic] = np.log1p(2 * step[logarithmic]) / 2
         search.evaluate(search.best + step)
@@ -72,25 +72,26 @@ def _leap_in_eps(search: Search) -> bool:
 
 def _trust_region(search: Search, tolerance: float, limit: int) -> bool:
     # SciPy's first step is as long as its starting point, so that point is all ones.
-    origin = search.best - search.sizes
+    origin = search.best - search.scales
+    bounds = _scaled_bounds(search, origin, search.scales)
 
     def residuals(z: np.ndarray) -> np.ndarray:
-        return search.evaluate(origin + search.sizes * z)
+        return search.evaluate(origin + search.scales * z)
 
     def jacobian(z: np.ndarray) -> np.ndarray:
-        vector = np.clip(origin + search.sizes * z, search.lower, search.upper)
-        slopes = np.nan_to_num(search.linearised(vector).jacobian()) * search.sizes
+        vector = search.clip(origin + search.scales * z)
+        scaled = search.linearise(vector).jacobian() * search.scales
         # A small gain may only mean a short step. What a full step would gain does not.
-        if remaining_gain(slopes, search.residuals) <= 0.01 * tolerance * _variance(search):
-            raise _AtRest
-        return slopes
+        if predicted_reduction(scaled, search.residuals) <= 0.01 * tolerance * _variance(search):
+            raise _ToleranceMet
+        return scaled
 
-    with np.errstate(all="ignore"), contextlib.suppress(_AtRest):
-        found = optimize.least_squares(
+    with np.errstate(all="ignore"), contextlib.suppress(_ToleranceMet):
+        found = scipy.optimize.least_squares(
             residuals,
-            np.ones_like(origin).clip(*_scaled_limits(search, origin, search.sizes)),
+            np.ones_like(origin).clip(*bounds),
             jacobian,
-            bounds=_scaled_limits(search, origin, search.sizes),
+            bounds=bounds,
             ftol=1e-14,
             xtol=1e-14,
             gtol=1e-15,
@@ -100,42 +101,48 @@ def _trust_region(search: Search, tolerance: float, limit: int) -> bool:
     return True
 
 
-def lbfgs(search: Search, tolerance: float, *, limit: int) -> bool:
+def _lbfgs(search: Search, tolerance: float, *, limit: int) -> bool:
     """L-BFGS-B, in variables that even out the scales of the unknowns and of the penalty."""
-    near, costs = search.linearised(), [search.cost]
-    origin = search.best
+    linear, origin, costs = search.linearise(), search.best, [search.cost]
+    bounds = _scaled_bounds(search, origin, 1 / np.sqrt(linear.curvatures))
+    # The line search backs away from a finite wall, but gives up at an infinite one.
+    wall = 10 * search.cost
 
     def cost_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
-        cost, gradient = search.cost_and_gradient(origin + near.precondition(z))
-        # The line search backs away from a finite wall, but gives up at an infinite one.
-        return min(cost, 10 * costs[0]), near.precondition(gradient) * (cost < 10 * costs[0])
+        cost, gradient = search.cost_and_gradient(origin + linear.precondition(z))
+        if cost < wall:
+            return cost, linear.precondition(gradient)
+        return wall, np.zeros_like(gradient)
 
-    def stop_at_rest(_: np.ndarray) -> None:
+    def stop_if_settled(_: np.ndarray) -> None:
         costs.append(search.cost)
-        if _at_rest(search, costs, tolerance, patience=10):
+        if _has_settled(search, costs, tolerance, patience=10):
             raise StopIteration
 
-    optimize.minimize(  # type: ignore[call-overload]
+    scipy.optimize.minimize(  # type: ignore[call-overload]
         cost_and_gradient,
         np.zeros_like(origin),
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(*_scaled_limits(search, origin, 1 / np.sqrt(near.stiffness))),
-        callback=stop_at_rest,
+        bounds=scipy.optimize.Bounds(*bounds),
+        callback=stop_if_settled,
         options={"maxiter": limit, "maxcor": 30, "ftol": 0, "gtol": 0},
     )
     return len(costs) <= limit
 
 
-def descend(search: Search, tolerance: float, *, optimiser: Any, limit: int) -> bool:
+def _optax(
+    search: Search, tolerance: float, *, optimiser: "optax.GradientTransformation", limit: int
+) -> bool:
     """Any optax optimiser, on a dict of each unknown's entries. Steps are clipped to the bounds."""
-    vector, costs = search.best, [search.cost]
+    misfit, vector, costs = search.misfit, search.best, [search.cost]
     cost, gradient = search.cost_and_gradient(vector)
-    state = optimiser.init(_by_name(search.misfit, jnp.asarray(vector)))
+    state = optimiser.init(_split(search.unknowns, jnp.asarray(vector)))
     for _ in range(limit):
-        step, state = _optax_step(optimiser, search.misfit, state, vector, cost, gradient)
+        arguments = (optimiser, misfit, state, vector, cost, gradient)
+        step, state = dispatch(_optax_step, arguments, misfit.calls_python)
         for halvings in range(_MAX_HALVINGS):
-            trial = np.clip(vector + jax.device_get(step) / 2**halvings, search.lower, search.upper)
+            trial = search.clip(vector + jax.device_get(step) / 2**halvings)
             cost, gradient = search.cost_and_gradient(trial)
             if np.isfinite(cost):
                 break
@@ -144,43 +151,50 @@ def descend(search: Search, tolerance: float, *, optimiser: Any, limit: int) -> 
         vector = trial
         # Not the best cost, which stands still while momentum swings about the minimum.
         costs.append(cost)
-        if _at_rest(search, costs, tolerance, patience=50):
+        if _has_settled(search, costs, tolerance, patience=50):
             return True
     return False
 
 
 @partial(jax.jit, static_argnums=0)
 def _optax_step(
-    optimiser: Any, misfit: Misfit, state: Any, vector: Any, cost: Any, gradient: Any
-) -> tuple:
+    optimiser: "optax.GradientTransformation",
+    misfit: Misfit,
+    state: "optax.OptState",
+    vector: Array,
+    cost: Array,
+    gradient: Array,
+) -> "tuple[Array, optax.OptState]":
     import optax
 
-    def joined(parts: dict[str, Any]) -> Any:
+    def joined(parts: dict[str, Array]) -> Array:
         return jnp.concatenate([parts[each.name] for each in misfit.unknowns.members])
 
-    def cost_of(parts: dict[str, Any]) -> Any:
+    def cost_of(parts: dict[str, Array]) -> Array:
         return jnp.nan_to_num(jnp.sum(misfit(joined(parts))[0] ** 2), nan=np.inf)
 
-    slope = _by_name(misfit, gradient)
+    params, grads = _split(misfit.unknowns, vector), _split(misfit.unknowns, gradient)
     step, state = optax.with_extra_args_support(optimiser).update(
-        slope, state, _by_name(misfit, vector), value=cost, grad=slope, value_fn=cost_of
+        grads, state, params, value=cost, grad=grads, value_fn=cost_of
     )
     return joined(step), state
 
 
-def _by_name(misfit: Misfit, vector: Any) -> dict[str, Any]:
-    return {each.name: vector[part] for each, part in misfit.unknowns}
+def _split(unknowns: Unknowns, vector: Numeric) -> dict[str, Numeric]:
+    return {each.name: vector[part] for each, part in unknowns}
 
 
-def _scaled_limits(search: Search, origin: np.ndarray, scale: np.ndarray) -> tuple:
-    return (search.lower - origin) / scale, (search.upper - origin) / scale
+def _scaled_bounds(
+    search: Search, origin: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return (search.lower - origin) / scales, (search.upper - origin) / scales
 
 
-def _at_rest(search: Search, costs: list[float], tolerance: float, *, patience: int) -> bool:
+def _has_settled(search: Search, costs: list[float], tolerance: float, *, patience: int) -> bool:
     change = np.ptp(costs[-1 - patience :]) if len(costs) > patience else np.inf
     return bool(change <= tolerance * _variance(search))
 
 
 def _variance(search: Search) -> float:
     """χ² is measured against the noise: the stated one, or the residuals if they are smaller."""
-    return min(1, search.cost / search.count)
+    return min(1, search.cost / search.data_count)

@@ -1,28 +1,47 @@
-"""The residuals that a fit makes small, and their derivatives.
+"""The residuals that a fit makes small, and the compiled programs that the host calls.
 
-They are one real vector: the data's, each field's roughness, and the pull towards an anchor.
-All that changes during a fit, or between fits to like data, is a leaf, so it compiles once.
+The residuals are one real vector: the data's, each field's penalty, and the distance from an
+anchor. All that changes during a fit, or between fits to like data, is a leaf, so it compiles once.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Wrapped
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.closure import Closure
+from logkg_jax.base.errors import SolverError
 from logkg_jax.fitting.forward import ForwardModel
-from logkg_jax.fitting.unknowns import Unknowns
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.unknowns import Unknowns, real_vector
+from logkg_jax.model.family import Family
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, solve_shifted
+
+_Value = TypeVar("_Value")
+
+
+class Experiment(NamedTuple):
+    """Observations and how to model them, as the user gave them."""
+
+    family: Family
+    scheme: Scheme
+    observations: Observations
+    dt: Numeric
+    strict: bool
 
 
 class Misfit(eqx.Module):
@@ -30,24 +49,31 @@ class Misfit(eqx.Module):
 
     Attributes:
         build: The problem for a vector.
+        calls_python: Whether that, or the problem's source, may hold a callback.
         data: The observed values, with zeros in the gaps.
         weights: 1/σ for each value in use, and zero for the rest.
         smoothness: For each field, the weight of ∫|Δf|² beside χ².
-        pull: For each entry of the vector, the weight of its distance from `anchor`.
+        anchor_weights: For each entry of the vector, the weight of its distance from `anchor`.
     """
 
     unknowns: Unknowns = eqx.field(static=True)
     build: Closure
+    calls_python: bool = eqx.field(static=True)
     grid: Grid
     forward: ForwardModel
     data: np.ndarray
     weights: np.ndarray
     smoothness: np.ndarray
     anchor: np.ndarray
-    pull: np.ndarray
+    anchor_weights: np.ndarray
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    @property
+    def data_rows(self) -> int:
+        """How many of the residuals, from the first, are the data's."""
+        return self.data.size * (2 if np.iscomplexobj(self.data) else 1)
 
     @property
     def in_use(self) -> np.ndarray:
@@ -59,59 +85,59 @@ class Misfit(eqx.Module):
         last = jnp.where(used.any(axis=1), self.forward.row_steps, 0).max()
         readings, status = self.forward(self.build(vector), last)
         parts = [real_vector(jnp.where(used, self.data - readings, 0) * self.weights)]
-        for weight, bend in zip(self.smoothness, self.curvatures(vector), strict=True):
-            parts.append(jnp.sqrt(weight) * bend)
-        return jnp.concatenate([*parts, self.pull * (vector - self.anchor)]), status
+        for weight, penalty in zip(self.smoothness, self.laplacians(vector), strict=True):
+            parts.append(jnp.sqrt(weight) * penalty)
+        return jnp.concatenate([*parts, self.anchor_weights * (vector - self.anchor)]), status
 
-    def curvatures(self, vector: Numeric) -> list[Numeric]:
-        """For each field f, a vector whose square is ∫|Δf|²."""
+    def laplacians(self, vector: Numeric) -> list[Numeric]:
+        """For each field f, Δf weighted so that its square is ∫|Δf|²."""
         grid, cell = self.grid, math.prod(self.grid.spacing) ** 0.5
 
-        def curvature(f: Numeric) -> Numeric:
+        def weighted(f: Numeric) -> Numeric:
             return cell * grid.weigh(laplacian(grid, jnp.asarray(f)), 0.5)
 
         fields = self.unknowns.fields
-        return [field.flatten(curvature(field.unflatten(vector[part]))) for field, part in fields]
+        return [field.flatten(weighted(field.unflatten(vector[part]))) for field, part in fields]
 
 
-def real_vector(values: Numeric) -> Numeric:
-    """Flattened: first the real parts, then any imaginary ones."""
-    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
-    return namespace(values).concatenate(parts).reshape(-1)
-
-
-def _fetched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled, with results in NumPy. `np.asarray` would ignore Ctrl-C until a run was done."""
+def _for_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of a misfit, compiled, with results in NumPy."""
     compiled = jax.jit(function)
-    return functools.wraps(function)(lambda *arguments: jax.device_get(compiled(*arguments)))
+
+    @functools.wraps(function)
+    def call(misfit: Misfit, *arguments: Numeric) -> Any:
+        # `np.asarray` would ignore Ctrl-C until the run was done.
+        return jax.device_get(dispatch(compiled, (misfit, *arguments), misfit.calls_python))
+
+    return call
 
 
-@_fetched
+@_for_host
 def residuals(misfit: Misfit, vector: Numeric) -> tuple[Array, Status]:
     """The residuals r, and how the run went."""
     return misfit(jnp.asarray(vector))
 
 
-@_fetched
-def pushed(misfit: Misfit, vector: Numeric, directions: Numeric) -> Array:
+@_for_host
+def jvp(misfit: Misfit, vector: Numeric, directions: Numeric) -> Array:
     """J d for each row d of `directions`, where J is the Jacobian of the residuals."""
     return jax.vmap(lambda d: jax.jvp(lambda x: misfit(x)[0], (vector,), (d,))[1])(directions)
 
 
-@_fetched
-def pulled(misfit: Misfit, vector: Numeric, own: float, other: Numeric) -> tuple[Array, Array]:
-    """r, and Jᵀ (own · r + other)."""
+@_for_host
+def vjp(misfit: Misfit, vector: Numeric, factor: float, cotangent: Numeric) -> tuple[Array, Array]:
+    """r, and Jᵀ (factor · r + cotangent). So one program serves for the gradient too."""
     r, pull_back, _ = jax.vjp(misfit, vector, has_aux=True)
-    return r, pull_back(own * r + other)[0]
+    return r, pull_back(factor * r + cotangent)[0]
 
 
-@_fetched
+@_for_host
 def roughness(misfit: Misfit, vector: Numeric) -> Array:
     """∫|Δf|² for each field."""
-    return jnp.array([bend @ bend for bend in misfit.curvatures(vector)])
+    return jnp.array([each @ each for each in misfit.laplacians(vector)])
 
 
-@_fetched
+@_for_host
 def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
     """`vector`, with (1 − area · Δ)⁻¹ applied to each field, in its symmetric form."""
     grid, result = misfit.grid, jnp.asarray(vector)
@@ -120,3 +146,52 @@ def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
         smooth = grid.weigh(solve_shifted(grid, 1.0, area, rough), 0.5)
         result = result.at[part].set(jnp.where(area > 0, field.flatten(smooth), vector[part]))
     return result
+
+
+def predict(problem: Problem, scheme: Scheme, observations: Observations, dt: float) -> np.ndarray:
+    """The model's value at each observed time and probe, however inaccurate it may be."""
+    specialized = scheme.specialize(problem.grid, np.asarray(dt))
+    forward = ForwardModel(specialized, observations, np.asarray(dt), strict=False)
+    values, status = jax.device_get(dispatch(_run, (forward, problem), may_call_python(problem)))
+    if not status.ok:
+        raise SolverError(f"The run on {problem.grid.cells} cells with dt = {dt:g} {status}")
+    return values
+
+
+@jax.jit
+def _run(forward: ForwardModel, problem: Problem) -> tuple[Array, Status]:
+    return forward(problem, forward.row_steps.max())
+
+
+def may_call_python(*trees: Closure | Problem) -> bool:
+    """Whether a user's function in them may hold a callback, such as `jax.debug.print`."""
+    nodes = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, Closure))
+    return any(isinstance(x, Closure) and not x.program.fingerprint.is_complete for x in nodes)
+
+
+def dispatch(compiled: Wrapped, arguments: tuple[Any, ...], calls_python: bool) -> Any:
+    """`compiled(*arguments)`, without a wait that Ctrl-C cannot end.
+
+    A call returns before its run is done, unless the program has a callback. Only such a program
+    gets a thread, which would slow a small fit down.
+    """
+    if not calls_python:
+        return compiled(*arguments)
+    # If the thread compiled it, it would go on to start the run after Ctrl-C.
+    compiled.lower(*arguments).compile()
+    device = jax.config.jax_default_device
+
+    def call() -> Any:
+        # The caller may have set these for its own thread alone.
+        with jax.enable_x64(True), jax.default_device(device):
+            return compiled(*arguments)
+
+    return in_thread(call)
+
+
+def in_thread(work: Callable[[], _Value]) -> _Value:
+    """`work()`, in a thread of its own, so that Ctrl-C need not wait for native code to return."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future.result()

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
-from logkg_jax.fitting.misfit import Misfit
+from logkg_jax.fitting.observations import Observations
 
 # A fit is refused for what noise would do less often than the first of these, and its errors are
 # widened for what it would do less often than the second.
@@ -29,7 +29,7 @@ class Spectrum:
         counts: Its dimension.
         trials: What its probability is multiplied by, for being one among many.
         total: The sum that noise would give in all: the residuals' own, or σ's if that is more.
-        freedom: The degrees of freedom of that.
+        dof: The degrees of freedom of that.
         evenness: The share of the values that carry the noise: 1 if it is Gaussian and of one size.
     """
 
@@ -37,22 +37,24 @@ class Spectrum:
     counts: np.ndarray
     trials: np.ndarray
     total: float
-    freedom: float
+    dof: float
     evenness: float
 
     @classmethod
-    def of(cls, misfit: Misfit, residuals: np.ndarray, freedom: float, least: float) -> Self:
+    def of(
+        cls, residuals: np.ndarray, in_use: np.ndarray, data: Observations, dof: float, least: float
+    ) -> Self:
         """For the data's residuals, whose noise has at least the variance `least`."""
-        table = np.where(misfit.in_use, residuals, np.nan).reshape(-1, *misfit.data.shape)
-        table = table[:, np.argsort(misfit.forward.row_slots, kind="stable")]
-        table = table[:, :, np.lexsort(misfit.forward.probes.x.T)]
+        table = np.where(in_use, residuals, np.nan).reshape(-1, *data.u.shape)
+        table = table[:, np.argsort(data.t, kind="stable")]
+        table = table[:, :, np.lexsort(data.x.reshape(len(data.x), -1).T)]
         bands = [*_bands(np.concatenate(table.swapaxes(1, 2))), *_bands(np.concatenate(table))]
         powers, counts = np.concatenate([np.empty((2, 0)), *bands], axis=1)
-        squares = residuals[misfit.in_use] ** 2
+        squares = residuals[in_use] ** 2
         kurtosis = np.mean((squares / squares.mean()) ** 2) if squares.any() else 0
         trials = np.full(len(powers), 2.0 * len(powers))
-        total = max(squares.sum(), least * freedom)
-        return cls(powers, counts, trials, total, freedom, 3 / max(kurtosis, 3))
+        total = max(squares.sum(), least * dof)
+        return cls(powers, counts, trials, total, dof, 3 / max(kurtosis, 3))
 
     def including(self, power: float, count: float, *, trials: float) -> Self:
         """With one more subspace."""
@@ -65,22 +67,23 @@ class Spectrum:
 
     def has_pattern(self, chance: float, allowance: float = 0.0) -> bool:
         """Whether some subspace holds too much, beyond a pattern of the norm `allowance`."""
-        return self.peak(chance, allowance) > TOLERATED * self.total / self.freedom
+        return self.peak(chance, allowance) > TOLERATED * self.total / self.dof
 
     def peak(self, chance: float, allowance: float = 0.0) -> float:
         """The largest variance that noise would give its subspace with less than this chance."""
         powers = np.clip(self.powers - allowance**2, 0, self.total)
-        inside, outside = self.counts, self.freedom - self.counts
+        inside, outside = self.counts, self.dof - self.counts
         # Noise gives a subspace a share of the total that follows a beta distribution. It is NaN
         # for one that leaves no degrees of freedom outside.
         half = self.evenness / 2
-        chances = self.trials * special.betaincc(half * inside, half * outside, powers / self.total)
+        tails = scipy.special.betaincc(half * inside, half * outside, powers / self.total)
+        chances = self.trials * tails
         return float(np.max(powers / self.counts, where=chances < chance, initial=0))
 
 
-def exceeds_sigma(chi2: float, freedom: float, chance: float) -> bool:
+def exceeds_sigma(chi2: float, dof: float, chance: float) -> bool:
     """Whether noise of the stated size would reach this χ² with less than this chance."""
-    return bool(chi2 > special.chdtri(freedom, chance))
+    return bool(chi2 > scipy.special.chdtri(dof, chance))
 
 
 def _bands(series: np.ndarray) -> Iterator[np.ndarray]:
@@ -90,7 +93,7 @@ def _bands(series: np.ndarray) -> Iterator[np.ndarray]:
     """
     rows = [row[~np.isnan(row)] for row in series]
     rows = [row for row in rows if len(row)]
-    squares = np.concatenate([fft.dct(row, norm="ortho") ** 2 for row in rows])
+    squares = np.concatenate([scipy.fft.dct(row, norm="ortho") ** 2 for row in rows])
     frequencies = np.concatenate([(np.arange(len(row)) + 0.5) / len(row) for row in rows])
     for level in range(1, max(map(len, rows)).bit_length()):
         band = (frequencies * 2**level).astype(int)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from logkg_jax.base.results import Result, as_html
-from logkg_jax.fitting.discretisation import readings
+from logkg_jax.fitting.misfit import predict
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -22,7 +23,21 @@ class FitWarning(UserWarning):
     """A fit cannot determine an unknown or its error, or with `strict=False` failed a check."""
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _LazyProblem:
+    """A field that takes a problem, or a function to build it at its first use."""
+
+    def __set__(self, result: "FitResult", problem: Problem | Callable[[], Problem]) -> None:
+        vars(result)["problem"] = problem
+
+    def __get__(self, result: "FitResult | None", owner: type) -> Problem:
+        if result is None:
+            raise AttributeError("This field has no default.")
+        if callable(problem := vars(result)["problem"]):
+            problem = vars(result)["problem"] = problem()
+        return problem
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FitResult(Result):
     """What `fit` found.
 
@@ -42,7 +57,7 @@ class FitResult(Result):
         smoothness: The weight of each field's penalty.
         stats: The optimiser's `runs`, and how many of them were rejected as `failed_runs`.
         method: What found the values: `"lm"`, `"lbfgs"` or `"optax"`.
-        problem: The problem with the best values.
+        problem: The problem with the best values. After Ctrl-C it is built at its first use.
         scheme: The scheme that `fit` was given.
         observations: The data that it was given.
         dt: The time step that it was given.
@@ -60,7 +75,7 @@ class FitResult(Result):
     smoothness: dict[str, float]
     stats: dict[str, int]
     method: str
-    problem: Problem
+    problem: _LazyProblem = _LazyProblem()
     scheme: Scheme
     observations: Observations
     dt: float
@@ -69,7 +84,7 @@ class FitResult(Result):
     @functools.cached_property
     def prediction(self) -> np.ndarray:
         """The model's value at each observed time and probe, gaps included."""
-        return readings(self.problem, self.scheme, self.observations, self.dt)
+        return predict(self.problem, self.scheme, self.observations, self.dt)
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value. `stderr` allows for it.
@@ -89,6 +104,10 @@ class FitResult(Result):
         return "\n  ".join([title, *(f"{label} {text}" for label, text in rows)])
 
     __repr__ = summary
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the problem, and never the function that builds it."""
+        return super().__getstate__() | {"problem": self.problem}
 
     def _repr_html_(self) -> str:
         title, rows = self._summary()
@@ -111,9 +130,9 @@ class FitResult(Result):
             text += f", median error {np.median(np.abs(error)):.2g}"
             if unseen := np.isinf(error).sum():
                 text += f", {unseen} values unseen"
-            return text + (
-                f", smoothness {self.smoothness[name]:.3g}" if name in self.smoothness else ""
-            )
+            if name in self.smoothness:
+                text += f", smoothness {self.smoothness[name]:.3g}"
+            return text
         if value == 0 or not 0 < abs(error) < np.inf:
             return f"{value:.6g} ± {error:.2g}"
         # The value ends at the error's second digit.

@@ -1,40 +1,57 @@
-"""A fit's unknowns, by name for users and as one real vector for optimisers."""
+"""A fit's unknowns, by name for users and as one real vector for optimisers.
+
+On concrete values all of this stays in NumPy, so it never waits for a run.
+"""
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.space.grid import Grid, as_plain_fields
 
+# Up to this many numbers, a run for each is cheap.
+FEW_UNKNOWNS = 32
 # ln ε may fall this far below its guess. Without a floor, one long step would round ε to zero.
 _LOG_DEPTH = 50
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
-    """One named unknown. `held` counts a field's nodes, at each end of each axis, on a wall."""
+    """One named unknown.
+
+    Attributes:
+        wall_nodes: For a field, how many nodes a wall holds at zero, at each end of each axis.
+    """
 
     name: str
     shape: tuple[int, ...]
     is_complex: bool
-    held: tuple[tuple[int, int], ...] | None
+    wall_nodes: tuple[tuple[int, int], ...] | None
 
     @classmethod
-    def like(cls, name: str, value: np.ndarray, grid: Grid) -> "Unknown":
+    def like(cls, name: str, value: np.ndarray, grid: Grid) -> Self:
         """The unknown that starts from `value`. With the grid's shape, it is a field."""
         ends = [(free.indices(n), n) for free, n in zip(grid.free, grid.shape, strict=True)]
-        held = tuple((start, n - stop) for (start, stop, _), n in ends)
+        wall_nodes = tuple((start, n - stop) for (start, stop, _), n in ends)
         is_field = value.shape == grid.shape
-        return cls(name, value.shape, np.iscomplexobj(value), held if is_field else None)
+        return cls(name, value.shape, np.iscomplexobj(value), wall_nodes if is_field else None)
 
     @property
     def is_field(self) -> bool:
-        return self.held is not None
+        return self.wall_nodes is not None
+
+    @property
+    def is_few_numbers(self) -> bool:
+        """Whether it is a number or a short array, whose entries can each have their own runs."""
+        return not self.is_field and self.size <= FEW_UNKNOWNS
 
     @property
     def is_logarithmic(self) -> bool:
@@ -42,22 +59,13 @@ class Unknown:
         return self.name == "eps" and not self.is_complex
 
     @property
-    def free_shape(self) -> tuple[int, ...]:
-        if self.held is None:
-            return self.shape
-        return tuple(n - sum(ends) for n, ends in zip(self.shape, self.held, strict=True))
-
-    @property
     def size(self) -> int:
-        return math.prod(self.free_shape) * (2 if self.is_complex else 1)
+        """The number of its entries in the vector."""
+        return math.prod(map(len, self._free)) * (2 if self.is_complex else 1)
 
     def flatten(self, value: Numeric) -> Numeric:
-        """The free entries: first their real parts, then any imaginary ones."""
-        if self.held is not None:
-            ends = zip(self.shape, self.held, strict=True)
-            value = value[tuple(slice(before, n - after) for n, (before, after) in ends)]
-        parts = [value.real, value.imag] if self.is_complex else [value]
-        return namespace(value).concatenate([part.reshape(-1) for part in parts])
+        """Its entries, which leave out the walls."""
+        return real_vector(value[tuple(slice(axis.start, axis.stop) for axis in self._free)])
 
     def unflatten(self, entries: Numeric) -> Numeric:
         """The inverse of `flatten`, with zeros on the walls."""
@@ -67,13 +75,28 @@ class Unknown:
             entries = np.ascontiguousarray(entries.reshape(2, -1).T).view(complex)
         elif self.is_complex:
             entries = entries[: self.size // 2] + 1j * entries[self.size // 2 :]
-        value = entries.reshape(self.free_shape)
-        return value if self.held is None else xp.pad(value, self.held)
+        value = entries.reshape([len(axis) for axis in self._free])
+        return value if self.wall_nodes is None else xp.pad(value, self.wall_nodes)
+
+    def labels(self) -> list[str]:
+        """A name for each of its entries, such as `lam` or `u0[3].imag`."""
+        indices = [list(index) or "" for index in itertools.product(*self._free)]
+        parts = [".real", ".imag"] if self.is_complex else [""]
+        return [f"{self.name}{index}{part}" for part in parts for index in indices]
+
+    @property
+    def _free(self) -> list[range]:
+        """The indices along each axis that no wall holds."""
+        ends = zip(self.shape, self.wall_nodes or [(0, 0)] * len(self.shape), strict=True)
+        return [range(before, n - after) for n, (before, after) in ends]
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """All the unknowns, in the order of the vector."""
+    """All the unknowns, in the order of the vector.
+
+    The arrays `names`, `sizes` and `is_...` tell, for each entry, of the unknown that it is in.
+    """
 
     members: tuple[Unknown, ...]
 
@@ -84,22 +107,39 @@ class Unknowns:
             yield unknown, slice(start, start + unknown.size)
             start += unknown.size
 
-    @property
+    @functools.cached_property
     def fields(self) -> list[tuple[Unknown, slice]]:
         return [(unknown, part) for unknown, part in self if unknown.is_field]
 
-    def where(self, attribute: str) -> np.ndarray:
-        """An attribute of the unknowns, for each entry of the vector."""
-        return np.concatenate(
-            [np.full(each.size, getattr(each, attribute)) for each in self.members]
-        )
+    @functools.cached_property
+    def names(self) -> np.ndarray:
+        return self._per_entry([each.name for each in self.members])
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return self._per_entry([each.size for each in self.members])
+
+    @functools.cached_property
+    def is_field(self) -> np.ndarray:
+        return self._per_entry([each.is_field for each in self.members])
+
+    @functools.cached_property
+    def is_few_numbers(self) -> np.ndarray:
+        return self._per_entry([each.is_few_numbers for each in self.members])
+
+    @functools.cached_property
+    def is_logarithmic(self) -> np.ndarray:
+        return self._per_entry([each.is_logarithmic for each in self.members])
+
+    def labels(self) -> list[str]:
+        """A name for each entry."""
+        return [label for each in self.members for label in each.labels()]
 
     def vector(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The vector for these values."""
         entries = np.concatenate([each.flatten(values[each.name]) for each in self.members])
-        logarithmic = self.where("is_logarithmic")
         with np.errstate(divide="ignore"):
-            entries[logarithmic] = np.log(np.maximum(entries[logarithmic], 0))
+            entries[self.is_logarithmic] = np.log(np.maximum(entries[self.is_logarithmic], 0))
         return entries
 
     def values(self, vector: Numeric) -> dict[str, Numeric]:
@@ -112,32 +152,45 @@ class Unknowns:
 
     def slopes(self, vector: np.ndarray) -> np.ndarray:
         """The derivative of each value by its entry of the vector."""
-        return np.exp(np.where(self.where("is_logarithmic"), vector, 0))
+        return np.exp(np.where(self.is_logarithmic, vector, 0))
 
-    def named(self, entries: np.ndarray) -> dict[str, Any]:
-        """Entries in the values' own units, by name. Single numbers become Python's."""
+    def by_name(self, entries: np.ndarray) -> dict[str, Any]:
+        """Entries that are in the values' own units. Single numbers become Python's."""
         arrays = {each.name: each.unflatten(entries[part]) for each, part in self}
         return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
-    def limits(self, bounds: Any, start: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def limits(
+        self, bounds: Mapping[str, tuple[Any, Any]], start: np.ndarray, grid: Grid
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of the vector, from `{name: (lower, upper)}`."""
         if not isinstance(bounds, Mapping):
             raise TypeError(must_be("bounds", 'a dict such as {"lam": (-1, 0)}', bounds))
         for name in bounds:
             choice("each name in bounds", name, [each.name for each in self.members])
-        pairs = {each.name: _pair(each, bounds.get(each.name), grid) for each in self.members}
+        pairs = {each.name: _bounds_of(each, bounds.get(each.name), grid) for each in self.members}
         lower, upper = (self.vector({n: pair[i] for n, pair in pairs.items()}) for i in (0, 1))
         for each, part in self:
             if (lower[part] >= upper[part]).any():
-                room = "(lower, upper) with room between" + ", above 0" * each.is_logarithmic
+                room = "(lower, upper) with room between"
+                if each.is_logarithmic:
+                    room += ", above 0"
                 raise ValueError(must_be(f"bounds[{each.name!r}]", room, bounds[each.name]))
             if ((start[part] < lower[part]) | (start[part] > upper[part])).any():
                 raise ValueError(f"guess[{each.name!r}] must lie within its bounds, but did not.")
-        floor = np.where(self.where("is_logarithmic"), start - _LOG_DEPTH, -np.inf)
-        return np.maximum(lower, np.where(self.where("name") == "damping", 0, floor)), upper
+        floor = np.where(self.is_logarithmic, start - _LOG_DEPTH, -np.inf)
+        return np.maximum(lower, np.where(self.names == "damping", 0, floor)), upper
+
+    def _per_entry(self, facts: ArrayLike) -> np.ndarray:
+        return np.repeat(facts, [each.size for each in self.members])
 
 
-def _pair(unknown: Unknown, given: Any, grid: Grid) -> list[np.ndarray]:
+def real_vector(values: Numeric) -> Numeric:
+    """Flattened: first the real parts, then any imaginary ones."""
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    return namespace(values).concatenate([part.reshape(-1) for part in parts])
+
+
+def _bounds_of(unknown: Unknown, given: Sequence[Any] | None, grid: Grid) -> list[np.ndarray]:
     label = f"bounds[{unknown.name!r}]"
     if given is not None and unknown.is_complex:
         raise ValueError(f"{label} cannot be set: the unknown is complex.")

@@ -12,7 +12,7 @@ import xarray as xr
 import logkg_jax as lk
 from cases import assert_close
 from logkg_jax import diagnostics as dg
-from logkg_jax.fitting.preparation import Setup
+from logkg_jax.fitting.fit import Setup
 from tabulated import assert_holds
 
 nan = np.nan

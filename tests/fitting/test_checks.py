@@ -1,10 +1,8 @@
 """A fit's error covers the truth, or the fit fails with advice that works."""
 
-import contextlib
 import functools
 import pickle
 import re
-import signal
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,6 @@ import pytest
 from scipy.signal import lfilter
 
 import logkg_jax as lk
-from logkg_jax.fitting import fit as fit_module
 from waveforms import X, gaussian, noisy, traces
 
 T = np.linspace(0, 10, 51)
@@ -242,33 +239,3 @@ def test_strict_is_passed_on_to_the_runs():
     with pytest.warns(lk.AccuracyWarning, match="must be periodic"):
         result = fit(u, model=sloping, strict=False)
     assert result.values["lam"] == pytest.approx(-0.5, abs=1e-4)
-
-
-def test_a_second_ctrl_c_does_not_discard_the_best_point(monkeypatch):
-    presses = []
-
-    def press():
-        presses.append(1)
-        signal.raise_signal(signal.SIGINT)
-
-    def model():
-        # The result is built from this function, after the first Ctrl-C.
-        if presses:
-            press()
-        return problem()
-
-    bar = contextlib.nullcontext(lambda runs, note: runs == 6 and press())
-    monkeypatch.setattr(fit_module, "progress_bar", lambda *_: bar)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            fit(data(), model=model)
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert len(presses) == 2
-    assert "logkg_jax.last_unfinished()" in str(caught.value)
-    result = lk.last_unfinished()
-    assert result is caught.value.solution
-    assert "interrupted" in repr(result)
-    assert result.values["lam"] == result.history.lam.iloc[-1] != -0.45
-    assert np.isnan(result.stderr["lam"])

@@ -10,8 +10,8 @@ import pytest
 
 import logkg_jax as lk
 from cases import assert_close
-from logkg_jax.fitting import uncertainty
-from logkg_jax.fitting.preparation import Setup
+from logkg_jax.fitting import linearisation
+from logkg_jax.fitting.fit import Setup
 from waveforms import gaussian, noisy, traces
 
 
@@ -58,7 +58,7 @@ def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
     assert variance + bias["v0"][39].imag ** 2 <= result.stderr["v0"][39].imag ** 2 < 2 * variance
 
     # Fields too large for a whole Jacobian get the same answers from conjugate gradients.
-    monkeypatch.setattr(uncertainty, "_MAX_DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(linearisation, "_MAX_DENSE_UNKNOWNS", 0)
     options = {"smoothness": result.smoothness, "windows": [], "dt": 0.05}
     large = lk.fit(walled(40), lk.SIEFD(), observations, guess=result.values, **options)
     assert large.converged
@@ -121,7 +121,7 @@ def test_gaps_leave_the_gradient_of_the_other_data_under_vmap():
 
     def misfit_of(u):
         setup = Setup(small(32), lk.Leapfrog(), lk.Observations(t, x, u, 1.0), {"u0": u0}, 0.05)
-        return setup.plan(None, None, 0, [])[1].misfit
+        return setup.misfit(smoothness=np.zeros(1))
 
     def half_chi2(u, u0):
         model = traces(small(32).replace(u0=u0), t, x, 0.05, lk.Leapfrog())
