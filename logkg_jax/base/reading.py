@@ -73,11 +73,11 @@ def decode_text(data: bytes) -> str | None:
     import chardet
 
     # DOS ends a text with Ctrl-Z, which makes a short one look binary.
-    data = data.rstrip(b"\x1a")
-    found = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=max(len(data), 1))
+    sample = data.rstrip(b"\x1a")
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=max(len(sample), 1))
     if found["encoding"] is None:
         return None
-    text = data.decode(found["encoding"], errors="replace")
+    text = data.decode(found["encoding"], errors="replace").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

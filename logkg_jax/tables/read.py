@@ -1,29 +1,41 @@
-"""Telling a file's format from its contents, and naming the file in every error."""
+"""Reading a table: the arguments, the file's format, and its name in every error.
 
+Text (`cells`) and sheets (`workbooks`) become lines. In those, `header` finds the table and `body`
+reads it. Named arrays go through `arrays`. All end in `traces`.
+"""
+
+import contextlib
 import io
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from logkg_jax.base.arguments import choice, integer, must_be
-from logkg_jax.tables import refusals
+from logkg_jax.base.arguments import (
+    check_type,
+    choice,
+    integer,
+    must_be,
+    positive_number,
+    real_number,
+)
+from logkg_jax.base.reading import NPY_SIGNATURE, FormatError, parsing
+from logkg_jax.tables import errors
 from logkg_jax.tables.arrays import read_netcdf, read_npz
+from logkg_jax.tables.body import read_table
+from logkg_jax.tables.cells import SEPARATORS, text_lines
 from logkg_jax.tables.columns import SPELLINGS
-from logkg_jax.tables.layouts import Traces
-from logkg_jax.tables.options import Names, Options, checked_names
-from logkg_jax.tables.refusals import Refusal, at_most, parsing
-from logkg_jax.tables.table import find_table, read_table
-from logkg_jax.tables.text import SEPARATORS, lines_of
-from logkg_jax.tables.times import Timing
+from logkg_jax.tables.errors import TableError, check_limit, short_repr
+from logkg_jax.tables.header import Names, find_table
+from logkg_jax.tables.traces import Timing, Traces
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Office file",
-    b"\x93NUMPY": "an .npy array, whose columns have no names",
+    NPY_SIGNATURE: "an .npy array, whose columns have no names",
     b"\x1f\x8b": "compressed with gzip",
     b"\x80\x04": "a pickle",
     b"\x80\x05": "a pickle",
@@ -43,63 +55,99 @@ def read_traces(
     decimal: str | None,
     sheet: str | int | None,
     skiprows: int,
-    times: tuple[Any, Any, Any],
+    times: tuple[float | None, float | None, float | None],
 ) -> Traces:
     """The contents of a file. `Observations.read` describes the arguments."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(must_be("path", "a file's name", path))
     if decimal is not None:
         choice("decimal", decimal, [".", ","])
-    names = checked_names(columns)
+    names = _checked_names(columns)
     if sigma is not None and isinstance(names, Mapping):
         names = {**dict.fromkeys(SPELLINGS["sigma"]), **names}
     skiprows = integer("skiprows", skiprows, at_least=0)
-    options = Options(names, decimal, sheet, skiprows, Timing.checked(*times))
+    options = _Options(names, decimal, sheet, skiprows, _checked_timing(*times))
     try:
         traces = _parsed(_contents(Path(os.path.expanduser(path))), options)
         if traces.reordered and np.size(sigma) > 1:
-            raise Refusal(
+            raise TableError(
                 "its rows get sorted, so the order of the argument sigma is ambiguous. "
                 "Give one number, or add a column sigma."
             )
-    except Refusal as refusal:
-        raise ValueError(f"{os.fspath(path)}{refusal.place}: {refusal}") from refusal.__cause__
+    except FormatError as error:
+        place = error.place if isinstance(error, TableError) else ""
+        raise ValueError(f"{os.fspath(path)}{place}: {error}") from error.__cause__
     return traces if sigma is None else traces._replace(sigma=sigma)
+
+
+class _Options(NamedTuple):
+    """The checked arguments. `names` is the argument `columns`."""
+
+    names: Names
+    decimal: str | None
+    sheet: str | int | None
+    skiprows: int
+    timing: Timing
+
+
+def _checked_names(columns: Names | None) -> Names:
+    if columns is None:
+        return {}
+    requirement = "a dict from headings to names, or a list of names"
+    if not isinstance(columns, Mapping | list | tuple):
+        raise TypeError(must_be("columns", requirement, columns))
+    if isinstance(columns, Mapping):
+        for heading in columns:
+            check_type("every heading in columns", heading, str, "text")
+    for name in columns.values() if isinstance(columns, Mapping) else columns:
+        check_type("every name in columns", name, str | None, "None, or text such as 'x=0.5'")
+    return columns
+
+
+def _checked_timing(start: float | None, step: float | None, zero: float | None) -> Timing:
+    if start is not None and step is None:
+        raise ValueError("t_start needs t_step. To shift a column of times, give t_zero.")
+    return Timing(
+        None if start is None else float(real_number("t_start", start)),
+        None if step is None else float(positive_number("t_step", step)),
+        None if zero is None else float(real_number("t_zero", zero)),
+    )
 
 
 def _contents(path: Path) -> bytes:
     with path.open("rb") as file:
-        at_most(refusals.MAX_FILE_BYTES, path.stat().st_size, "bytes")
+        check_limit(errors.MAX_FILE_BYTES, path.stat().st_size, "bytes")
         # A pipe has no size until it is read.
-        data = file.read(refusals.MAX_FILE_BYTES + 1)
-    at_most(refusals.MAX_FILE_BYTES, len(data), "bytes")
+        data = file.read(errors.MAX_FILE_BYTES + 1)
+    check_limit(errors.MAX_FILE_BYTES, len(data), "bytes")
     if not data:
-        raise Refusal("it is empty.")
+        raise TableError("it is empty.")
     return data
 
 
-def _parsed(data: bytes, options: Options) -> Traces:
+def _parsed(data: bytes, options: _Options) -> Traces:
+    names, decimal, sheet, skiprows, timing = options
     kind = _format(data)
     if kind == "xlsx":
-        from logkg_jax.tables.spreadsheets import read_workbook
-
-        return read_workbook(data, options)
-    if options.sheet is not None:
-        raise Refusal("it is not an .xlsx workbook, so it has no sheet to choose.")
+        with parsing("an .xlsx workbook"):
+            return _read_workbook(data, options)
+    if sheet is not None:
+        raise TableError("it is not an .xlsx workbook, so it has no sheet to choose.")
     if kind == "text":
-        return read_table(*find_table(lines_of(data), SEPARATORS, options), options)
-    if not isinstance(options.names, Mapping):
-        raise Refusal("its arrays have names, so columns must be a dict that renames them.")
-    if options.skiprows:
-        raise Refusal("it holds arrays, so it has no rows to skip.")
-    return (read_npz if kind == "npz" else read_netcdf)(data, options.names, options.timing)
+        header, body = find_table(text_lines(data), SEPARATORS, names, skiprows, timing)
+        return read_table(header, body, decimal, timing, ragged=False)
+    if not isinstance(names, Mapping):
+        raise TableError("its arrays have names, so columns must be a dict that renames them.")
+    if skiprows:
+        raise TableError("it holds arrays, so it has no rows to skip.")
+    return (read_npz if kind == "npz" else read_netcdf)(data, names, timing)
 
 
 def _format(data: bytes) -> str:
     advice = "Save it as CSV, .xlsx, .npz or NetCDF-4."
     for signature, description in _FOREIGN.items():
         if data.startswith(signature):
-            raise Refusal(f"it is {description}. {advice}")
+            raise TableError(f"it is {description}. {advice}")
     if data.startswith(_NETCDF):
         return "netcdf"
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -108,9 +156,40 @@ def _format(data: bytes) -> str:
         members = archive.infolist()
     # zipfile never unpacks more than a member declares.
     unpacked = sum(member.file_size for member in members)
-    at_most(refusals.MAX_UNPACKED_BYTES, unpacked, "bytes when unpacked")
+    check_limit(errors.MAX_UNPACKED_BYTES, unpacked, "bytes when unpacked")
     if any(member.filename == "xl/workbook.xml" for member in members):
         return "xlsx"
     if any(member.filename.endswith(".npy") for member in members):
         return "npz"
-    raise Refusal(f"it is a zip archive, but neither .xlsx nor .npz. {advice}")
+    raise TableError(f"it is a zip archive, but neither .xlsx nor .npz. {advice}")
+
+
+def _read_workbook(data: bytes, options: _Options) -> Traces:
+    """The traces on the chosen sheet, or on the only visible sheet that has a header."""
+    from logkg_jax.tables.workbooks import Workbook
+
+    names, decimal, sheet, skiprows, timing = options
+    workbook, tables, failures = Workbook(data), {}, []
+    for title in workbook.titles(sheet):
+        try:
+            with _error_context(title):
+                tables[title] = find_table(workbook.lines(title), ["\t"], names, skiprows, timing)
+        except TableError as error:
+            failures.append(error)
+    if len(tables) > 1:
+        advice = f"Choose one, as with sheet={next(iter(tables))!r}."
+        raise TableError(f"the sheets {short_repr(list(tables))} all hold tables. {advice}")
+    if not tables:
+        raise max(failures, key=lambda error: error.line is not None)
+    ((title, (header, body)),) = tables.items()
+    with _error_context(title):
+        return read_table(header, body, decimal, timing, ragged=True)
+
+
+@contextlib.contextmanager
+def _error_context(sheet: str) -> Iterator[None]:
+    try:
+        yield
+    except TableError as error:
+        error.sheet = sheet
+        raise

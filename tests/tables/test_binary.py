@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import logkg_jax as lk
 from logkg_jax.base import reading
-from logkg_jax.tables import refusals
+from logkg_jax.tables import errors
 from tabulated import LONG, WIDE, T, U, X, assert_holds
 
 read = lk.Observations.read
@@ -59,7 +59,7 @@ def test_a_merged_number_serves_its_own_rows_and_sheet_only(tmp_path, monkeypatc
     for sheet, row in [("short", 5), ("unmerged", 3)]:
         with pytest.raises(ValueError, match=f"row {row}: t is missing"):
             read(path, sheet=sheet)
-    monkeypatch.setattr(refusals, "MAX_MERGED_CELLS", 0)
+    monkeypatch.setattr(errors, "MAX_MERGED_CELLS", 0)
     with pytest.raises(ValueError, match="more than 0 merged cells"):
         read(path, sheet="whole")
 
@@ -85,7 +85,7 @@ def test_a_workbook_made_by_hand(tmp_path):
 def test_empty_rows_count_towards_a_sheets_limit(tmp_path, monkeypatch):
     path = workbook(tmp_path / "a.xlsx", data=[["t", "x=1"], [0, 5], [], [], [1, 6]])
     assert_holds(read(path), [0, 1], [1], [[5], [6]])
-    monkeypatch.setattr(refusals, "MAX_SHEET_ROWS", 4)
+    monkeypatch.setattr(errors, "MAX_SHEET_ROWS", 4)
     with pytest.raises(ValueError, match="more than 4 rows"):
         read(path)
 
@@ -197,7 +197,7 @@ def test_truncated_and_oversized_files_are_refused_by_name(tmp_path, monkeypatch
     WRITERS[name](path := tmp_path / name)
     whole = path.read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(refusals, "MAX_UNPACKED_BYTES", 40)
+        patch.setattr(errors, "MAX_UNPACKED_BYTES", 40)
         with pytest.raises(ValueError, match=f"{name}: it has more than 40 bytes"):
             read(path)
     for length in (10, len(whole) - 8):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import logkg_jax as lk
-from logkg_jax.tables import body, refusals
+from logkg_jax.tables import body, errors
 from tabulated import LONG, WIDE, T, U, X, assert_holds
 
 nan = np.nan
@@ -252,7 +252,7 @@ def test_doubts_are_refused_with_the_file_the_line_and_the_cause(read, text, lin
 )
 @pytest.mark.parametrize("layout", CLEAN)
 def test_limits(read, monkeypatch, limit, layout):
-    monkeypatch.setattr(refusals, f"MAX_{limit}", 2)
+    monkeypatch.setattr(errors, f"MAX_{limit}", 2)
     with pytest.raises(ValueError, match=r"traces\.csv.* more than 2 .* the limit"):
         read(CLEAN[layout])
 
