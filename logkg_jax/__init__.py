@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from logkg_jax.files.api import load as load
     from logkg_jax.files.api import read_notes as read_notes
     from logkg_jax.files.api import save as save
+    from logkg_jax.files.solutions import to_xarray as to_xarray
     from logkg_jax.fitting.fit import fit as fit
     from logkg_jax.fitting.observations import Observations as Observations
     from logkg_jax.fitting.result import FitResult as FitResult
@@ -41,15 +42,15 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.state import State as State
     from logkg_jax.schemes.state import Status as Status
     from logkg_jax.solving.batch import solve_batch as solve_batch
+    from logkg_jax.solving.concatenate import concatenate as concatenate
     from logkg_jax.solving.resume import resume as resume
     from logkg_jax.solving.solve import solve as solve
     from logkg_jax.space.grid import Grid as Grid
     from logkg_jax.space.norms import norms as norms
-    from logkg_jax.stepping.probes import Probes as Probes
+    from logkg_jax.stepping.saving import Probes as Probes
     from logkg_jax.stepping.saving import Record as Record
     from logkg_jax.stepping.saving import SaveAt as SaveAt
     from logkg_jax.stepping.saving import Series as Series
-    from logkg_jax.stepping.segments import concatenate as concatenate
     from logkg_jax.stepping.solution import Solution as Solution
     from logkg_jax.studies.convergence import convergence as convergence
     from logkg_jax.sweeping.sweep import sweep as sweep
@@ -67,6 +68,7 @@ _EXPORTS = {
     ],
     "diagnostics.orders": ["Convergence"],
     "files.api": ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"],
+    "files.solutions": ["to_xarray"],
     "fitting.fit": ["fit"],
     "fitting.observations": ["Observations"],
     "fitting.result": ["FitResult", "FitWarning"],
@@ -82,13 +84,12 @@ _EXPORTS = {
     "schemes.siefd": ["SIEFD"],
     "schemes.state": ["Cause", "State", "Status"],
     "solving.batch": ["solve_batch"],
+    "solving.concatenate": ["concatenate"],
     "solving.resume": ["resume"],
     "solving.solve": ["solve"],
     "space.grid": ["Grid"],
     "space.norms": ["norms"],
-    "stepping.probes": ["Probes"],
-    "stepping.saving": ["Record", "SaveAt", "Series"],
-    "stepping.segments": ["concatenate"],
+    "stepping.saving": ["Probes", "Record", "SaveAt", "Series"],
     "stepping.solution": ["Solution"],
     "studies.convergence": ["convergence"],
     "sweeping.sweep": ["sweep"],

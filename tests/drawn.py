@@ -10,7 +10,7 @@ from matplotlib.collections import QuadMesh
 import logkg_jax as lk
 from logkg_jax.files.document import StoredArray
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.energy import EnergyRange
 
 
 @pytest.fixture(autouse=True)

@@ -61,7 +61,7 @@ def short_chunks(monkeypatch):
 def ended_after(count, end=press_ctrl_c, module=run):
     """Call `end` when progress is shown for the `count`-th time."""
     calls = itertools.count(1)
-    bar = contextlib.nullcontext(lambda done: next(calls) == count and end())
+    bar = contextlib.nullcontext(lambda done, note="": next(calls) == count and end())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "progress_bar", lambda *_: bar)
         yield

@@ -49,6 +49,12 @@ class Closure(eqx.Module):
         output = jax.tree.structure(result)
         self.program = _Program(Fingerprint.of(jaxpr), output, jaxpr, generators)
 
+    @property
+    def result_shapes(self) -> Any:
+        """The shapes and types of what it returns."""
+        types: list[Any] = [x.aval for x in self.program.jaxpr.outvars]
+        return self.program.output.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
+
     def __call__(self, *args: Any) -> Any:
         program = self.program
         arrays = [

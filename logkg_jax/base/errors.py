@@ -38,6 +38,8 @@ _latest: Any = None
 def last_unfinished() -> Any:
     """The work of the latest `Interrupted` or `SolverError` that carried any, or else `None`.
 
+    A sweep that cannot write its file leaves its finished members here too.
+
     That is a run's `Solution`, a sweep's dataset or a `FitResult`. In a notebook, where the
     exception has no name, call this in the next cell.
     """
@@ -49,7 +51,7 @@ class SolverError(RuntimeError):
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
-        self.solution = _remembered(solution)
+        self.solution = remember(solution)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -60,14 +62,15 @@ class Interrupted(KeyboardInterrupt):
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
-        self.solution = _remembered(solution)
+        self.solution = remember(solution)
 
     def _render_traceback_(self) -> list[str]:
         # IPython takes long over a traceback, and a second Ctrl-C then cuts off the message.
         return [f"Interrupted: {self}"]
 
 
-def _remembered(work: Any) -> Any:
+def remember(work: Any) -> Any:
+    """`work`, which `last_unfinished` now gives too."""
     global _latest
     if work is not None:
         _latest = work

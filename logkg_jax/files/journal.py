@@ -1,9 +1,10 @@
-"""A run's store on disk: entries are written as they come, and checkpoints say how many count."""
+"""A run's sink on disk: entries are written as they come, and checkpoints say how many count."""
 
 import dataclasses
 import errno
 import shutil
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,22 +15,18 @@ from logkg_jax.files import checkpoints, paths
 from logkg_jax.files.checkpoints import Rows
 from logkg_jax.files.document import Document, joined
 from logkg_jax.files.paths import replacing, write_all
-from logkg_jax.files.solutions import FRAME_VARIABLES, solution_document, time_axes
+from logkg_jax.files.solutions import solution_document, time_axes
 from logkg_jax.files.writing import write, write_into
-from logkg_jax.stepping.chunks import Chunk
-from logkg_jax.stepping.legs import FRAMES, NO_SLOT, Legs
-from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes
-from logkg_jax.stepping.plan import Plan
 from logkg_jax.stepping.provenance import (
     Planned,
     Provenance,
     Samples,
+    energy_range_so_far,
     provenance_of,
+    samples_of,
     with_provenance,
 )
-from logkg_jax.stepping.samples import observed, samples_of
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.stepping.store import Store
 
 
 class Past(NamedTuple):
@@ -39,33 +36,40 @@ class Past(NamedTuple):
     solution: Solution
 
 
-class _Mark(NamedTuple):
-    """A point to resume from, with the number of this run's entries on each stream."""
+class _Restart(NamedTuple):
+    """A point to resume from, with the number of this run's entries on each output."""
 
-    track: Track
-    counts: list[int]
+    so_far: Callable[[], Solution]
+    counts: tuple[int, ...]
 
 
-class Journal(Store):
-    """The store of the run that `plan` lays out from `track`. Its buffers stay empty.
+class Journal:
+    """The `Sink` of a run that begins at `start()`, and plans so many entries of each output.
 
     Attributes:
         outline: The document of this run, with no entries in its series.
     """
 
-    def __init__(self, path: Path, task: Task, track: Track, plan: Plan, past: Past | None) -> None:
-        super().__init__(entry_shapes(task, track.state), (0,) * len(plan.slots))
-        self.filled = tuple(np.zeros(count, bool) for count in plan.slots)
-        self._path, self._task, self._plan, self._past = path, task, plan, past
-        self._start, self._mark = track.state, _Mark(track, [0] * len(plan.slots))
+    def __init__(
+        self, path: Path, start: Callable[[], Solution], counts: Sequence[int], past: Past | None
+    ) -> None:
+        self._path, self._planned_counts, self._past = path, counts, past
+        self._counts = [0] * len(counts)
+        self._latest = _Restart(start, tuple(self._counts))
+        self._saved: _Restart | None = None
         unsampled = Provenance(samples=Samples(None, {}))
-        self.outline = solution_document(with_provenance(self._solution_at(track), unsampled))
+        self.outline = solution_document(with_provenance(start(), unsampled))
         self._axes = time_axes(self.outline)
+        # For each output, the variables of its values, in the order of their leaves.
+        series = checkpoints.series_of(self.outline)
+        self._names = [
+            [name for name, each in series.items() if each.dims[0] == axis and name != axis]
+            for axis in self._axes
+        ]
         self._rows: dict[str, Rows] = {}
         self._resumes_checkpoint = past is not None and checkpoints.is_from_checkpoint(
             past.document
         )
-        self._safe: _Mark | None = None
         self._samples = None if past is None else provenance_of(past.solution).samples
 
     def open(self, seconds: float, planned: Planned, notes: dict[str, str]) -> None:
@@ -82,7 +86,7 @@ class Journal(Store):
         files = checkpoints.rows_files(self.outline, self._path)
         for name, variable in self._series.items():
             self._rows[name] = Rows(files[name], variable.data, writable=True)
-        self.checkpoint()
+        self.save_checkpoint()
 
     def close(self) -> None:
         """Close every file, so that any system can remove or replace them."""
@@ -91,39 +95,32 @@ class Journal(Store):
         if self._past is not None:
             self._past.document.close()
 
-    def put(self, legs: Legs, seen: Buffers) -> None:
-        for stream, axis in enumerate(self._axes):
-            (rows,) = np.nonzero((legs.stream == stream) & (legs.slot != NO_SLOT))
-            if not len(rows):
-                continue
-            # A stream's times rise, so its slots come in order.
-            slots = legs.slot[rows]
-            first = self._progress["written"][axis] + int(slots[0])
-            self._rows[axis].put(first, np.asarray(self._plan.times[stream])[slots])
-            for name, values in self._named(stream, seen[stream]).items():
-                self._rows[name].put(first, values[rows])
-            self.filled[stream][slots] = True
+    def write(self, output: int, index: np.ndarray, t: np.ndarray, values: Any) -> None:
+        # An output's times rise, so its entries come in order.
+        axis = self._axes[output]
+        first = self._progress["written"][axis] + int(index[0])
+        self._rows[axis].put(first, t)
+        for name, rows in zip(self._names[output], jax.tree.leaves(values), strict=True):
+            self._rows[name].put(first, rows)
+        self._counts[output] = int(index[-1]) + 1
 
-    def put_chunk(self, legs: Legs, chunk: Chunk) -> None:
-        super().put_chunk(legs, chunk)
-        if not chunk.all_failed:
-            streams = legs.stream[chunk.finished][legs.slot[chunk.finished] != NO_SLOT]
-            counts = [n + int(np.sum(streams == i)) for i, n in enumerate(self._mark.counts)]
-            self._mark = _Mark(chunk.track, counts)
-            if time.monotonic() - self._checkpointed >= self._seconds:
-                self.checkpoint()
+    def checkpoint(self, so_far: Callable[[], Solution]) -> None:
+        self._latest = _Restart(so_far, tuple(self._counts))
+        if time.monotonic() - self._saved_at >= self._seconds:
+            self.save_checkpoint()
 
-    def padded(self) -> Buffers:
-        return self.buffers
+    def finish(self, counts: Sequence[int]) -> None:
+        # Joining takes time and room, and a failure there must not cost any steps.
+        self.save_checkpoint()
 
-    def checkpoint(self) -> None:
-        """Make all up to the last good chunk safe."""
-        if (mark := self._mark) is self._safe:
+    def save_checkpoint(self) -> None:
+        """Make all up to the latest good state safe."""
+        if (latest := self._latest) is self._saved:
             return
-        track, counts = mark
+        solution, counts = latest.so_far(), latest.counts
         for rows in self._rows.values():
             rows.sync()
-        document = self._document(self._solution_at(track))
+        document = self._document(solution)
         for name, variable in self._series.items():
             empty = np.empty((0, *variable.data.shape[1:]), variable.data.dtype)
             document.variables[name] = variable._replace(data=empty)
@@ -131,13 +128,13 @@ class Journal(Store):
         written = {axis: before[axis] + n for axis, n in zip(self._axes, counts, strict=True)}
         document.kind = "checkpoint"
         document.settings["progress"] = {**self._progress, "written": written}
-        if self._safe is not None:
+        if self._saved is not None:
             # It is kept apart, since the drift of the finished run must not depend on checkpoints.
-            drift = [float(x) for x in observed(self._task, track, FRAMES)[0].energies]
+            drift = [float(x) for x in energy_range_so_far(solution)]
             if np.isfinite(drift).all():
                 document.settings["progress"]["drift"] = drift
         write(document, paths.checkpoint_of(self._path))
-        self._safe, self._checkpointed = mark, time.monotonic()
+        self._saved, self._saved_at = latest, time.monotonic()
 
     def roll_back(self) -> None:
         """Leave the output as this run found it. Rows beyond a checkpoint's count are ignored."""
@@ -148,17 +145,17 @@ class Journal(Store):
         else:
             paths.discard(self._path)
 
-    def finish(self, ended: Solution, target: Path) -> None:
+    def join(self, ended: Solution, target: Path) -> None:
         """Write the whole run, given its result, which has times but no entries, and close."""
         document = self._document(ended)
-        for stream, axis in enumerate(self._axes):
+        for output, axis in enumerate(self._axes):
             times, before = document[axis], self._progress["written"][axis]
             past = self._past.document[axis] if self._past else times[:0]
             # A run that stops where it resumed sees that time again.
             if len(times) == 1 and ended.stopped and times[0] <= past.max(initial=-np.inf):
                 times = times[:0]
-            seen = min(int(self.filled[stream].sum()), len(times))
-            for name in self._names(stream):
+            seen = min(self._counts[output], len(times))
+            for name in self._names[output]:
                 like = self._series[name].data
                 parts = [
                     (like, self._progress["inherited"][axis]),
@@ -172,36 +169,17 @@ class Journal(Store):
             write_into(file, document)
             self.close()
 
-    def _names(self, stream: int) -> list[str]:
-        """The variables of a stream's values, in the order of their leaves."""
-        axis, series = self._axes[stream], checkpoints.series_of(self.outline)
-        return [name for name, each in series.items() if each.dims[0] == axis and name != axis]
-
-    def _named(self, stream: int, values: Any) -> dict[str, np.ndarray]:
-        if stream == FRAMES:
-            return {name: getattr(values, name) for name in FRAME_VARIABLES}
-        return dict(zip(self._names(stream), jax.tree.leaves(values), strict=True))
-
-    def _solution_at(self, track: Track) -> Solution:
-        task, plan = self._task, self._plan
-        clock = plan.clock.cut_short(int(track.state.step))
-        times, going = [np.empty(0)] * len(self.buffers), track._replace(stopped=np.False_)
-        return plan.outputs.solution(
-            task.problem, task.scheme, clock, self._start, going, times, self.buffers
-        )
-
     def _document(self, solution: Solution) -> Document:
-        if self._past is not None:
-            earlier = self._past.solution.stats
-            stats = {n: np.add(count, earlier.get(n, 0)) for n, count in solution.stats.items()}
-            solution = dataclasses.replace(solution, stats=stats)
         # The first checkpoint must not wait for a compilation, and has no new steps to sample.
-        if self._safe is not None:
-            with_provenance(solution, Provenance(self._task, self._plan.outputs))
+        if self._saved is not None:
             self._samples = samples_of(solution, self._samples and self._samples.source)
+        earlier = {} if self._past is None else self._past.solution.stats
+        stats = {name: np.add(n, earlier.get(name, 0)) for name, n in solution.stats.items()}
         samples = self._samples or Samples(None, {})
         provenance = Provenance(planned=self._planned, samples=samples)
-        document = solution_document(with_provenance(dataclasses.replace(solution), provenance))
+        document = solution_document(
+            with_provenance(dataclasses.replace(solution, stats=stats), provenance)
+        )
         document.notes = self._notes
         return document
 
@@ -217,10 +195,10 @@ class Journal(Store):
         }
 
     def _require_room(self) -> None:
-        slots, needed = dict(zip(self._axes, self._plan.slots, strict=True)), 0
+        counts, needed = dict(zip(self._axes, self._planned_counts, strict=True)), 0
         for dims, data, _ in self._series.values():
             entry = int(np.prod(data.shape[1:])) * data.dtype.itemsize
-            needed += entry * (2 * slots[dims[0]] + len(data))
+            needed += entry * (2 * counts[dims[0]] + len(data))
         if needed > (free := shutil.disk_usage(self._path.parent).free):
             raise OSError(
                 errno.ENOSPC,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.devices import available_memory
 from logkg_jax.base.labels import AXES
@@ -14,15 +15,15 @@ from logkg_jax.files.document import Document, unused_name
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.clock import Clock, tolerance
-from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.provenance import (
     Planned,
     Provenance,
     Samples,
     provenance_of,
+    samples_of,
     with_provenance,
 )
-from logkg_jax.stepping.samples import samples_of
 from logkg_jax.stepping.saving import SaveAt, Series
 from logkg_jax.stepping.solution import Solution, unfinished_status
 
@@ -73,8 +74,9 @@ def solution_document(solution: Solution) -> Document:
     return document
 
 
-def solution_dataset(solution: Solution) -> "xr.Dataset":
-    """The frames and records, under the names that they have in a file."""
+def to_xarray(solution: Solution) -> "xr.Dataset":
+    """A run's frames and records, under the names that they have in a file."""
+    check_type("solution", solution, Solution, "a Solution")
     _require_single(solution)
     document = Document("solution")
     problems.add_axes(document, solution.problem)

@@ -33,7 +33,7 @@ from logkg_jax.model.family import Family, family_of, takes
 from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import as_plain_fields, in_spatial_order
-from logkg_jax.stepping.probes import Probes
+from logkg_jax.stepping.saving import Probes
 
 # Without σ the search still needs a scale for the noise: this share of the data's size.
 _NOMINAL_NOISE = 0.01

@@ -11,47 +11,48 @@ from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
-from logkg_jax.stepping.checkpoints import grouped, march_groups
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Task, Track, needs_interpolation
-from logkg_jax.stepping.probes import Probes
-from logkg_jax.stepping.saving import SaveAt
+from logkg_jax.stepping.loop import integrate_traced
+from logkg_jax.stepping.saving import Probes, Record, SaveAt
+from logkg_jax.stepping.schedule import BlockGroups, SaveSchedule
+from logkg_jax.stepping.spec import Carry, RunSpec
 
 
 class ForwardModel(eqx.Module):
-    """What the probes would see of a problem, at each observed time."""
+    """What the probes would see of a problem, at each observed time.
+
+    It is a traced `solve` whose schedule is made beforehand. So the times are leaves, and new data
+    of one shape compile nothing.
+
+    Attributes:
+        row_entries: For each row of the data, its place among the distinct times.
+        row_steps: For each row, the step at or before its time.
+    """
 
     scheme: Scheme
     dt: Numeric
     probes: Probes
-    groups: Legs
-    row_slots: np.ndarray
+    groups: BlockGroups
+    row_entries: np.ndarray
     row_steps: np.ndarray
-    longest: int = eqx.field(static=True)
-    slots: int = eqx.field(static=True)
     interpolates: bool = eqx.field(static=True)
     strict: bool = eqx.field(static=True)
 
     def __init__(
         self, scheme: Scheme, observations: Observations, dt: Numeric, *, strict: bool
     ) -> None:
-        times, self.row_slots = np.unique(observations.t, return_inverse=True)
+        times, self.row_entries = np.unique(observations.t, return_inverse=True)
         clock = Clock.from_two(None, dt, math.ceil(times[-1] / dt))
-        events = SaveAt(ts=times).events(clock)
-        legs = Legs.visiting(events, FRAMES + 1)
-        self.groups, self.longest = grouped(legs, clock.first, clock.last)
+        schedule = SaveSchedule.of(clock, [SaveAt(ts=[]), SaveAt(ts=times)])
         self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
-        self.interpolates, self.strict = needs_interpolation(scheme, legs), strict
-        self.row_steps, self.slots = np.asarray(events.step)[self.row_slots], len(times)
+        self.groups, self.strict = schedule.grouped(), strict
+        self.interpolates = schedule.blocks.need_interpolation(scheme)
+        self.row_steps = np.asarray(schedule.times[-1].step)[self.row_entries]
 
     def __call__(self, problem: Problem, last: Numeric) -> tuple[Array, Status]:
         """The readings, of which those after the step `last` mean nothing."""
-        start = self.scheme.init(problem, self.dt, strict=self.strict)
-        probes = (self.probes,)
-        task = Task(problem, self.scheme, self.dt, last, probes, interpolates=self.interpolates)
-        track = Track.starting(task, start)
-        end, (_, readings) = march_groups(
-            task, track, self.groups, np.int32(0), self.longest, (0, self.slots)
-        )
-        return readings[self.row_slots], end.state.status
+        clock, record = Clock.of_no_steps(self.dt), {"probes": Record(self.probes)}
+        spec = RunSpec(problem, self.scheme, clock, record=record, interpolates=self.interpolates)
+        start = Carry.at_start(spec, self.scheme.init(problem, self.dt, strict=self.strict), last)
+        end, (_, readings) = integrate_traced(spec, start, self.groups)
+        return readings[self.row_entries], end.state.status

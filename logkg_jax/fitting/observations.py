@@ -11,7 +11,7 @@ from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.labels import AXES, Dimension, Labelled, points
 from logkg_jax.base.results import Result
-from logkg_jax.stepping.probes import Probes
+from logkg_jax.stepping.saving import Probes
 
 
 class Observations(eqx.Module, Result):

@@ -30,6 +30,10 @@ class Cause(enum.IntEnum):
     ROUND_OFF = 10
 
 
+ROUND_OFF_ADVICE = (
+    "End the run sooner, use a larger eps, or take no FFT: use finite differences, with Leapfrog "
+    "or SIEFD."
+)
 _EXPLANATIONS = {
     Cause.INVALID_INPUT: (
         "an argument is invalid: NaN, a negative eps or damping, a dt that is not positive, "
@@ -69,8 +73,7 @@ _EXPLANATIONS = {
     ),
     Cause.ROUND_OFF: (
         "for lam > 0 empty space is unstable, and the round-off that an FFT spreads over it may "
-        "now show in the field. End the run sooner, use a larger eps, or take no FFT: use finite "
-        "differences, with Leapfrog or SIEFD."
+        f"now show in the field. {ROUND_OFF_ADVICE}"
     ),
     Cause.UNFINISHED: "it has not reached its planned end. Continue it with resume.",
 }

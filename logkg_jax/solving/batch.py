@@ -13,13 +13,13 @@ from logkg_jax.base.arguments import must_be, numbers
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.closure import Closure
 from logkg_jax.base.devices import device_mesh, sharded_vmap
-from logkg_jax.base.labels import AXES, Labelled, dimensions_of
+from logkg_jax.base.labels import Labelled, dimensions_of
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.family import CLOCK_NAMES, Family, family_of
 from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.solving.solve import solve
-from logkg_jax.space.grid import as_plain_fields, in_axis_order
+from logkg_jax.space.grid import as_plain_fields, in_spatial_order
 from logkg_jax.stepping.solution import Solution
 
 _NAMES = [*TRACEABLE, "dt", "t_final"]
@@ -52,8 +52,8 @@ def solve_batch(
         raise TypeError(must_be("over", 'a dict such as {"lam": lams}', over))
     family = family_of(problem, "over", over, _NAMES)
     run_dtype(options.get("dtype"))
-    for name in over.keys() & options.keys():
-        raise ValueError(f"{name} must be given once, but is both in over and a keyword.")
+    if repeated := over.keys() & options.keys():
+        raise ValueError(f"{min(repeated)} must be given once, but is both in over and a keyword.")
     over = {name: _in_order(problem, name, value) for name, value in over.items()}
     arrays = {name: numbers(f"over[{name!r}]", value, gaps=True) for name, value in over.items()}
     counts = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
@@ -82,9 +82,7 @@ def _in_order(problem: Any, name: str, value: Any) -> Any:
         and len(dimensions_of(value)) > 1
     ):
         return as_plain_fields(label, value, problem.grid)
-    given = Labelled.of(label, value, gaps=True)
-    ndim = sum(bool(dimension.keys() & set(AXES)) for dimension in given.dimensions)
-    return in_axis_order(given, ndim)[0].values if 0 < ndim < given.values.ndim else value
+    return in_spatial_order(Labelled.of(label, value, gaps=True), batched=True)
 
 
 def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -> Solution:

@@ -1,4 +1,4 @@
-"""`resume`."""
+"""`resume`: from a solution or its file to the run that continues it."""
 
 import dataclasses
 import os
@@ -18,14 +18,13 @@ from logkg_jax.base.progress import check_progress
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.solving.same_functions import require_same_functions
-from logkg_jax.solving.solve import PathLike, checked_run, runner_for
+from logkg_jax.solving.solve import PathLike, claimed, solve_from
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.march import Recorder, Task
-from logkg_jax.stepping.plan import Outputs
 from logkg_jax.stepping.provenance import provenance_of
-from logkg_jax.stepping.run import needs_tracing, prepared
-from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.run import Run
+from logkg_jax.stepping.saving import Record, Recorder, SaveAt, record_at
 from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.spec import RunSpec, checked_outputs
 
 
 def resume(
@@ -60,22 +59,23 @@ def resume(
     finished run is only loaded. `saveat` defaults to the run's own. If the new steps fail, the file
     is left as it was, and the failed run is written beside it.
     """
-    outputs = Outputs.checked(saveat, record, stop_when)
+    outputs = checked_outputs(saveat, record, stop_when)
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
     if not isinstance(solution, str | os.PathLike):
         check_type("solution", solution, Solution, "a Solution, or the name of a run's file")
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
-        clock = _ahead(solution, clock, t_final, steps)
-        kept = _record_to_keep(solution, source, clock) if record is None else outputs.record
-        outputs = dataclasses.replace(outputs, record=kept)
+        spec = RunSpec(problem, solution.scheme, _ahead(solution, clock, t_final, steps), *outputs)
+        # The run's functions were traced for its own source.
+        own = provenance_of(solution).spec if source is None else None
+        if record is None:
+            spec = spec.replace(record=_own_record(solution, own, spec.clock))
         if _is_unfinished(solution):
-            outputs = _rest_of_plan(solution, source, clock, outputs, saveat is not None)
-        outputs = dataclasses.replace(outputs, earlier_energies=solution.energy_range)
-        _check_functions(solution, problem, start, clock, outputs)
-        with runner_for(output, overwrite, checkpoint_every, notes) as runner:
-            return checked_run(
-                runner, problem, solution.scheme, start, clock, outputs, throw, progress
+            spec = _rest_of_plan(solution, own, spec, saveat is not None)
+        _check_functions(solution, spec, start)
+        with claimed(output, overwrite, checkpoint_every, notes) as file:
+            return solve_from(
+                spec, start, file, throw=throw, progress=progress, energies=solution.energy_range
             )
 
     from logkg_jax.solving.output import reopened
@@ -86,19 +86,17 @@ def resume(
             "For a new file, give load(path) in place of the path."
         )
     with reopened(solution, checkpoint_every, notes) as file:
-        earlier = file.earlier
-        if earlier.ok and file.is_finished and t_final is None and steps is None:
+        earlier, has_new_end = file.past.solution, t_final is not None or steps is not None
+        if earlier.ok and file.is_finished and not has_new_end:
             return file.loaded()
         problem, start, clock = _restart(earlier, dt, dtype, source, strict)
-        has_new_end = t_final is not None or steps is not None
         ahead = _ahead(earlier, clock, t_final, steps)
         clock = dataclasses.replace(clock, t_final=ahead.t_final, last=ahead.last)
-        outputs = file.continued(clock, outputs, saveat is not None, has_new_end)
-        _check_functions(earlier, problem, start, clock, outputs)
+        spec = RunSpec(problem, earlier.scheme, clock, *outputs)
+        spec = file.continued(spec, saveat is not None, has_new_end)
+        _check_functions(earlier, spec, start)
         with file.explaining_failure():
-            return checked_run(
-                file.run, problem, earlier.scheme, start, clock, outputs, throw, progress
-            )
+            return solve_from(spec, start, file, throw=throw, progress=progress)
 
 
 def _is_unfinished(solution: Solution) -> bool:
@@ -113,17 +111,9 @@ def _ahead(solution: Solution, so_far: Clock, t_final: Scalar | None, steps: int
     return so_far.continued(t_final, steps)
 
 
-def _own_task(solution: Solution, source: Callable[..., Any] | None) -> Task | None:
-    """The task with the run's functions, which are fixed for its own source."""
-    return provenance_of(solution).task if source is None else None
-
-
-def _record_to_keep(
-    solution: Solution, source: Callable[..., Any] | None, clock: Clock
-) -> dict[str, Record]:
+def _own_record(solution: Solution, own: RunSpec | None, clock: Clock) -> dict[str, Record]:
     """The run's own records. Of listed times, only an unfinished run has any ahead."""
-    task, outputs = _own_task(solution, source), provenance_of(solution).outputs
-    if task is None or outputs is None:
+    if own is None:
         if solution.records:
             raise ValueError(
                 f"The run has the records {[*solution.records]}, whose functions do not pass "
@@ -132,32 +122,27 @@ def _record_to_keep(
             )
         return {}
     record = {}
-    for (name, own), fn in zip(outputs.record.items(), task.recorders, strict=True):
-        when = own.when
-        if when.ts is not None:
-            if not _is_unfinished(solution):
-                continue
-            when = _listed(when, when.ts <= clock.t_final * (1 + when.slack))
-        record[name] = _record(fn, when)
+    for name, each in own.record.items():
+        when = each.when
+        if when.ts is None:
+            record[name] = each
+        elif _is_unfinished(solution):
+            is_within = when.ts <= clock.t_final * (1 + when.slack)
+            record[name] = record_at(each.fn, _listed(when, is_within))
     return record
 
 
 def _rest_of_plan(
-    solution: Solution,
-    source: Callable[..., Any] | None,
-    clock: Clock,
-    given: Outputs,
-    has_saveat: bool,
-) -> Outputs:
-    """The outputs of an unfinished run: what it was asked for, less the times that it has."""
-    planned, task = provenance_of(solution).planned, _own_task(solution, source)
-    saveat, stop_when = given.saveat, given.stop_when
+    solution: Solution, own: RunSpec | None, given: RunSpec, has_saveat: bool
+) -> RunSpec:
+    """For an unfinished run: what it was asked for, less the times that it has."""
+    planned, saveat, stop_when = provenance_of(solution).planned, given.saveat, given.stop_when
     if planned is not None:
-        if stop_when is None and task is not None:
-            stop_when = task.stop_when
+        if stop_when is None and own is not None:
+            stop_when = own.stop_when
         planned.require_stop_when(stop_when)
         # Listed times were chosen for the planned end, and need not include another.
-        if not has_saveat and (planned.saveat.ts is None or clock.last == planned.last):
+        if not has_saveat and (planned.saveat.ts is None or given.clock.last == planned.last):
             saveat = planned.saveat
 
     def without(when: SaveAt, kept: Numeric) -> SaveAt:
@@ -168,9 +153,8 @@ def _rest_of_plan(
     record = dict(given.record)
     for name in record.keys() & solution.records.keys():
         when = without(record[name].when, solution.records[name].t)
-        record[name] = _record(record[name].fn, when)
-    saveat = without(saveat, solution.t)
-    return dataclasses.replace(given, saveat=saveat, record=record, stop_when=stop_when)
+        record[name] = record_at(record[name].fn, when)
+    return given.replace(saveat=without(saveat, solution.t), record=record, stop_when=stop_when)
 
 
 def _listed(when: SaveAt, wanted: Numeric) -> SaveAt:
@@ -178,20 +162,14 @@ def _listed(when: SaveAt, wanted: Numeric) -> SaveAt:
     return eqx.tree_at(lambda each: each.ts, when, np.asarray(when.ts)[wanted])
 
 
-def _record(fn: Recorder, when: SaveAt) -> Record:
-    return eqx.tree_at(lambda each: each.when, Record(fn), when)
-
-
-def _check_functions(
-    solution: Solution, problem: Problem, start: State, clock: Clock, outputs: Outputs
-) -> None:
+def _check_functions(solution: Solution, spec: RunSpec, start: State) -> None:
     """Functions that stand in for lost ones must agree with the run so far."""
-    given = outputs.record or outputs.stop_when is not None or problem.source is not None
-    if not given or is_traced(solution) or provenance_of(solution).task is not None:
+    given = spec.record or spec.stop_when is not None or spec.problem.source is not None
+    if not given or is_traced(solution) or provenance_of(solution).spec is not None:
         return
-    task, plan = prepared(problem, solution.scheme, start, clock, outputs, in_memory=False)
-    if not needs_tracing(task, start, plan):
-        require_same_functions(solution, task, [*outputs.record], start)
+    run = Run(spec, start, in_memory=False)
+    if not run.is_traced:
+        require_same_functions(solution, run.spec, start)
 
 
 def _restart(

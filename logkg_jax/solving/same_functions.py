@@ -23,28 +23,28 @@ from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.space.operators import largest_eigenvalue
 from logkg_jax.stepping.clock import tolerance
-from logkg_jax.stepping.legs import FRAMES
-from logkg_jax.stepping.march import Task, Track
-from logkg_jax.stepping.provenance import Samples, provenance_of
-from logkg_jax.stepping.samples import (
-    entry,
+from logkg_jax.stepping.provenance import (
+    Samples,
     on_device_like,
+    provenance_of,
+    record_entries,
     record_rows,
     source_rows,
     trial_state,
 )
 from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.spec import RunSpec, must_stop
 
 _MOST_FRAMES = 16
 _ULPS = 128
 
 
-def require_same_functions(past: Solution, task: Task, names: list[str], start: State) -> None:
-    """Refuse a `task`, whose records have these `names`, that would have given another `past`."""
+def require_same_functions(past: Solution, spec: RunSpec, start: State) -> None:
+    """Refuse a `spec`, with its closures made, that would have given another `past`."""
     samples, now = provenance_of(past).samples or Samples(None, {}), float(start.t)
     source = past.problem.source
     if source is not None and source.closure is None:
-        t = _when_source_differs(task, start, samples.source)
+        t = _when_source_differs(spec, start, samples.source)
         if t is not None:
             refuse(
                 f"source must be the one that the run had, but differs from it at t = {t:.6g}. "
@@ -52,15 +52,17 @@ def require_same_functions(past: Solution, task: Task, names: list[str], start: 
                 f"lambda t, *x: jnp.where(t <= {now!r}, old(t, *x), new(t, *x)).",
                 start.strict,
             )
-    for stream, name in enumerate(names, FRAMES + 1):
-        if name in past.records and _record_differs(past, task, start, stream, name, samples):
+    known = [name for name in spec.record if name in past.records]
+    trial = record_entries(spec, trial_state(spec, start)) if known else {}
+    for name in known:
+        if _record_differs(past, spec, start, name, trial[name], samples):
             refuse(
                 f"record[{name!r}] must give what it gave before, but is another function. Give "
                 "the run's own. To record something else, give that a new name in "
                 "resume(load(path), ...).",
                 start.strict,
             )
-    if (t := _when_stop_held(past, task, start)) is not None:
+    if (t := _when_stop_held(past, spec, start)) is not None:
         refuse(
             f"stop_when must be the one that the run had, but holds at t = {t:g}, where the run "
             f"went on. To change it from here on, give ... & (state.t > {now!r}).",
@@ -68,30 +70,30 @@ def require_same_functions(past: Solution, task: Task, names: list[str], start: 
         )
 
 
-def _when_source_differs(task: Task, start: State, rows: np.ndarray | None) -> float | None:
-    assert task.problem.source is not None
+def _when_source_differs(spec: RunSpec, start: State, rows: np.ndarray | None) -> float | None:
+    assert spec.problem.source is not None
     if rows is None:
-        return None if _explains_last_step(task, start) else float(start.t)
-    before, now = rows[:, 1:], source_rows(task.problem.source, rows[:, 0])[:, 1:]
+        return None if _explains_last_step(spec, start) else float(start.t)
+    before, now = rows[:, 1:], source_rows(spec.problem.source, rows[:, 0])[:, 1:]
     differs = _differs(now, before, np.nan_to_num(before[:, 0]).max(initial=0), start).any(axis=1)
     return float(rows[differs.argmax(), 0]) if differs.any() else None
 
 
-def _explains_last_step(task: Task, state: State) -> bool:
+def _explains_last_step(spec: RunSpec, state: State) -> bool:
     """Whether the source gives the acceleration that the state has."""
     if state.step == 0:
         return True
-    scheme, dt = task.suited().scheme, float(task.dt)
+    scheme, dt = spec.specialize().scheme, float(spec.clock.dt)
     u, acceleration = np.asarray(state.u), np.asarray(state.acceleration)
     # Newton's method settles u to round-off, and so the acceleration only to that over τ².
-    stiffness = float(largest_eigenvalue(task.problem.grid))
+    stiffness = float(largest_eigenvalue(spec.problem.grid))
     stiffness += _last_span(scheme, dt) ** -2 if isinstance(scheme, ImplicitScheme) else 0
     size = abs(u).max() + dt * abs(np.asarray(state.v)).max()
     slack = ulp(u.dtype) ** 0.5 * abs(acceleration).max() + _ULPS * ulp(u.dtype) * size * stiffness
     # A source may switch at this very time, and the step have seen either side.
     for side in (0, -1, 1):
         t = np.asarray(state.t) * (1 + side * tolerance(state.t))
-        again = _last_acceleration(scheme, task.problem, state, t, task.dt)
+        again = _last_acceleration(scheme, spec.problem, state, t, spec.clock.dt)
         if abs(np.asarray(again) - acceleration).max() <= slack:
             return True
     return False
@@ -117,28 +119,26 @@ def _last_span(scheme: Scheme, dt: Any) -> Any:
 
 
 def _record_differs(
-    past: Solution, task: Task, start: State, stream: int, name: str, samples: Samples
+    past: Solution, spec: RunSpec, start: State, name: str, trial: Any, samples: Samples
 ) -> bool:
-    trial = trial_state(task, start)
+    """`trial` is what the record now gives for the trial state."""
     # The ripple may take a record out of its domain, and a NaN tells nothing.
     if (before := samples.records.get(name)) is not None and np.isfinite(before).all():
-        now = record_rows(task, trial, stream)
+        now = record_rows(trial)
         return now.shape != before.shape or bool(_differs(now, before, before[:, :1], start).any())
-    return _entries_differ(past, task, start, stream, name, trial)
+    return _entries_differ(past, spec, start, name, trial)
 
 
-def _entries_differ(
-    past: Solution, task: Task, start: State, stream: int, name: str, trial: State
-) -> bool:
+def _entries_differ(past: Solution, spec: RunSpec, start: State, name: str, trial: Any) -> bool:
     """Whether the record's entries at saved frames come out otherwise when computed again."""
     series = past.records[name]
-    stored, sizes = _by_path(series.values), _by_path(entry(task, trial, stream))
+    stored, sizes = _by_path(series.values), _by_path(trial)
     if {key: x.shape[1:] for key, x in stored.items()} != {k: x.shape for k, x in sizes.items()}:
         return True
     steps = _steps_at(series.t, past)
-    for state, twin in _stored_states(past, task, start, steps):
+    for state, twin in _stored_states(past, spec, start, steps):
         row = int(np.argmax(steps == int(state.step)))
-        now, other = (_by_path(entry(task, each, stream)) for each in (state, twin))
+        now, other = (_by_path(record_entries(spec, each)[name]) for each in (state, twin))
         for key, values in stored.items():
             # Where a symmetry leaves only round-off, the trial state gives the scale.
             was = _row(values, row)
@@ -148,21 +148,21 @@ def _entries_differ(
     return False
 
 
-def _when_stop_held(past: Solution, task: Task, start: State) -> float | None:
+def _when_stop_held(past: Solution, spec: RunSpec, start: State) -> float | None:
     """A time at which the condition holds, though the run's own did not."""
     planned, last = provenance_of(past).planned, int(start.step)
     since = None if planned is None or past.stopped else planned.stop_when_from
-    if task.stop_when is None or since is None or since == last:
+    if spec.stop_when is None or since is None or since == last:
         return None
     steps = np.append(_steps_at(past.t, past), last)
-    for state, twin in _stored_states(past, task, start, steps[steps >= since]):
-        if all(Track.starting(task, each).stopped for each in (state, twin)):
+    for state, twin in _stored_states(past, spec, start, steps[steps >= since]):
+        if all(must_stop(spec.stop_when, spec.problem, each) for each in (state, twin)):
             return float(state.t)
     return None
 
 
 def _stored_states(
-    past: Solution, task: Task, end: State, wanted: np.ndarray
+    past: Solution, spec: RunSpec, end: State, wanted: np.ndarray
 ) -> Iterator[tuple[State, State]]:
     """A few of the frames at `wanted` steps, and the end, as states.
 
@@ -172,17 +172,17 @@ def _stored_states(
     steps = _steps_at(past.t, past)
     (rows,) = np.nonzero(np.isin(steps, wanted) & (steps >= 0) & (steps < int(end.step)))
     changes = {
-        "acceleration": on_device_like(task, end.u, 2 * np.asarray(end.acceleration) + 1),
-        "stats": {key: on_device_like(task, n, int(n) + 1) for key, n in end.stats.items()},
+        "acceleration": on_device_like(spec, end.u, 2 * np.asarray(end.acceleration) + 1),
+        "stats": {key: on_device_like(spec, n, int(n) + 1) for key, n in end.stats.items()},
     }
     for row in rows[:: len(rows) // _MOST_FRAMES + 1]:
         parts = {n: _row(getattr(past, n), row) for n in ("u", "v", "energy_lost", "work_done")}
         parts["step"], parts["t"] = steps[row], np.prod([steps[row], past.dt], dtype=end.t.dtype)
-        state = end.replace(**{n: on_device_like(task, getattr(end, n), parts[n]) for n in parts})
+        state = end.replace(**{n: on_device_like(spec, getattr(end, n), parts[n]) for n in parts})
         yield state, state.replace(**changes)
     if int(end.step) in wanted:
         # Where a step is taken to interpolate, an entry saw that step's acceleration and counts.
-        yield end, end.replace(**changes) if task.scheme.steps_to_interpolate else end
+        yield end, end.replace(**changes) if spec.scheme.steps_to_interpolate else end
 
 
 def _steps_at(times: Numeric, past: Solution) -> np.ndarray:

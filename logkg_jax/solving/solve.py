@@ -1,9 +1,9 @@
-"""`solve`."""
+"""`solve`: check the arguments, run, and warn of what may mislead."""
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,20 @@ from logkg_jax.base.progress import check_progress
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
+from logkg_jax.stepping.accuracy import check_round_off, warn_if_unresolved
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.growth import check_round_off
-from logkg_jax.stepping.march import Recorder
-from logkg_jax.stepping.plan import Outputs
-from logkg_jax.stepping.resolution import warn_if_unresolved
-from logkg_jax.stepping.run import run
-from logkg_jax.stepping.runaway import warn_if_running_away
-from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.energy import EnergyRange, warn_if_running_away
+from logkg_jax.stepping.run import Run
+from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed
+from logkg_jax.stepping.spec import RunSpec, checked_outputs
+
+if TYPE_CHECKING:
+    from logkg_jax.solving.output import OutputFile
 
 _FRAMES_TO_CHECK = 4
 
 PathLike = str | os.PathLike[str]
-Runner = Callable[[Problem, Scheme, State, Clock, Outputs, bool | None], Solution]
 
 
 def solve(
@@ -84,58 +84,62 @@ def solve(
     """
     check_type("problem", problem, Problem, "a Problem")
     check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
-    clock, outputs = Clock.from_two(t_final, dt, steps), Outputs.checked(saveat, record, stop_when)
+    clock = Clock.from_two(t_final, dt, steps)
+    spec = RunSpec(problem, scheme, clock, *checked_outputs(saveat, record, stop_when))
     check_progress(progress)
-    with runner_for(output, overwrite, checkpoint_every, notes) as runner:
+    with claimed(output, overwrite, checkpoint_every, notes) as file:
         start = scheme.init(problem, clock.dt, dtype=dtype, strict=strict)
-        return checked_run(runner, problem, scheme, start, clock, outputs, throw, progress)
+        return solve_from(spec, start, file, throw=throw, progress=progress)
 
 
-@contextlib.contextmanager
-def runner_for(
+def solve_from(
+    spec: RunSpec,
+    start: State,
+    file: "OutputFile | None",
+    *,
+    throw: bool,
+    progress: bool | None,
+    energies: EnergyRange | None = None,
+) -> Solution:
+    """The run, with the warnings before and after it, and the error if it fails."""
+    problem, scheme, clock = spec.problem, spec.scheme, spec.clock
+    if spec.stop_when is None or not start.strict:
+        # A run that may stop in time fails only if it does not.
+        check_round_off(problem, scheme, clock, jnp.finfo(start.u.dtype).dtype, start.strict)
+    first = start.u if clock.first else problem.initial_fields()[0]
+    has_warned = clock.first == 0 and warn_if_unresolved(problem, scheme, clock.dt, [first])
+
+    if file is None:
+        solution = Run(spec, start, energies).solve(progress)
+    else:
+        solution = file.solve(spec, start, energies, progress)
+
+    if throw:
+        raise_if_failed(solution)
+    if is_traced(solution) or not solution.ok:
+        return solution
+    if not has_warned:
+        fields = [first, *_inner_frames(solution), solution.state.u]
+        warn_if_unresolved(problem, scheme, clock.dt, fields)
+    solution.energy_range.warn_if_drifting()
+    if solution.stopped and solution.state.step == clock.first > 0:
+        warn("The run took no further step, as its condition to stop still holds.", UserWarning)
+    warn_if_running_away(solution.status, solution.state)
+    return solution
+
+
+def claimed(
     output: PathLike | None, overwrite: bool, seconds: float | None, notes: Mapping[str, str] | None
-) -> Iterator[Runner]:
-    """What makes a run: in memory, or into an `output` that has been checked and claimed."""
+) -> "contextlib.AbstractContextManager[OutputFile | None]":
+    """The file for a new run, if there is to be one."""
     if output is None:
         if overwrite or seconds is not None or notes is not None:
             raise ValueError("overwrite, checkpoint_every and notes need output, a file's name.")
-        yield run
-        return
+        return contextlib.nullcontext()
+    # A run in memory need not wait for the libraries of files.
     from logkg_jax.solving.output import created
 
-    with created(output, overwrite, seconds, notes) as file:
-        yield file.run
-
-
-def checked_run(
-    runner: Runner,
-    problem: Problem,
-    scheme: Scheme,
-    start: State,
-    clock: Clock,
-    outputs: Outputs,
-    throw: bool,
-    progress: bool | None,
-) -> Solution:
-    """The run, with the warnings before and after it, and the error if it fails."""
-    if outputs.stop_when is None or not start.strict:
-        # A run that may stop in time fails only if it does not.
-        dtype = jnp.finfo(start.u.dtype).dtype
-        check_round_off(problem, scheme, clock, dtype, start.strict)
-    first = start.u if clock.first else problem.initial_fields()[0]
-    has_warned = clock.first == 0 and warn_if_unresolved(problem, scheme, clock.dt, [first])
-    solution = runner(problem, scheme, start, clock, outputs, progress)
-    if throw:
-        raise_if_failed(solution)
-    if not has_warned and not is_traced(solution) and solution.ok:
-        fields: list[Any] = [first, *_inner_frames(solution), solution.state.u]
-        warn_if_unresolved(problem, scheme, clock.dt, fields)
-    if not is_traced(solution) and solution.ok:
-        solution.energy_range.warn_if_drifting()
-        if solution.stopped and solution.state.step == clock.first > 0:
-            warn("The run took no further step, as its condition to stop still holds.", UserWarning)
-        warn_if_running_away(solution.status, solution.state)
-    return solution
+    return created(output, overwrite, seconds, notes)
 
 
 def _inner_frames(solution: Solution) -> list[np.ndarray]:

@@ -1,1 +1,1 @@
-"""The time loop, and what goes into it and comes out of it."""
+"""The one time loop. Read it in this order: run, chunks, loop, engine."""

@@ -1,4 +1,4 @@
-"""Driving a concrete run from Python, in chunks short enough for progress and Ctrl-C.
+"""Calling the loop from Python, a chunk of blocks at a time, for progress and Ctrl-C.
 
 Every chunk has the same shapes, so a new dt, end time or set of saved times compiles nothing.
 """
@@ -8,126 +8,137 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.compiling import tuned_jit
 from logkg_jax.schemes.state import Cause, Status
-from logkg_jax.stepping.drift import EnergyRange
-from logkg_jax.stepping.legs import NO_SLOT, NO_STREAM, Legs
-from logkg_jax.stepping.march import (
-    Buffers,
-    Task,
-    Track,
-    advance,
-    empty_buffers,
-    entry_shapes,
-    look,
-    march,
-)
+from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.engine import Engine, advance
+from logkg_jax.stepping.loop import Entries, entry_shapes, integrate, observe, zero_buffers
+from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, Blocks
+from logkg_jax.stepping.spec import Carry, RunSpec
 
 _CHUNK_SECONDS = 0.6
 _CHUNK_BYTES = 4 * 2**20
-_MAX_LEGS = 128
+_MAX_BLOCKS = 128
 _MAX_GROWTH = 32
 # The first chunk's point-steps: short even on a slow machine.
 _FIRST_WORK = 2**20
 
-Stepper = Callable[[Track, Legs, np.int32], tuple[Track, Buffers]]
-
 
 class Chunk(NamedTuple):
-    """The run at `step`, just after the legs `finished`. Row i of `seen` is the i-th of those."""
+    """The run at `step`, just after the blocks `done`. Row i of `entries` is the i-th of those."""
 
-    track: Track
+    carry: Carry
     step: int
-    finished: slice
-    seen: Buffers
+    done: slice
+    entries: Entries
     all_failed: bool
 
 
 def chunks(
-    stepper: Stepper, track: Track, legs: Legs, first: int, width: int, *, apart: bool = False
+    call: Callable[[Carry, Blocks, np.int32], tuple[Carry, Entries]],
+    carry: Carry,
+    blocks: Blocks,
+    first: int,
+    width: int,
+    *,
+    apart: bool = False,
 ) -> Iterator[Chunk]:
-    """Go through `legs`, at most `width` at a time, until they end or every run has failed.
+    """`call` for at most `width` blocks at a time, until they end or every run has failed.
 
-    With `apart`, a chunk either steps or looks, so that the two never hold memory at once.
+    With `apart`, a chunk either steps or observes, so that the two never hold memory at once.
     """
     step, done = first, 0
-    budget = max(1, _FIRST_WORK // (track.state.u.size + 256))
-    while done < len(legs.stop):
-        ahead = legs.take(slice(done, done + width))
+    budget = max(1, _FIRST_WORK // (carry.state.u.size + 256))
+    while done < len(blocks.stop):
+        ahead = blocks.take(slice(done, done + width))
         stop = min(step + budget, int(ahead.stop[-1]))
         reached = int(np.searchsorted(ahead.stop, stop, side="right"))
         if apart and stop > step:
             reached = 0
         began = time.perf_counter()
-        track, seen = stepper(
-            track, numbered(ahead.take(slice(reached)), width, stop), np.int32(step)
-        )
-        failed = bool(np.asarray(track.state.status.code).all())
+        carry, entries = call(carry, ahead.take(slice(reached)).padded(width, stop), np.int32(step))
+        failed = bool(np.asarray(carry.state.status.code).all())
         if stop > step:
             affordable = int((stop - step) / (time.perf_counter() - began) * _CHUNK_SECONDS)
             # The first call's time may be mostly compilation.
             budget = max(budget if step == first else 1, min(affordable, _MAX_GROWTH * budget))
-        yield Chunk(track, stop, slice(done, done + reached), jax.device_get(seen), failed)
-        del seen
+        yield Chunk(carry, stop, slice(done, done + reached), jax.device_get(entries), failed)
+        del entries
         if failed:
             return
         step, done = stop, done + reached
 
 
-def numbered(legs: Legs, width: int, stop: int) -> Legs:
-    """`legs` as a whole chunk that ends at `stop`, each with the slot of its own place."""
-    slots = np.full(width, NO_SLOT, np.int32)
-    slots[: len(legs.stop)] = np.arange(len(legs.stop))
-    return legs.padded(width, stop)._replace(slot=slots)
+def chunk_width(shapes: Entries, members: int = 1) -> int:
+    """How many blocks a chunk has room for."""
+    return int(np.clip(_CHUNK_BYTES // (members * size_in_bytes(shapes)), 1, _MAX_BLOCKS))
 
 
-def chunk_width(shapes: Buffers, members: int = 1) -> int:
-    """How many legs a chunk has room for."""
-    return int(np.clip(_CHUNK_BYTES // (members * size_in_bytes(shapes)), 1, _MAX_LEGS))
+def integrate_chunk(
+    engine: Engine, spec: RunSpec, carry: Carry, blocks: Blocks, first: Array
+) -> tuple[Carry, Entries]:
+    """`integrate`, with a row of entries for each block."""
+    width = len(blocks.stop)
+    buffers = zero_buffers(entry_shapes(spec, carry.state), (width,) * blocks.outputs)
+    rows = jnp.where(blocks.indices == NOT_DUE, NOT_DUE, np.arange(width)[:, None])
+    return integrate(engine, spec, carry, buffers, blocks._replace(indices=rows), first)
 
 
-def march_chunk(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
-    """One concrete run through one chunk."""
-    task = task.suited(keeps_last_good=False)
-    compiled = _step_or_look if len(legs.stop) == 1 else _march_one(track.state.u.size)
-    end, seen = compiled(task, track, legs, start)
+def run_chunk(
+    spec: RunSpec, carry: Carry, blocks: Blocks, first: np.int32
+) -> tuple[Carry, Entries]:
+    """One chunk of one concrete run, for a specialized `spec`."""
+    width = len(blocks.stop)
+    call = _step_or_observe if width == 1 else _integrate_chunk(carry.state.u.size)
+    end, entries = call(spec, carry, blocks, first)
     status = end.state.status
     if status.code.item() == Cause.OK:
-        return end, seen
+        return end, entries
     # Take the steps before the failure again, to have the last good state.
-    stop = max(int(status.step) - 1, int(start))
-    good, _ = compiled(task, track, numbered(Legs.unsaved([]), len(legs.stop), stop), start)
-    return end._replace(state=good.state.replace(status=status)), seen
+    stop = max(int(status.step) - 1, int(first))
+    good, _ = call(spec, carry, Blocks.ending_at([stop] * width, blocks.outputs), first)
+    return end._replace(state=good.state.replace(status=status)), entries
 
 
-def through_chunk(task: Task, track: Track, legs: Legs, start: Array) -> tuple[Track, Buffers]:
-    """`march` through one chunk."""
-    shapes = entry_shapes(task, track.state)
-    buffers = empty_buffers(shapes, (len(legs.stop),) * len(shapes))
-    return march(task, track, buffers, legs, start, None)
+def observe_now(spec: RunSpec, carry: Carry, outputs: list[int]) -> tuple[Carry, Entries]:
+    """One row of entries for these outputs, by the run's own program, so nothing more compiles."""
+    step, shapes = int(carry.state.step), entry_shapes(spec, carry.state)
+    blocks = Blocks.ending_at([step] * chunk_width(shapes), len(shapes))
+    np.asarray(blocks.indices)[0, outputs] = 0
+    np.asarray(blocks.checks_energy)[0] = FRAMES in outputs
+    carry, entries = run_chunk(spec, carry, blocks, np.int32(step))
+    return carry, jax.tree.map(lambda x: np.asarray(x)[:1], entries)
 
 
-def _step_or_look(task: Task, track: Track, legs: Legs, start: np.int32) -> tuple[Track, Buffers]:
-    """`through_chunk` for one large leg, with only the half of it that has work to do."""
-    leg, points = Legs(*(column[0] for column in legs)), track.state.u.size
-    if leg.stop > start:
-        track = _advance_one(points)(task, track, leg.stop - start)
-    if leg.stream == NO_STREAM:
-        shapes = entry_shapes(task, track.state)
-        return track, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
-    status, energies, seen = _look_once(points)(task, track, leg)
-    return track._replace(state=track.state.replace(status=status), energies=energies), seen
+def _step_or_observe(
+    spec: RunSpec, carry: Carry, blocks: Blocks, first: np.int32
+) -> tuple[Carry, Entries]:
+    """`integrate_chunk` for one large block, with only the half of it that has work to do."""
+    block, points = blocks.take(0), carry.state.u.size
+    if block.stop > first:
+        carry = _advance(points)(spec, carry, block.stop - first)
+    if not block.checks_energy and (block.indices == NOT_DUE).all():
+        shapes = entry_shapes(spec, carry.state)
+        return carry, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
+    status, energies, entries = _observe(points)(spec, carry, block)
+    return carry._replace(state=carry.state.replace(status=status), energies=energies), entries
 
 
-def _look(task: Task, track: Track, leg: Legs) -> tuple[Status, EnergyRange, Buffers]:
-    """`look`, without a copy of the state."""
-    track, seen = look(task, track, leg)
-    return track.state.status, track.energies, jax.tree.map(lambda x: x[None], seen)
+@tuned_jit
+def _integrate_chunk(spec: RunSpec, carry: Carry, blocks: Blocks, first: Array) -> tuple:
+    return integrate_chunk(advance, spec, carry, blocks, first)
 
 
-_march_one, _advance_one = tuned_jit(through_chunk), tuned_jit(advance)
-_look_once = tuned_jit(_look)
+@tuned_jit
+def _observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Status, EnergyRange, Entries]:
+    """`observe`, without a copy of the state."""
+    carry, entries = observe(spec, carry, block)
+    return carry.state.status, carry.energies, jax.tree.map(lambda x: x[None], entries)
+
+
+_advance = tuned_jit(advance)

@@ -46,6 +46,11 @@ class Clock(eqx.Module):
             length = end / count  # One of the two came in single precision.
         return cls(length, zero, end, 0, count)
 
+    @classmethod
+    def of_no_steps(cls, dt: Numeric) -> "Clock":
+        """A clock that tells only `dt`."""
+        return cls(dt, np.zeros(()), np.zeros(()), 0, 0)
+
     def continued(self, t_final: Scalar | None, steps: int | None) -> "Clock":
         """The clock that goes on from here to the time `t_final`, or for `steps` more steps."""
         if (t_final is None) == (steps is None):

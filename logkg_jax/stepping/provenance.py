@@ -1,19 +1,33 @@
 """What a solution remembers of the call that made it, so that `resume` can carry that call on.
 
-It lies beside the pytree. As a static field it would make `jit` compile anew for every solution.
+It lies beside the pytree: as a static field it would make `jit` compile anew for every solution.
+A file cannot hold the run's functions, so it keeps samples of them, to know them again.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric
+from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.precision import has_float64
+from logkg_jax.model.forcing import Source
+from logkg_jax.schemes.state import State
+from logkg_jax.space.grid import along
+from logkg_jax.stepping.chunks import observe_now
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.march import Recorder, Task
-from logkg_jax.stepping.plan import Outputs
-from logkg_jax.stepping.saving import SaveAt
+from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.saving import Recorder, SaveAt
+from logkg_jax.stepping.schedule import FRAMES
 from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.spec import Carry, RunSpec
+
+# Of the source, each time that the run's length doubles.
+_SAMPLES_PER_DOUBLING = 32
+# An irrational share, which meets no step, no period and no switch at a round time.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Planned(NamedTuple):
@@ -26,11 +40,11 @@ class Planned(NamedTuple):
     stop_when_from: int | None
 
     @classmethod
-    def of(cls, clock: Clock, outputs: Outputs, first: int) -> "Planned":
+    def of(cls, spec: RunSpec, first: int) -> "Planned":
         """The plan of a run whose `stop_when`, if it has one, began at the step `first`."""
-        records = {name: each.when for name, each in outputs.record.items()}
-        since = None if outputs.stop_when is None else first
-        return cls(clock.t_final, clock.last, outputs.saveat, records, since)
+        records = {name: each.when for name, each in spec.record.items()}
+        since = None if spec.stop_when is None else first
+        return cls(spec.clock.t_final, spec.clock.last, spec.saveat, records, since)
 
     def require_stop_when(self, given: Recorder | None) -> None:
         """Refuse to go on without the run's condition."""
@@ -58,20 +72,18 @@ class Provenance:
     """Any part may be missing: a file or a pickle has no functions, and `jit` drops it all.
 
     Attributes:
-        task: The run's task, whose functions are fixed as they behaved then.
-        outputs: What it was asked to keep.
+        spec: The run's, with its functions as they behaved then.
         planned: The plan of a run that is unfinished, or had an output.
         samples: Those that its file holds.
     """
 
-    task: Task | None = None
-    outputs: Outputs | None = None
+    spec: RunSpec | None = None
     planned: Planned | None = None
     samples: Samples | None = None
 
     def __reduce__(self) -> tuple:
         """A pickle holds no code."""
-        return Provenance, (None, None, self.planned, self.samples)
+        return Provenance, (None, self.planned, self.samples)
 
     def __deepcopy__(self, memo: dict) -> "Provenance":
         return self
@@ -86,3 +98,92 @@ def with_provenance(solution: Solution, provenance: Provenance) -> Solution:
     """A solution that has just been made, with its provenance beside it."""
     object.__setattr__(solution, "_provenance", provenance)
     return solution
+
+
+def samples_of(solution: Solution, known: np.ndarray | None = None) -> Samples | None:
+    """The samples of a concrete run. The source's first rows may be `known` already."""
+    provenance, source, state = provenance_of(solution), solution.problem.source, solution.state
+    if provenance.samples is not None:
+        return provenance.samples
+    has_failed = not solution.status.failure().ok
+    if has_failed or has_float64() != (state.t.dtype == np.float64):
+        return None
+    rows, records = None, {}
+    if source is not None and source.closure is not None and source.in_float64 == has_float64():
+        known = np.empty((0, 4)) if known is None else known
+        times = _sample_times(solution.clock, int(state.step))
+        rows = np.vstack([known, source_rows(source, times[times > known[:, 0].max(initial=0)])])
+    if (spec := provenance.spec) is not None and spec.record:
+        entries = record_entries(spec, trial_state(spec, state))
+        records = {name: record_rows(entry) for name, entry in entries.items()}
+    return Samples(rows, records)
+
+
+def source_rows(source: Source, times: np.ndarray) -> np.ndarray:
+    """For each time, itself and the source's sums."""
+    return np.array([[t, *np.asarray(_source_sums(source, t))] for t in times]).reshape(-1, 4)
+
+
+def record_entries(spec: RunSpec, state: State) -> dict[str, Any]:
+    """What each record would keep of `state`, in a run with any saved times."""
+    if spec.scheme.steps_to_interpolate:
+        spec = spec.replace(interpolates=False)
+    carry = Carry(state, EnergyRange.empty(state.u.dtype), np.int32(state.step))
+    outputs = list(range(FRAMES + 1, len(spec.output_times)))
+    _, (_, *entries) = observe_now(spec.specialize(), carry, outputs)
+    return dict(zip(spec.record, jax.tree.map(lambda x: x[0], entries), strict=True))
+
+
+def record_rows(entry: Any) -> np.ndarray:
+    """The sums of each array in a record's entry."""
+    return np.array([_sums(x) for x in jax.tree.leaves(entry)]).reshape(-1, 3)
+
+
+def energy_range_so_far(solution: Solution) -> EnergyRange:
+    """The range of a run that is still going, as if it ended here."""
+    spec, state = provenance_of(solution).spec, solution.state
+    assert spec is not None
+    carry = Carry(state, solution.energy_range, np.int32(state.step))
+    return observe_now(spec.specialize(), carry, [FRAMES])[0].energies
+
+
+def trial_state(spec: RunSpec, state: State) -> State:
+    """`state` at an odd time and with a ripple, so that no symmetry makes two functions agree."""
+    size = float(np.abs(np.asarray(state.u)).max()) or 1.0
+    turns = np.arange(1, state.u.size + 1).reshape(state.u.shape) * _GOLDEN
+
+    def rippled(field: Any, rate: int) -> Array:
+        ripple = rate * turns % 1 - 0.5
+        if np.iscomplexobj(field):
+            ripple = ripple + 1j * ((rate + 1) * turns % 1 - 0.5)
+        return on_device_like(spec, field, np.asarray(field) + size * ripple)
+
+    t = on_device_like(spec, state.t, _GOLDEN * float(state.t))
+    return state.replace(t=t, u=rippled(state.u, 1), v=rippled(state.v, 3))
+
+
+def on_device_like(spec: RunSpec, old: Any, values: Any) -> Array:
+    """`values`, fit to take the place of `old` in a state."""
+    return spec.problem.grid.place(jax.device_put(np.asarray(values, old.dtype)))
+
+
+def _sample_times(clock: Clock, last: int) -> np.ndarray:
+    """Times before the step `last`. Those of a longer run begin with a shorter one's."""
+    steps, taken = [], 0
+    while clock.first + taken < last:
+        steps.append(clock.first + taken)
+        taken += max(1, int(taken * (2 ** (1 / _SAMPLES_PER_DOUBLING) - 1)))
+    return (np.array(steps) + _GOLDEN) * float(clock.dt)
+
+
+@jax.jit
+def _source_sums(source: Source, t: Array) -> Array:
+    return _sums(source.at(t))
+
+
+def _sums(x: Any) -> Any:
+    """The sum of the moduli, and the two parts of a sum that notices a shift along any axis."""
+    xp = namespace(x)
+    ramps = (along(xp.linspace(0, i + 1, n), i, x.ndim) for i, n in enumerate(x.shape))
+    moment = (x * xp.sqrt(1 + sum(ramps))).sum()
+    return xp.stack([xp.abs(x).sum(), moment.real, moment.imag])

@@ -1,72 +1,191 @@
-"""One run from a given state: the core of `solve` and `resume`."""
+"""One run from a given state: in one piece if it is traced, and otherwise in chunks."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import numpy as np
 
-from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.arrays import Numeric, is_traced, size_in_bytes
+from logkg_jax.base.devices import require_memory
 from logkg_jax.base.errors import Interrupted
 from logkg_jax.base.progress import ignoring_repeated_interrupts, progress_bar
-from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
-from logkg_jax.stepping.checkpoints import run_traced
-from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, march_chunk, numbered
+from logkg_jax.schemes.state import Cause, State
+from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, observe_now, run_chunk
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.legs import FRAMES, Legs
-from logkg_jax.stepping.march import Buffers, Task, Track, entry_shapes, needs_interpolation
-from logkg_jax.stepping.plan import Outputs, Plan
+from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.loop import Entries, entry_shapes, integrate_traced
 from logkg_jax.stepping.provenance import Planned, Provenance, with_provenance
-from logkg_jax.stepping.solution import Solution, unfinished_status
-from logkg_jax.stepping.store import Store
+from logkg_jax.stepping.saving import Probes
+from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, SaveSchedule
+from logkg_jax.stepping.sink import MemorySink, Sink, rows_of, write_entries
+from logkg_jax.stepping.solution import Solution, solution_of, unfinished_status
+from logkg_jax.stepping.spec import Carry, RunSpec
+
+# What the schedule takes on the host for each saved time.
+_BYTES_PER_TIME = 64
 
 
-def run(
-    problem: Problem,
-    scheme: Scheme,
-    start: State,
-    clock: Clock,
-    outputs: Outputs,
-    progress: bool | None,
-) -> Solution:
-    """Step `start` along `clock`. A failure is in the result's status."""
-    task, plan = prepared(problem, scheme, start, clock, outputs)
-    track = plan.track_from(task, start)
-    if needs_tracing(task, start, plan):
-        end, buffers = run_traced(task, track, clock, plan.legs, plan.slots)
-        solution = outputs.solution(problem, scheme, clock, start, end, plan.times, buffers)
-        return with_provenance(solution, Provenance(task, outputs))
-    return run_concrete(task, track, plan, Store(entry_shapes(task, start), plan.slots), progress)
+class Run:
+    """The run of `spec` from `start`, checked and laid out.
+
+    Args:
+        energies: Those of the run that this one continues, so that no drift escapes in pieces.
+        saved: For each output, the times that a file has of this run already.
+        in_memory: Whether the entries must fit in memory.
+    """
+
+    def __init__(
+        self,
+        spec: RunSpec,
+        start: State,
+        energies: EnergyRange | None = None,
+        *,
+        saved: Sequence[np.ndarray] | None = None,
+        in_memory: bool = True,
+    ) -> None:
+        probes = [each.fn for each in spec.record.values() if isinstance(each.fn, Probes)]
+        spec = spec.with_closures(start)
+        self.shapes = entry_shapes(spec, start)
+        require_room(spec, self.shapes, in_memory=in_memory)
+        schedule = SaveSchedule.of(spec.clock, spec.output_times)
+        self.spec = spec.replace(interpolates=schedule.blocks.need_interpolation(spec.scheme))
+        self.schedule = schedule if saved is None else schedule.after(int(start.step), saved)
+
+        # A concrete time or position that is out of range has raised an error by now.
+        checks = [each.valid for each in schedule.times]
+        checks += [each.inside(spec.problem.grid).all() for each in probes]
+        for is_valid in filter(is_traced, checks):
+            status = start.status.require(is_valid, Cause.INVALID_INPUT, start.step)
+            start = start.replace(status=status)
+        self.start = Carry.at_start(spec, start, np.int32(spec.clock.last))
+        if energies is not None:
+            self.start = self.start._replace(energies=energies)
+        self._compiled = self.spec.specialize()
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether the run cannot be driven from Python."""
+        # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
+        slabs = self.spec.problem.grid.slabs
+        if slabs is not None and slabs.spans_hosts:
+            return True
+        # Inside `jit` even concrete arguments give traced results.
+        return is_traced(self.spec, self.start, _any_result())
+
+    def solve(self, progress: bool | None) -> Solution:
+        """The solution, in memory. A failure is in its status."""
+        if not self.is_traced:
+            return self.solve_into(MemorySink(self.shapes, self.schedule.counts), progress)
+        end, entries = integrate_traced(self._compiled, self.start, self.schedule.grouped())
+        return self._solution(
+            self.spec.clock, end, [each.t for each in self.schedule.times], entries
+        )
+
+    @ignoring_repeated_interrupts()
+    def solve_into(self, sink: Sink, progress: bool | None) -> Solution:
+        """Run in chunks, and between them feed `sink`, show progress and heed Ctrl-C."""
+        clock, blocks, first = self.spec.clock, self.schedule.blocks, int(self.start.state.step)
+        call, width = partial(run_chunk, self._compiled), chunk_width(self.shapes)
+        times = [np.asarray(each.t) for each in self.schedule.times]
+        last: Chunk | None = None
+        try:
+            with progress_bar(progress, clock.last - first, "step") as show:
+                for last in chunks(call, self.start, blocks, first, width, apart=width == 1):
+                    if last.carry.stopped:
+                        break
+                    write_entries(sink, np.asarray(blocks.indices[last.done]), times, last.entries)
+                    # Nothing that the next chunk does not need may outlive this one.
+                    last = last._replace(done=slice(last.done.stop, last.done.stop), entries=())
+                    if not last.all_failed:
+                        sink.checkpoint(partial(self.so_far, last.carry))
+                        if first == 0 < last.step:
+                            _release(self.start.state)
+                    show(last.step - first)
+            assert last is not None
+            if last.carry.stopped:
+                return self._cut_short(sink, last)
+            return self._solution(clock, last.carry, times, sink.finish(self.schedule.counts))
+        except KeyboardInterrupt:
+            if last is None:
+                raise Interrupted("Interrupted before the first steps were done.") from None
+            solution = self._cut_short(sink, last)
+            if solution.ok and not solution.stopped and last.step < clock.last:
+                solution = dataclasses.replace(solution, status=unfinished_status(last.step))
+                with_provenance(solution, Provenance(self.spec, Planned.of(self.spec, first)))
+            raise Interrupted(
+                f"Interrupted at t = {solution.clock.t_final:g}. logkg_jax.last_unfinished() gives "
+                "the run so far, which can be resumed.",
+                solution,
+            ) from None
+
+    def so_far(self, carry: Carry) -> Solution:
+        """A solution with no entries, from which the run can go on."""
+        clock = self.spec.clock.cut_short(int(carry.state.step))
+        times = [np.empty(0)] * len(self.shapes)
+        return self._solution(clock, carry._replace(stopped=np.False_), times, None)
+
+    def _cut_short(self, sink: Sink, last: Chunk) -> Solution:
+        """The solution of a run that was meant to end at the `last` chunk, or where it stopped."""
+        blocks, carry, done = self.schedule.blocks, last.carry, last.done
+        step = int(carry.state.step) if carry.stopped else last.step
+        if carry.stopped:
+            done = slice(done.start, max(int(np.searchsorted(blocks.stop, step)), done.start))
+        clock = self.spec.clock.cut_short(step)
+        times = [np.array(each.t) for each in self.schedule.times]
+        write_entries(sink, np.asarray(blocks.indices[done]), times, last.entries)
+
+        # A chunk can end before the outputs of its last step are observed.
+        index = np.asarray(blocks.indices)
+        is_now = (blocks.stop[done.stop :] == step) & (blocks.offset[done.stop :] == 0)
+        due = [] if carry.stopped else list(index[done.stop :][is_now])
+        reached = np.concatenate([index[: done.stop], np.reshape(due, (-1, blocks.outputs))])
+        is_kept = [np.isin(np.arange(len(t)), reached[:, i]) for i, t in enumerate(times)]
+
+        # An output that always includes the end gets it as its next entry, and after a stop all do.
+        ends = np.full(blocks.outputs, NOT_DUE)
+        for output, when in enumerate(self.spec.output_times):
+            kept = is_kept[output]
+            has_end = kept.all() or step in self.schedule.times[output].step[kept]
+            if (when.ts is None or carry.stopped) and not has_end:
+                ends[output] = entry = kept.argmin()
+                times[output][entry], kept[entry] = clock.t_final, True
+
+        for row in [*due, ends]:
+            outputs = [FRAMES, *np.flatnonzero(row != NOT_DUE).tolist()]
+            carry, entries = observe_now(self._compiled, carry, outputs)
+            write_entries(sink, row[None], times, entries)
+        times = list(map(rows_of, times, is_kept))
+        return self._solution(clock, carry, times, sink.finish([len(t) for t in times]))
+
+    def _solution(
+        self, clock: Clock, end: Carry, times: Sequence[Numeric], entries: Entries | None
+    ) -> Solution:
+        if entries is None:
+            entries = jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), self.shapes)
+        solution = solution_of(self.spec, clock, self.start.state, end, times, entries)
+        return with_provenance(solution, Provenance(self.spec))
 
 
-def prepared(
-    problem: Problem,
-    scheme: Scheme,
-    start: State,
-    clock: Clock,
-    outputs: Outputs,
-    *,
-    in_memory: bool = True,
-) -> tuple[Task, Plan]:
-    """A run's task and plan. Entries that are to stay `in_memory` must fit there."""
-    task = Task(problem, scheme, clock.dt, np.int32(clock.last), outputs.recorders(problem, start))
-    plan = outputs.plan(clock, entry_shapes(task, start), in_memory=in_memory)
-    task = dataclasses.replace(
-        task,
-        stop_when=outputs.condition(problem, start),
-        interpolates=needs_interpolation(scheme, plan.legs),
-    )
-    return task, plan
+def output_bytes(spec: RunSpec, shapes: Entries) -> int:
+    """The memory that all of a run's entries take."""
+    outputs = zip(spec.output_times, shapes, strict=True)
+    return sum(when.count(spec.clock) * (size_in_bytes(x) + _BYTES_PER_TIME) for when, x in outputs)
 
 
-def needs_tracing(task: Task, start: State, plan: Plan) -> bool:
-    """Whether the run cannot be driven from Python."""
-    # Inside `jit` even concrete arguments give traced results.
-    traced, slabs = is_traced(task, start, plan.legs, _any_result()), task.problem.grid.slabs
-    # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
-    return traced or (slabs is not None and slabs.spans_hosts)
+def require_room(spec: RunSpec, shapes: Entries, *, in_memory: bool = True) -> None:
+    """Refuse a run whose schedule, with its entries if they stay `in_memory`, would not fit."""
+    frames, *records = (when.count(spec.clock) for when in spec.output_times)
+    what = f"The run's {frames:,} frames"
+    if records:
+        what += f" and {sum(records):,} records"
+    size = (frames + sum(records)) * _BYTES_PER_TIME
+    advice = "Save less often with SaveAt(every=...), or keep only what you need with a Record."
+    if in_memory:
+        size = output_bytes(spec, shapes)
+        advice += " With output=path, solve keeps them on disk."
+    require_memory(size, what, advice)
 
 
 @jax.jit
@@ -74,97 +193,8 @@ def _any_result() -> int:
     return 0
 
 
-@ignoring_repeated_interrupts()
-def run_concrete(
-    task: Task, track: Track, plan: Plan, store: Store, progress: bool | None
-) -> Solution:
-    """Drive a run in chunks, from `track` to the end of `plan`."""
-    start, first = track.state, int(track.state.step)
-    width = chunk_width(entry_shapes(task, start))
-    stepper = partial(march_chunk, task)
-    last: Chunk | None = None
-    try:
-        with progress_bar(progress, plan.clock.last - first, "step") as show:
-            for last in chunks(stepper, track, plan.legs, first, width, apart=width == 1):
-                if last.track.stopped:
-                    break
-                store.put_chunk(plan.legs, last)
-                # Nothing that the next chunk does not need may outlive this one: memory is tight.
-                last = last._replace(
-                    finished=slice(last.finished.stop, last.finished.stop), seen=_emptied(last.seen)
-                )
-                if first == 0 < last.step and not last.all_failed:
-                    _release(start)
-                show(last.step - first)
-        assert last is not None
-        if last.track.stopped:
-            solution = _cut_short(task, start, plan, store, last)
-        else:
-            solution = plan.outputs.solution(
-                task.problem, task.scheme, plan.clock, start, last.track, plan.times, store.padded()
-            )
-        return with_provenance(solution, Provenance(task, plan.outputs))
-    except KeyboardInterrupt:
-        if last is None:
-            raise Interrupted("Interrupted before the first steps were done.") from None
-        solution, planned = _cut_short(task, start, plan, store, last), None
-        if solution.ok and not solution.stopped and last.step < plan.clock.last:
-            solution = dataclasses.replace(solution, status=unfinished_status(last.step))
-            planned = Planned.of(plan.clock, plan.outputs, first)
-        raise Interrupted(
-            f"Interrupted at t = {solution.clock.t_final:g}. logkg_jax.last_unfinished() gives "
-            "the run so far, which can be resumed.",
-            with_provenance(solution, Provenance(task, plan.outputs, planned)),
-        ) from None
-
-
-def _emptied(seen: Buffers) -> Buffers:
-    return jax.tree.map(lambda x: x[:0].copy(), seen)
-
-
 def _release(start: State) -> None:
     """Free the fields of a run's own first state, to which its callers still refer."""
     for field in (start.u, start.v, start.acceleration):
         if isinstance(field, jax.Array) and not field.is_deleted():
             field.delete()
-
-
-def _up_to_stop(chunk: Chunk, legs: Legs) -> Chunk:
-    """The part of a chunk before its run met `stop_when`."""
-    step = int(chunk.track.state.step)
-    before = max(int(np.searchsorted(legs.stop, step)), chunk.finished.start)
-    return chunk._replace(step=step, finished=slice(chunk.finished.start, before))
-
-
-def _cut_short(task: Task, start: State, plan: Plan, store: Store, last: Chunk) -> Solution:
-    """The solution of a run that was meant to end at the `last` chunk."""
-    if last.track.stopped:
-        last = _up_to_stop(last, plan.legs)
-    store.put(plan.legs.take(last.finished), last.seen)
-    clock, times = plan.clock.cut_short(last.step), [np.array(t) for t in plan.times]
-    track, width = last.track, chunk_width(entry_shapes(task, last.track.state))
-
-    def look(legs: Legs) -> None:
-        nonlocal track
-        track, seen = march_chunk(
-            task, track, numbered(legs, width, last.step), np.int32(last.step)
-        )
-        store.put(legs, jax.device_get(seen))
-
-    look(Legs.unsaved([last.step], FRAMES))
-    if not track.stopped:
-        # A chunk can end before every stream has seen its last step.
-        ahead = plan.legs.take(slice(last.finished.stop, None))
-        for index in np.flatnonzero((ahead.stop == last.step) & (ahead.offset == 0)):
-            look(ahead.take(slice(index, index + 1)))
-    # Streams that always include the end get it in their next slot, and after a stop, all do.
-    for stream, (when, events) in enumerate(zip(plan.outputs.schedules, plan.events, strict=True)):
-        filled = store.filled[stream]
-        has_end = filled.all() or last.step in events.step[filled]
-        if (when.ts is None or track.stopped) and not has_end:
-            slot = int(filled.argmin())
-            times[stream][slot] = clock.t_final
-            look(Legs.unsaved([last.step], stream)._replace(slot=np.array([slot], np.int32)))
-    times = [store.reached(stream, t) for stream, t in enumerate(times)]
-    buffers = tuple(store.reached(stream, each) for stream, each in enumerate(store.buffers))
-    return plan.outputs.solution(task.problem, task.scheme, clock, start, track, times, buffers)

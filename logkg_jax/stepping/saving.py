@@ -1,21 +1,32 @@
-"""What a run keeps, and when."""
+"""What a run keeps, and when: `SaveAt`, `Record` and `Probes`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from logkg_jax.base.arguments import integer, must_be, numbers
+from logkg_jax.base.arguments import choice, integer, must_be, numbers
 from logkg_jax.base.arrays import Numeric, is_traced, namespace
+from logkg_jax.base.labels import points
+from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
+from logkg_jax.space.grid import Grid
+from logkg_jax.space.interpolation import interpolate
 from logkg_jax.stepping.clock import Clock, tolerance
 
+Recorder = Callable[[Problem, State], Any]
 
-class Events(NamedTuple):
-    """Times at which to look at a run: each lies `offset` after `step`."""
+# How far beyond a wall a probe still counts as on it, as a share of the box.
+_MOST_SLACK = 1e-4
+
+
+class SaveTimes(NamedTuple):
+    """Where the times `t` fall in a run: each lies `offset` after `step`, if they are `valid`."""
 
     t: Numeric
     step: Numeric
@@ -50,14 +61,14 @@ class SaveAt(eqx.Module):
             return len(self.ts)
         return len(self._inner_steps(clock)) + min(clock.steps, 1) + 1
 
-    def events(self, clock: Clock) -> Events:
+    def locate(self, clock: Clock) -> SaveTimes:
         """Where the times fall among the steps."""
         if self.ts is not None:
             return _locate(self.ts, clock, self.slack)
         inner = self._inner_steps(clock)
         end = [clock.last] if clock.steps else []
         steps = np.r_[clock.first, inner.start : inner.stop : inner.step, end].astype(np.int32)
-        return Events(clock.times(steps), steps, np.zeros(len(steps)), True)
+        return SaveTimes(clock.times(steps), steps, np.zeros(len(steps)), True)
 
     def _inner_steps(self, clock: Clock) -> range:
         if self.every is None or self.every > clock.last:
@@ -75,12 +86,10 @@ class Record(eqx.Module):
         ts: As for `SaveAt`.
     """
 
-    fn: Callable[[Problem, State], Any]
+    fn: Recorder
     when: SaveAt
 
-    def __init__(
-        self, fn: Callable[[Problem, State], Any], *, every: int | None = None, ts: Any = None
-    ) -> None:
+    def __init__(self, fn: Recorder, *, every: int | None = None, ts: Any = None) -> None:
         if not callable(fn):
             raise TypeError(must_be("fn", "a function of (problem, state)", fn))
         self.fn = fn
@@ -94,7 +103,61 @@ class Series(NamedTuple):
     values: Any
 
 
-def _locate(ts: Numeric, clock: Clock, slack: float) -> Events:
+class Probes(eqx.Module):
+    """A function for `Record`: the field at positions anywhere in the box, walls included.
+
+    Args:
+        x: The positions, of shape (probes,) in one dimension, or (probes, axes).
+        field: `"u"`, or `"v"` for the velocity.
+    """
+
+    x: Numeric
+    field: str = eqx.field(static=True)
+
+    def __init__(self, x: Any, *, field: str = "u") -> None:
+        positions = points("x", x).values
+        if positions.ndim > 2 or positions.size == 0:
+            raise ValueError(
+                f"x must have shape (probes,) or (probes, axes), but had shape {positions.shape}."
+            )
+        self.x = positions if positions.ndim == 2 else positions.reshape(-1, 1)
+        self.field = choice("field", field, ["u", "v"])
+
+    def __call__(self, problem: Problem, state: State) -> Array:
+        """One value per probe. A traced position outside the box gives NaN."""
+        inside = self.inside(problem.grid)
+        values = interpolate(problem.grid, getattr(state, self.field), self.x)
+        return values * jnp.where(inside, 1, np.nan).astype(values.dtype)
+
+    def inside(self, grid: Grid) -> Numeric:
+        """Whether each probe is in the box. A concrete one that is not raises an error."""
+        if self.x.shape[1] != grid.ndim:
+            raise ValueError(
+                f"x must have shape (probes, {grid.ndim}) on a {grid.ndim}D grid, "
+                f"but gave {self.x.shape[1]} coordinates for each probe."
+            )
+        xp = namespace(self, grid)
+        lower, upper = xp.asarray(grid.bounds).T[:, None]
+        size = xp.maximum(abs(lower), abs(upper))
+        # A position or a wall may have passed through single precision, in an array or a file.
+        single = xp.minimum(2 * ulp(np.float32) * size, _MOST_SLACK * (upper - lower))
+        slack = xp.maximum(4 * ulp(lower.dtype) * size, single)
+        inside = ((self.x >= lower - slack) & (self.x <= upper + slack)).all(axis=1)
+        if not is_traced(inside) and not inside.all():
+            first = int(inside.argmin())
+            raise ValueError(
+                f"x must lie inside the box {np.asarray(grid.bounds).tolist()}, "
+                f"but probe {first} was at {self.x[first].tolist()}."
+            )
+        return inside
+
+
+def record_at(fn: Recorder, when: SaveAt) -> Record:
+    """The record of `fn` at times that are checked already."""
+    return eqx.tree_at(lambda each: each.when, Record(fn), when)
+
+
+def _locate(ts: Numeric, clock: Clock, slack: float) -> SaveTimes:
     xp = namespace(ts, clock)
     traced = is_traced(ts, clock)
     slack = max(slack, tolerance(clock.dt))
@@ -110,4 +173,4 @@ def _locate(ts: Numeric, clock: Clock, slack: float) -> Events:
     steps = xp.clip(xp.nan_to_num(steps), clock.first, clock.last).astype(np.int32)
     offset = ts - steps * clock.dt
     # A traced offset is kept even on a step: it carries the derivatives by ts and dt.
-    return Events(ts, steps, offset if traced else np.where(on_step, 0, offset), inside.all())
+    return SaveTimes(ts, steps, offset if traced else np.where(on_step, 0, offset), inside.all())

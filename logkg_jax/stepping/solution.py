@@ -1,20 +1,25 @@
 """The result of a run."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from logkg_jax.base.arrays import Numeric, is_traced, namespace
+import logkg_jax
+from logkg_jax.base.arrays import Numeric, Tree, is_traced, namespace
 from logkg_jax.base.errors import SolverError
 from logkg_jax.base.results import Result, as_html, as_text
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.energy import EnergyRange, final_status, may_have_run_away
+from logkg_jax.stepping.loop import Entries
 from logkg_jax.stepping.saving import Series
+from logkg_jax.stepping.spec import Carry, RunSpec
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,15 +88,11 @@ class Solution(eqx.Module, Result):
 
     def animate(self, *args: Any, **kwargs: Any) -> Any:
         """Make a movie of the frames, as `animate` does."""
-        from logkg_jax.plotting.api import animate
-
-        return animate(self, *args, **kwargs)
+        return logkg_jax.animate(self, *args, **kwargs)
 
     def to_xarray(self) -> "xr.Dataset":
         """The frames and records, with the coordinates t, x, y and z."""
-        from logkg_jax.files.solutions import solution_dataset
-
-        return solution_dataset(self)
+        return logkg_jax.to_xarray(self)
 
     def summary_rows(self) -> list[tuple[str, str]]:
         """What `repr` shows, as labels and texts."""
@@ -129,6 +130,48 @@ class Solution(eqx.Module, Result):
         return as_html("Solution", self.summary_rows())
 
 
+def solution_of(
+    spec: RunSpec,
+    clock: Clock,
+    start: State,
+    end: Carry,
+    times: Sequence[Numeric],
+    entries: Entries,
+) -> Solution:
+    """The result of a run along `clock`, with the `times` and `entries` of each output."""
+    xp = namespace(start, end)
+    problem, state, status = spec.problem, end.state, end.state.status
+    if is_traced(end) or np.any(status.code) or may_have_run_away(problem, state):
+        status = final_status(problem, state, end.energies.first, end.stopped)
+    if spec.stop_when is not None:
+        stopped, end_time = xp.asarray(end.stopped), xp.asarray(state.t)
+        times = [xp.where(stopped & (t > end_time), end_time, t) for t in map(xp.asarray, times)]
+        clock = dataclasses.replace(clock, t_final=xp.where(stopped, state.t, clock.t_final)[()])
+    counts = [{"steps": each.step, **each.stats} for each in (state, start)]
+    # A run that failed at its start has no good state, and keeps the failure.
+    good = xp.asarray(status.step) != 0
+    state_status = Status(
+        xp.where(good, np.int32(Cause.OK), status.code), xp.where(good, -1, status.step)
+    )
+    one_or_nan = xp.where(xp.asarray(status.step) < 0, 1, np.nan)
+    energies = jax.tree.map(lambda x: xp.asarray(x) * one_or_nan.astype(x.dtype), end.energies)
+    entries = (jax.tree.map(problem.grid.place, entries[0]), *entries[1:])
+    (t, frames), *series = _on_device(list(zip(times, entries, strict=True)))
+    return Solution(
+        t=t,
+        **frames._asdict(),
+        records={name: Series(*each) for name, each in zip(spec.record, series, strict=True)},
+        status=status,
+        stopped=end.stopped,
+        stats=jax.tree.map(xp.subtract, *counts),
+        problem=problem,
+        scheme=spec.scheme,
+        state=state.replace(status=_on_device(state_status)),
+        clock=clock,
+        energy_range=energies,
+    )
+
+
 def unfinished_status(step: int) -> Status:
     """The status of a run that was cut off after `step`."""
     return Status(*jax.device_put((np.int32(Cause.UNFINISHED), np.int32(step + 1))))
@@ -143,3 +186,12 @@ def raise_if_failed(solution: Solution) -> None:
         t, size = float(solution.state.t), float(abs(solution.state.u).max())
         message += f" The last good state has t = {t:g} and max|u| = {size:.3g}."
     raise SolverError(f"{message} logkg_jax.last_unfinished() gives the frames so far.", solution)
+
+
+def _on_device(tree: Tree) -> Tree:
+    def move(x: Numeric) -> Numeric:
+        return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
+
+    # Inside `jit` too, so that concrete times stay concrete.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(move, tree)

@@ -7,7 +7,6 @@ and every function, by the programs that JAX makes of them, which another releas
 import dataclasses
 import functools
 import hashlib
-import inspect
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -25,7 +24,7 @@ from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.solving.output import schedule_settings
-from logkg_jax.sweeping.layouts import Layouts
+from logkg_jax.sweeping.measures import Layouts
 from logkg_jax.sweeping.members import Members, has_users_class
 
 _BYTES_AT_ONCE = 2**24
@@ -34,12 +33,12 @@ _SAMPLE_TOLERANCE = 1e-11
 _TOLERANCES = {64: 1e-12, 32: 1e-6}
 
 
-def call_settings(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Any]:
+def call_settings(members: Members, layouts: Layouts) -> dict[str, Any]:
     """The call in a form that can be compared, and a few parts of it in words."""
     example = members.examples[0]
     ends = sorted({float(clock.t_final) for clock in members.clocks})
     steps = sorted({float(clock.dt) for clock in members.clocks})
-    plain, traced = _plain_parts(members, layouts, dtype), _traced_parts(members, layouts, dtype)
+    plain, traced = _plain_parts(members, layouts), _traced_parts(members, layouts)
     order = [*(name for name in plain if name not in traced), *traced]
     return {
         "digests": {name: digest_of(part) for name, part in plain.items()},
@@ -104,26 +103,26 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _plain_parts(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Any]:
-    outputs, example = layouts.outputs, members.examples[0]
+def _plain_parts(members: Members, layouts: Layouts) -> dict[str, Any]:
+    spec, example = layouts.specs[0], members.examples[0]
     return {
         "values": [
             [[name, list(map(_plain_value, values))] for name, values in columns.items()]
             for columns in members.axes.dimensions.values()
         ],
         "scheme": scheme_settings(layouts.scheme),
-        "dtype": dtype.name,
+        "dtype": layouts.dtype.name,
         "times": [
             sorted({(float(clock.dt), int(clock.last)) for clock in members.clocks}),
-            schedule_settings(outputs.saveat),
+            schedule_settings(spec.saveat),
         ],
         "problem": [
             [float(getattr(example.equation, name)) for name in CONSTANTS],
             grid_settings(example.grid),
             example.source is not None,
         ],
-        "record": {name: schedule_settings(each.when) for name, each in outputs.record.items()},
-        "stop_when": outputs.stop_when is not None,
+        "record": {name: schedule_settings(each.when) for name, each in spec.record.items()},
+        "stop_when": spec.stop_when is not None,
         "measure": {
             name: [each.shape, each.dtype.kind] for name, each in layouts.outcome_shapes[0].items()
         },
@@ -147,13 +146,13 @@ def _sample(problem: Problem) -> list[list[float]]:
     return rows
 
 
-def _traced_parts(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[str, Iterable[Any]]:
+def _traced_parts(members: Members, layouts: Layouts) -> dict[str, Iterable[Any]]:
+    scheme, dtype = layouts.scheme, layouts.dtype
+
     def step(problem: Problem, scheme: Scheme, dt: Any) -> tuple[State, Any]:
         state = scheme.step(problem, scheme.init(problem, dt, dtype=dtype, strict=False), dt)
         return state, scheme.energy(problem, state, dt)
 
-    # Out of its `jit`, the measure's own numbers are among those that may be rounded.
-    scheme, outcome = layouts.scheme, inspect.unwrap(layouts.outcome)
     return {
         "scheme": [type(scheme).__name__, *(np.asarray(x)[None] for x in jax.tree.leaves(scheme))],
         "problem": _problems(members),
@@ -164,9 +163,9 @@ def _traced_parts(members: Members, layouts: Layouts, dtype: np.dtype) -> dict[s
             for example in members.examples
             if has_users_class(example, scheme)
         ),
-        "record": [each for kind in layouts.recorders for each in kind],
-        "stop_when": layouts.conditions,
-        "measure": (Closure(outcome, *each.outcome_arguments) for each in layouts.all.values()),
+        "record": [each.fn for spec in layouts.specs for each in spec.record.values()],
+        "stop_when": [spec.stop_when for spec in layouts.specs],
+        "measure": [each.outcome for each in layouts.all.values()],
     }
 
 

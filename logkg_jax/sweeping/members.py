@@ -14,9 +14,8 @@ from logkg_jax.base.errors import warn
 from logkg_jax.model.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.accuracy import check_round_off, warn_if_unresolved
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.growth import check_round_off
-from logkg_jax.stepping.resolution import warn_if_unresolved
 from logkg_jax.sweeping.axes import Axes
 
 UNBUILT = -1
@@ -52,9 +51,9 @@ class Members:
         self._constants: dict[str, np.ndarray] | None = None
         self._kept: dict[int, list[Any]] = {}
         if isinstance(problem, Problem) and set(axes.names) <= {*CONSTANTS, "cells", *CLOCK_NAMES}:
-            self._survey_constants(problem)
+            self._read_constants(problem)
         else:
-            self._survey_each()
+            self._build_each()
         if any(example.grid.slabs is not None for example in self.examples):
             raise ValueError("A sweep spreads its members over devices: give Grid no devices.")
 
@@ -80,7 +79,7 @@ class Members:
         indices, which = np.unique(self.clock_index[members], return_inverse=True)
         return take(stacked([self.clocks[i] for i in indices]), which)
 
-    def suited_scheme(self, scheme: Scheme, members: np.ndarray) -> Scheme:
+    def specialize(self, scheme: Scheme, members: np.ndarray) -> Scheme:
         """`scheme`, with those choices made on which all these members agree."""
         if self._constants is None:
             # Problems of one kind may still differ in their bounds.
@@ -118,7 +117,7 @@ class Members:
     def _one(self, member: np.ndarray) -> tuple[Problem, Clock]:
         return take(self.stack(member[None]), 0), self.clocks[self.clock_index[member]]
 
-    def _survey_constants(self, problem: Problem) -> None:
+    def _read_constants(self, problem: Problem) -> None:
         """Members that differ only in the equation's numbers need no problem of their own."""
         meshes, which = self.axes.distinct(["cells"])
         kinds = [self._kind_of(_with_own_arrays(problem.replace(**mesh))) for mesh in meshes]
@@ -131,7 +130,7 @@ class Members:
                 raise ValueError(f"over[{name!r}] must be a list of single numbers.")
             self._constants[name] = np.asarray(column)[index]
 
-    def _survey_each(self) -> None:
+    def _build_each(self) -> None:
         self.kind, room = np.full(self.axes.size, UNBUILT), _KEPT_BYTES
         first_error = None
         for member in range(self.axes.size):

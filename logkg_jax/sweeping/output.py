@@ -1,9 +1,12 @@
 """A sweep that keeps its finished members in a file, and skips them when it is called again.
 
-The measures fit in memory, so the whole file is simply replaced.
+The measures fit in memory, so the whole file is simply replaced. Where its record of the call
+cannot tell whether it is this sweep, some of its members run again and must agree.
 """
 
 import contextlib
+import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -18,14 +21,24 @@ from logkg_jax.files.reading import read
 from logkg_jax.files.studies import get_sweep, sweep_document
 from logkg_jax.files.writing import release, write
 from logkg_jax.sweeping.call import call_settings, difference, digest_of, had_taylor_start
-from logkg_jax.sweeping.layouts import Layouts
-from logkg_jax.sweeping.ledger import SweepResults
+from logkg_jax.sweeping.measures import Layouts
 from logkg_jax.sweeping.members import Members
-from logkg_jax.sweeping.recheck import Recheck
+from logkg_jax.sweeping.results import SweepResults
 
 # Between two writes the sweep works this many times as long as one takes.
 _WORK_PER_WRITE = 10
 _ADVICE = "Choose another output, or replace it with overwrite=True."
+
+
+# From some members, and a relative change in their λ and m², to their outcomes.
+Rerun = Callable[[np.ndarray, float], SweepResults]
+
+# As many run again as take this many steps of one point, within these limits.
+_WORK, _FEWEST, _MOST = 10**8, 8, 4096
+# In units of round-off: the changes of λ and m² that show how much of a measure is noise.
+_CHANGES = (16, -16, 32, -32, 48, -48)
+# A gap must exceed the noise of every trial by the first factor, or that of one by the second.
+_NOISE_MARGIN, _SURE_MARGIN = 1e2, 1e8
 
 
 class SweepOutput:
@@ -38,22 +51,17 @@ class SweepOutput:
         self._count, self._due = -1, 0.0
 
     @contextlib.contextmanager
-    def keeping(
-        self,
-        members: Members,
-        layouts: Layouts,
-        dtype: np.dtype,
-        ledger: SweepResults,
-        recheck: Recheck,
+    def saving(
+        self, members: Members, layouts: Layouts, results: SweepResults, run: Rerun
     ) -> Iterator[Callable[[], None]]:
-        """Enter the file's members in `ledger`, and give a function that keeps any new ones."""
-        path, call = self._path, call_settings(members, layouts, dtype)
+        """Enter the file's members in `results`, and give a function that keeps any new ones."""
+        path, call = self._path, call_settings(members, layouts)
 
         def keep(*, at_once: bool = False) -> None:
-            began, count = time.monotonic(), int(ledger.done.sum())
+            began, count = time.monotonic(), int(results.done.sum())
             if count != self._count and (at_once or began >= self._due):
                 with naming_failure(path):
-                    write(self._document(ledger, layouts, call), path, paths.folder_of(path))
+                    write(self._document(results, layouts, call), path, paths.folder_of(path))
                 ended = time.monotonic()
                 self._count, self._due = count, ended + _WORK_PER_WRITE * (ended - began)
 
@@ -61,30 +69,35 @@ class SweepOutput:
             if not self._overwrite:
                 paths.refuse_unfinished(path, "replace it with overwrite=True")
                 if path.exists():
-                    self._restore(ledger, call, layouts, recheck)
-            ledger.notes = self._notes
+                    self._restore(results, call, members, layouts, run)
+            results.notes = self._notes
             try:
                 paths.discard(path)
                 yield keep
             finally:
-                if self._due or ledger.done.any():
+                if self._due or results.done.any():
                     keep(at_once=True)
 
-    def _document(self, ledger: SweepResults, layouts: Layouts, call: dict[str, Any]) -> Document:
-        dataset = layouts.labelled(ledger.dataset())
+    def _document(self, results: SweepResults, layouts: Layouts, call: dict[str, Any]) -> Document:
+        dataset = layouts.labelled(results.dataset())
         document = sweep_document(dataset)
         # NaN in the gaps makes floats of integers, which may round them.
         exact = {
             name: document.add(f"exact_{name}", values)
-            for name, values in ledger.measures.items()
-            if values.dtype != dataset[name].dtype and ledger.is_pending.any()
+            for name, values in results.measures.items()
+            if values.dtype != dataset[name].dtype and results.is_pending.any()
         }
         document.settings |= {"call": call, "exact": exact}
         document.notes = self._notes
         return document
 
     def _restore(
-        self, ledger: SweepResults, call: dict[str, Any], layouts: Layouts, recheck: Recheck
+        self,
+        results: SweepResults,
+        call: dict[str, Any],
+        members: Members,
+        layouts: Layouts,
+        run: Rerun,
     ) -> None:
         path, document = self._path, read(self._path)
         if "call" not in document.settings:
@@ -100,14 +113,105 @@ class SweepOutput:
                 message = f"{path} is from a sweep that differs in its {part}. {_ADVICE}"
                 raise FileExistsError(message)
             exact = {name: document[each] for name, each in document.settings["exact"].items()}
-            stored = SweepResults(ledger.axes, layouts.outcome_shapes, ledger.invalid)
+            stored = SweepResults(results.axes, layouts.outcome_shapes, results.invalid)
             stored.restore(get_sweep(document), exact)
             is_sure = is_this_release and all(x["is_complete"] for x in call["parts"].values())
-            if not is_sure and (mismatch := recheck(stored)):
+            if not is_sure and (mismatch := _first_mismatch(stored, members, run, layouts.dtype)):
                 if had_taylor_start(earlier, layouts.scheme):
                     mismatch += ' It was made with start="taylor": give CNFD that to go on.'
                 raise FileExistsError(f"{path} is from another sweep: {mismatch} {_ADVICE}")
-            ledger.restore(get_sweep(document), exact)
+            results.restore(get_sweep(document), exact)
             if self._notes.items() <= document.notes.items():
-                self._count = int(ledger.done.sum())
+                self._count = int(results.done.sum())
         self._notes = document.notes | self._notes
+
+
+def _first_mismatch(
+    stored: SweepResults, members: Members, run: Rerun, dtype: np.dtype
+) -> str | None:
+    """A sentence on the first member that now gives other numbers than those `stored`."""
+    chosen, eps = _sample(stored, members), float(np.finfo(dtype).eps)
+    if not len(chosen):
+        return None
+    again = run(chosen, 0.0)
+    was_ok, is_ok = _is_ok(stored)[chosen], _is_ok(again)[chosen]
+    if (was_ok != is_ok).any():
+        member = chosen[np.argmax(was_ok != is_ok)]
+        values = members.axes.values(member)
+        if _is_ok(again)[member]:
+            return f"its member {values} failed, and now does not."
+        return f"its member {values} now fails. If only strict fails it, strict=False goes on."
+
+    before, now = _numbers(stored), _numbers(again)
+    gaps = {}
+    for name, member in itertools.product(now, chosen[is_ok].tolist()):
+        old, new = before[name][member], now[name][member]
+        size = np.max(abs(new), initial=0, where=np.isfinite(new)) if new.dtype.kind in "fc" else 0
+        if (gap := _distance(old, new)) > eps ** (2 / 3) * size:
+            gaps[name, member] = gap
+    if not (found := _beyond_noise(gaps, now, run, eps)):
+        return None
+    name, member = found[0]
+    return f"its member {members.axes.values(member)} now gives another {name!r}."
+
+
+def _beyond_noise(
+    gaps: dict[tuple[str, int], float], now: dict[str, np.ndarray], run: Rerun, eps: float
+) -> list[tuple[str, int]]:
+    """Those of the `gaps`, by measure and member, that rounding does not explain.
+
+    It explains much in a chaotic run, and all of a measure that is itself round-off.
+    """
+    for change in _CHANGES:
+        if not gaps:
+            break
+        other = _numbers(run(np.unique([member for _, member in gaps]), change * eps))
+        noise = {(name, i): _distance(other[name][i], now[name][i]) for name, i in gaps}
+        if far := [each for each in gaps if gaps[each] > _SURE_MARGIN * noise[each] > 0]:
+            return far
+        # Round-off takes few values, so by chance it may not move. Others then show its size.
+        least = {
+            name: min((x for (own, _), x in noise.items() if own == name and x > 0), default=0)
+            for name in now
+        }
+        gaps = {
+            (name, i): gap
+            for (name, i), gap in gaps.items()
+            if gap > _NOISE_MARGIN * (noise[name, i] or least[name])
+        }
+    return list(gaps)
+
+
+def _sample(stored: SweepResults, members: Members) -> np.ndarray:
+    """Finished members: some spread evenly, one of each status, and each measure's extremes."""
+    (done,) = np.nonzero(stored.done)
+    if not len(done):
+        return done
+    points = np.array([math.prod(example.grid.shape) for example in members.examples])
+    work = np.mean(points[members.kind[done]] * (members.steps[done] + 1.0))
+    count = min(len(done), _MOST, max(_FEWEST, int(_WORK / work)))
+    chosen = [*done[np.linspace(0, len(done) - 1, count).round().astype(int)]]
+    chosen += [*done[np.unique(stored.codes[done], return_index=True)[1]]]
+    if len(good := done[_is_ok(stored)[done]]):
+        for values in stored.measures.values():
+            sizes = np.nan_to_num(values[good].real.reshape(len(good), -1).sum(axis=1))
+            chosen += [good[sizes.argmin()], good[sizes.argmax()]]
+    return np.unique(chosen)
+
+
+def _is_ok(results: SweepResults) -> np.ndarray:
+    return results.outcomes[1]["failed_step"] < 0
+
+
+def _numbers(results: SweepResults) -> dict[str, np.ndarray]:
+    """The measures, or where there are none, the only other number that a run leaves."""
+    return results.measures or {"energy_drift": results.outcomes[1]["energy_drift"]}
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    """The largest difference, which is infinite where only one is NaN."""
+    a, b = np.atleast_1d(1.0 * a, 1.0 * b)
+    differ = (a != b) & ~(np.isnan(a) & np.isnan(b))
+    return float(
+        np.nan_to_num(abs(a[differ] - b[differ]), nan=np.inf, posinf=np.inf).max(initial=0)
+    )

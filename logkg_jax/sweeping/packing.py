@@ -9,7 +9,8 @@ from jax.sharding import Mesh
 
 from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.devices import available_memory
-from logkg_jax.sweeping.members import Members
+from logkg_jax.sweeping.measures import Layouts
+from logkg_jax.sweeping.members import Members, has_users_class
 from logkg_jax.sweeping.tiling import why_not_tiled, widest
 
 # Costs on a CPU, in units of one point's step: a compilation, and a step of an empty batch.
@@ -17,6 +18,10 @@ _COMPILATION = 4e7
 _OVERHEAD = 1500
 # A CPU gains nothing from batches that outgrow its cache.
 _CPU_POINTS = 2**17
+# A batch of this many points per device runs at about full speed. The GPU's is an estimate.
+_FULL_SPEED_ON_CPU, _FULL_SPEED_ON_GPU = 2**13, 2**22
+# Members finish only with their batch, so none is given more work than that size for so many steps.
+_BATCH_STEPS = 50_000
 # A member's working memory per point: about this many complex numbers.
 _BYTES_PER_POINT = 40 * 16
 
@@ -37,33 +42,40 @@ class Group:
 
 def pack(
     members: Members,
-    chosen: np.ndarray,
-    saved_bytes: np.ndarray,
+    layouts: Layouts,
     mesh: Mesh,
     strategy: str,
     batch_size: int | None,
-    stops_early: bool,
+    chosen: np.ndarray,
 ) -> Sequence[Group]:
-    """The groups for the `chosen` members, each of which saves so many bytes per point."""
+    """The groups for the `chosen` members."""
     choice("strategy", strategy, ["auto", "grouped", "tiled"])
     if batch_size is not None:
         integer("batch_size", batch_size, at_least=1)
+    # Only the user can know that their own class does the same on every tile.
+    equations = [each.equation for each in members.examples]
+    if strategy == "auto" and has_users_class(layouts.scheme, equations):
+        strategy = "grouped"
+    stops_early = layouts.specs[0].stop_when is not None
     obstacle = "there must be no stop_when" if stops_early else why_not_tiled(members.examples)
     if strategy == "tiled" and obstacle:
         raise ValueError(f"For strategy='tiled' {obstacle}. Use strategy='grouped'.")
     if not len(chosen):
         return []
-    frugal = mesh.devices[0].platform == "cpu" and strategy != "tiled"
+    is_cpu = mesh.devices[0].platform == "cpu"
+    frugal = is_cpu and strategy != "tiled"
+    full_speed = _FULL_SPEED_ON_CPU if is_cpu else _FULL_SPEED_ON_GPU
 
     def group(indices: np.ndarray, shape: tuple[int, ...], is_tiled: bool) -> Group:
         indices = indices[np.argsort(-members.steps[indices], kind="stable")]
         points = math.prod(shape)
         room = available_memory() // (
-            2 * points * (_BYTES_PER_POINT + 3 * saved_bytes[indices].max())
+            2 * points * (_BYTES_PER_POINT + 3 * layouts.saved_bytes[indices].max())
         )
-        most = min(
-            len(indices), batch_size or (min(room, _CPU_POINTS // points) if frugal else room)
-        )
+        steps = max(int(members.steps[indices[0]]), 1)
+        timely = mesh.size * math.ceil(full_speed * max(1, _BATCH_STEPS / steps) / points)
+        most = min(room, timely, _CPU_POINTS // points) if frugal else min(room, timely)
+        most = min(len(indices), batch_size or most)
         # Even batches waste the least on filling the last one.
         even = math.ceil(len(indices) / math.ceil(len(indices) / max(most, 1)))
         sizes = np.geomspace(1, even, 24).round() if frugal and not batch_size else [even]

@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""`sweep`: find the members, pack them into batches, run those, and keep their measures."""
 
 import contextlib
 import os
@@ -14,27 +14,25 @@ from jax.typing import DTypeLike
 from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.devices import Hosts, device_mesh
-from logkg_jax.base.errors import Interrupted, SolverError
+from logkg_jax.base.errors import Interrupted, SolverError, remember
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.base.progress import check_progress, ignoring_repeated_interrupts, progress_bar
 from logkg_jax.model.family import Family
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
-from logkg_jax.stepping.march import Recorder
-from logkg_jax.stepping.plan import Outputs
-from logkg_jax.stepping.saving import Record, SaveAt
+from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.sweeping.axes import Axes
-from logkg_jax.sweeping.cohort import Runner
-from logkg_jax.sweeping.layouts import Layouts, Measure
-from logkg_jax.sweeping.ledger import SweepResults
-from logkg_jax.sweeping.members import UNBUILT, Members, has_users_class
+from logkg_jax.sweeping.batch import GroupRunner
+from logkg_jax.sweeping.measures import Layouts, Measure
+from logkg_jax.sweeping.members import UNBUILT, Members
 from logkg_jax.sweeping.packing import Group, pack
-from logkg_jax.sweeping.recheck import first_mismatch
-from logkg_jax.sweeping.saved import Saved
+from logkg_jax.sweeping.results import SweepResults
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from logkg_jax.sweeping.output import SweepOutput
 
 
 def sweep(
@@ -83,7 +81,8 @@ def sweep(
         progress: As for `solve`.
         strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
             nested periodic meshes all under one. `"auto"` picks for the device.
-        batch_size: The most members to run at once. The default suits the device and its memory.
+        batch_size: The most members to run at once. The default suits the device and its memory,
+            and lets a long sweep finish members as it goes.
         devices: The devices that share the members. The default is all of them, on all hosts.
         output: A NetCDF file that keeps the members as they finish. The same call again skips them.
         overwrite: Whether to start afresh, and replace whatever is in `output`.
@@ -98,6 +97,7 @@ def sweep(
         SolverError: With `throw`, a member failed. `last_unfinished()` gives the dataset.
         Interrupted: Ctrl-C was pressed. `last_unfinished()` gives the dataset, with the status
             `"pending"` for the members that had not finished.
+        OSError: `output` could not be written. `last_unfinished()` gives any finished members.
     """
     check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
     if measure is not None and not callable(measure):
@@ -107,91 +107,104 @@ def sweep(
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
     precision, everywhere = run_dtype(dtype), device_mesh(devices)
-    outputs = Outputs.checked(saveat, record, stop_when)
-    keeping = _keeper(output, overwrite, notes, everywhere)
+    file = _output_file(output, overwrite, notes, everywhere)
     hosts, mesh = Hosts(everywhere), device_mesh(everywhere.local_devices)
     hosts.meet_if_due()
     members = Members(problem, Axes.parse(over), {"t_final": t_final, "dt": dt, "steps": steps})
-    asks_for_output = measure is None and (saveat is not None or outputs.record)
-    saved = Saved(members, outputs, saveat is not None) if asks_for_output else None
-    layouts = Layouts(members, scheme, outputs, saved or measure, precision, strict)
-    new_ledger = partial(
+    layouts = Layouts(
+        members,
+        scheme,
+        measure,
+        saveat=saveat,
+        record=record,
+        stop_when=stop_when,
+        dtype=precision,
+        strict=strict,
+    )
+    new_results = partial(
         SweepResults, members.axes, layouts.outcome_shapes, members.kind == UNBUILT
     )
-    ledger = new_ledger()
-    # Only the user can know that their own class does the same on every tile.
-    if strategy == "auto" and has_users_class(scheme, [p.equation for p in members.examples]):
-        strategy = "grouped"
-
-    runner_of = partial(Runner, members, layouts, mesh=mesh, dtype=precision)
-
-    def groups_of(chosen: np.ndarray) -> Sequence[Group]:
-        sizes = layouts.saved_bytes
-        return pack(members, chosen, sizes, mesh, strategy, batch_size, bool(stop_when))
+    results = new_results()
+    groups_of = partial(pack, members, layouts, mesh, strategy, batch_size)
+    runner_of = partial(GroupRunner, members, layouts, mesh=mesh)
 
     def run_again(chosen: np.ndarray, change: float) -> SweepResults:
-        again = new_ledger()
+        again = new_results()
         _run_groups(groups_of(chosen), partial(runner_of, change=change), again, [], progress)
         return again
 
-    recheck = partial(first_mismatch, members=members, run=run_again, dtype=precision)
+    saving: contextlib.AbstractContextManager = contextlib.nullcontext(lambda: None)
+    if file is not None:
+        saving = file.saving(members, layouts, results, run_again)
     with ignoring_repeated_interrupts():
         try:
-            with keeping(members, layouts, precision, ledger, recheck) as keep:
+            with saving as save:
                 chosen = _own_share(members, hosts)
-                groups = groups_of(chosen[~ledger.done[chosen]])
+                groups = groups_of(chosen[~results.done[chosen]])
                 if not strict:
                     members.give_warnings(scheme, precision)
-                keep()
-                _run_groups(groups, runner_of, ledger, [keep, hosts.meet_if_due], progress)
+                save()
+                _run_groups(groups, runner_of, results, [save, hosts.meet_if_due], progress)
             if hosts.count > 1:
                 hosts.wait_for_all()
-                ledger.share_between_hosts()
-            dataset = layouts.labelled(ledger.dataset())
+                results.share_between_hosts()
+            dataset = layouts.labelled(results.dataset())
         except KeyboardInterrupt:
-            count = f"{ledger.done.sum()} of {ledger.axes.size} members"
-            message = f"Interrupted after {count}. logkg_jax.last_unfinished() gives them."
-            raise Interrupted(message, layouts.labelled(ledger.dataset())) from None
+            so_far = layouts.labelled(results.dataset())
+            raise Interrupted(f"Interrupted after {_finished(results)}", so_far) from None
+        except OSError as error:
+            if results.done.any():
+                remember(layouts.labelled(results.dataset()))
+                error.add_note(f"That was after {_finished(results)}")
+            raise
     if throw and not dataset["ok"].all():
-        raise SolverError(_first_failure(ledger, dataset), dataset)
+        raise SolverError(_first_failure(results, dataset), dataset)
     return dataset
 
 
 def _run_groups(
     groups: Sequence[Group],
-    runner_of: Callable[..., Runner],
-    ledger: SweepResults,
+    runner_of: Callable[..., GroupRunner],
+    results: SweepResults,
     after_each_chunk: Sequence[Callable[[], None]],
     progress: bool | None,
 ) -> None:
-    background, done = ThreadPoolExecutor(max_workers=1), 0
+    background, before = ThreadPoolExecutor(max_workers=1), int(results.done.sum())
     try:
         with progress_bar(progress, sum(len(g.members) for g in groups), " members") as show:
             for group in groups:
                 runner = runner_of(group, background=background)
                 for batch in group.batches():
-                    for share in runner.run(batch, ledger.enter):
+                    for share in runner.run(batch, results.enter):
                         for action in after_each_chunk:
                             action()
-                        show(done + int(share * len(batch)))
-                    done += len(batch)
+                        note = f"a batch of {len(batch)} at {share:.0%}" if share < 1 else ""
+                        show(int(results.done.sum()) - before, note)
     finally:
         background.shutdown(wait=False, cancel_futures=True)
 
 
-def _keeper(
-    output: Any, overwrite: bool, notes: Mapping[str, str] | None, everywhere: Mesh
-) -> Callable[..., contextlib.AbstractContextManager[Callable[[], None]]]:
-    """What keeps finished members in `output`, which is checked here."""
+def _output_file(
+    output: str | os.PathLike[str] | None,
+    overwrite: bool,
+    notes: Mapping[str, str] | None,
+    everywhere: Mesh,
+) -> "SweepOutput | None":
     if output is None:
         if overwrite or notes is not None:
             raise ValueError("overwrite and notes need output, a file's name.")
-        return lambda *_: contextlib.nullcontext(lambda: None)
+        return None
     if len(everywhere.local_devices) < everywhere.size:
         raise ValueError("Several hosts cannot share an output. Save the result on one of them.")
+    # A sweep in memory need not wait for the libraries of files.
     from logkg_jax.sweeping.output import SweepOutput
 
-    return SweepOutput(output, overwrite, notes).keeping
+    return SweepOutput(output, overwrite, notes)
+
+
+def _finished(results: SweepResults) -> str:
+    count = f"{results.done.sum()} of {results.axes.size} members"
+    return f"{count}. logkg_jax.last_unfinished() gives them."
 
 
 def _own_share(members: Members, hosts: Hosts) -> np.ndarray:
@@ -201,10 +214,10 @@ def _own_share(members: Members, hosts: Hosts) -> np.ndarray:
     return in_turn[hosts.rank :: hosts.count]
 
 
-def _first_failure(ledger: SweepResults, dataset: "xr.Dataset") -> str:
+def _first_failure(results: SweepResults, dataset: "xr.Dataset") -> str:
     failed = np.flatnonzero(~dataset["ok"].values)
-    status = Status(ledger.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
+    status = Status(results.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
     return (
-        f"{len(failed)} of {ledger.axes.size} members failed; logkg_jax.last_unfinished() gives "
-        f"them all. The first, {ledger.axes.values(failed[0])}, {status}"
+        f"{len(failed)} of {results.axes.size} members failed; logkg_jax.last_unfinished() gives "
+        f"them all. The first, {results.axes.values(failed[0])}, {status}"
     )

@@ -18,7 +18,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Energy, Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
-from logkg_jax.stepping.march import Recorder
+from logkg_jax.stepping.saving import Recorder
 
 
 def why_not_tiled(examples: Sequence[Problem]) -> str | None:

@@ -171,7 +171,7 @@ def test_sources_with_rules_keys_and_one_work_array_share_a_batch():
 
     with compilations() as compiled:
         found = sweep(problem, k=[1, 2, 3])
-    assert compiled.count("jit(march_cohort)") == 1
+    assert compiled.count("jit(integrate_batch)") == 1
     assert_close(found, [run(problem(k)) for k in (1, 2, 3)], 1e-13)
 
 

@@ -125,7 +125,7 @@ def test_legs_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
         return lk.solve(problem, lk.CNFD(), dt=0.01, steps=300, throw=False, **options)
 
     together = run()
-    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    monkeypatch.setattr(chunks, "_MAX_BLOCKS", 1)
     apart = run()
     assert bool(apart.ok) == (amplitude == 1)
     for ours, theirs in zip(*map(jax.tree.leaves, (apart, together)), strict=True):

@@ -14,7 +14,7 @@ from cases import press_ctrl_c
 from filed import no_trial  # noqa: F401
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
-from logkg_jax.sweeping.ledger import SweepResults
+from logkg_jax.sweeping.results import SweepResults
 
 FIXTURES = Path(__file__).parents[1] / "format_1"
 pytestmark = pytest.mark.usefixtures("no_trial")

@@ -13,7 +13,7 @@ import logkg_jax as lk
 from drawn import bar_labels, borders, cells, legend, lump, made_up, mesh, on_disk, overflowed
 from drawn import headless as headless
 from logkg_jax.plotting.api import plot
-from logkg_jax.stepping.drift import EnergyRange
+from logkg_jax.stepping.energy import EnergyRange
 
 T = np.arange(13) / 4
 PLANE = lk.Grid([(-4, 4), (0, 3)], (8, 6), boundary=("periodic", "dirichlet"))

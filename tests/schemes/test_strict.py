@@ -9,7 +9,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import assert_close, lump, rough
-from logkg_jax.stepping.growth import round_off_time
+from logkg_jax.stepping.accuracy import round_off_time
 
 pytestmark = rough
 LEAPFROG = lk.Leapfrog()

@@ -36,7 +36,7 @@ from logkg_jax.files.api import (
 from logkg_jax.files.document import StoredArray
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
-from logkg_jax.stepping import plan
+from logkg_jax.stepping import run
 
 pytestmark = pytest.mark.usefixtures("no_trial", "short_chunks")
 
@@ -179,7 +179,7 @@ def test_output_may_exceed_memory(path, monkeypatch):
         if size > 1000:
             raise ValueError(advice)
 
-    monkeypatch.setattr(plan, "require_memory", only_a_kilobyte)
+    monkeypatch.setattr(run, "require_memory", only_a_kilobyte)
     monkeypatch.setattr(solutions, "MAX_LOADED_BYTES", 1000)
     with pytest.raises(ValueError, match="output=path"):
         solve()

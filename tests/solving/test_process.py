@@ -147,7 +147,7 @@ def test_ctrl_c_on_a_large_grid_keeps_the_listed_times_of_its_last_step(monkeypa
     presses = iter([lambda: None] * (chunks_done - 1) + [press_ctrl_c])
     bar = contextlib.nullcontext(lambda done: next(presses)())
     monkeypatch.setattr(run, "progress_bar", lambda *_: bar)
-    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    monkeypatch.setattr(chunks, "_MAX_BLOCKS", 1)
     ts = np.arange(9) / 8
     options = {"saveat": lk.SaveAt(ts=ts), "record": {"u": lk.Record(lk.Probes([0.0]), ts=ts)}}
     with pytest.raises(lk.Interrupted) as caught:

@@ -14,7 +14,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import assert_close, lump, random_problem, rough
-from logkg_jax.sweeping import cohort
+from logkg_jax.sweeping import batch
 
 FFT = lk.CNFD(lk.Newton(preconditioner="fft"))
 SPLITS = {
@@ -105,16 +105,17 @@ def test_a_sweep_lowers_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    march = cohort.march_cohort(1).__wrapped__
+    integrate = batch.integrate_batch(1).__wrapped__
 
-    def lower_instead(*arguments):
-        *arrays, mesh = arguments
+    def lower_instead(*arrays, mesh):
         leaves, structure = jax.tree.flatten(arrays)
-        flat = jax.jit(lambda *x: jax.tree.leaves(march(*jax.tree.unflatten(structure, x), mesh)))
+        flat = jax.jit(
+            lambda *x: jax.tree.leaves(integrate(*jax.tree.unflatten(structure, x), mesh))
+        )
         assert_lowers_for_cuda(flat, *leaves)
         raise LoweredError
 
-    monkeypatch.setattr(cohort, "march_cohort", lambda points: lower_instead)
+    monkeypatch.setattr(batch, "integrate_batch", lambda points: lower_instead)
     with pytest.raises(LoweredError):
         lk.sweep(lump(), FFT, over={"cells": [8, 16]}, dt=0.1, steps=2, strategy="tiled")
 

@@ -106,7 +106,7 @@ def test_a_failure_between_steps_belongs_to_the_next_step(monkeypatch):
         return lk.solve(problem, lk.Leapfrog(), dt=0.1, steps=8, throw=False, **options)
 
     together, traced = run(problem), jax.jit(run)(problem)
-    monkeypatch.setattr(chunks, "_MAX_LEGS", 1)
+    monkeypatch.setattr(chunks, "_MAX_BLOCKS", 1)
     for sol in (together, traced, run(problem)):
         assert (sol.status.step, sol.state.step) == (5, 4)
         assert np.isfinite(sol.u[:, 0]).tolist() == [False, True]

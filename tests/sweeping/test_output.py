@@ -15,7 +15,7 @@ from filed import SCHEME, ended_after, no_trial  # noqa: F401
 from logkg_jax.files.api import describe, load, read_notes, save
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
-from logkg_jax.sweeping import cohort, recheck
+from logkg_jax.sweeping import batch, output
 
 pytestmark = pytest.mark.usefixtures("no_trial")
 
@@ -64,8 +64,8 @@ def test_a_sweep_skips_its_finished_members(tmp_path, monkeypatch):
 
 
 def count_runs(monkeypatch):
-    ran, run = [], cohort.Runner.run
-    monkeypatch.setattr(cohort.Runner, "run", lambda *args: ran.extend(args[1]) or run(*args))
+    ran, run = [], batch.GroupRunner.run
+    monkeypatch.setattr(batch.GroupRunner, "run", lambda *args: ran.extend(args[1]) or run(*args))
     return ran
 
 
@@ -155,7 +155,7 @@ def test_a_large_sweep_is_known_by_a_sample_with_its_extremes(tmp_path, monkeypa
     path, over = tmp_path / "run.nc", {"lam": -np.arange(30.0)}
     sweep(output=path, over=over, measure=peaked(9.0))
     as_from_the_first_release(path)
-    monkeypatch.setattr(recheck, "_WORK", 0)
+    monkeypatch.setattr(output, "_WORK", 0)
     ran = count_runs(monkeypatch)
     sweep(output=path, over=over, measure=peaked(9.0))
     assert 8 <= len(ran) <= 10

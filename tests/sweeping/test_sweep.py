@@ -15,10 +15,11 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import assert_close, compilations, lump, press_ctrl_c, rough
-from logkg_jax.sweeping import cohort, packing
+from logkg_jax.sweeping import batch, packing
 from logkg_jax.sweeping.axes import Axes
-from logkg_jax.sweeping.ledger import SweepResults
+from logkg_jax.sweeping.measures import Layouts
 from logkg_jax.sweeping.members import Members
+from logkg_jax.sweeping.results import SweepResults
 
 OVER = {"eps": [0.1, 1e-3, 1e-6], "dt": [0.5, 0.05], "cells": [8, 24]}
 OPTIONS = {
@@ -78,7 +79,7 @@ def test_each_member_equals_its_own_solve(strategy, devices, batch_size):
             batch_size=batch_size,
             **OPTIONS,
         )
-    assert compiled.count("jit(march_cohort)") == {"tiled": 1, "grouped": 2}[strategy]
+    assert compiled.count("jit(integrate_batch)") == {"tiled": 1, "grouped": 2}[strategy]
     assert runs["ok"].dims == ("eps", "dt", "cells")
     assert runs["ok"].all()
     assert runs["energy_drift"].max() < 1e-14
@@ -178,19 +179,25 @@ def test_arrays_and_lambdas_are_labelled_by_their_place():
 
 
 def test_a_sweep_larger_than_memory_runs_in_batches(monkeypatch):
-    over, sizes, run = {"lam": np.linspace(-1, 0, 7)}, [], cohort.Runner.run
+    over, sizes, run = {"lam": np.linspace(-1, 0, 7)}, [], batch.GroupRunner.run
 
-    def counted(runner, batch, keep):
-        sizes.append(len(batch))
-        return run(runner, batch, keep)
+    def counted(runner, members, keep):
+        sizes.append(len(members))
+        return run(runner, members, keep)
 
-    monkeypatch.setattr(cohort.Runner, "run", counted)
+    monkeypatch.setattr(batch.GroupRunner, "run", counted)
     monkeypatch.setattr(packing, "available_memory", lambda: 200_000)
     runs = small_sweep(over=over)
     assert sizes == [2, 2, 2, 1]
     for lam, found in zip(over["lam"], runs["peak"], strict=True):
         alone = lk.solve(lump(lam=lam), EXPLICIT, t_final=1, dt=0.1)
         assert_close(found, peak(alone)["peak"], 1e-13)
+
+
+def packed(members, mesh):
+    outputs = {"saveat": None, "record": None, "stop_when": None}
+    layouts = Layouts(members, EXPLICIT, None, **outputs, dtype=np.dtype(float), strict=True)
+    return packing.pack(members, layouts, mesh, "auto", None, np.arange(members.axes.size))
 
 
 @pytest.mark.parametrize(
@@ -201,7 +208,7 @@ def test_the_default_strategy_suits_the_device(platform, steps, tiled):
     timing = {"t_final": 1, "dt": None, "steps": steps}
     members = Members(lump(), Axes.parse({"cells": [64, 4096]}), timing)
     mesh = types.SimpleNamespace(devices=[types.SimpleNamespace(platform=platform)], size=1)
-    groups = packing.pack(members, np.arange(2), np.zeros(2, int), mesh, "auto", None, False)
+    groups = packed(members, mesh)
     assert [group.is_tiled for group in groups] == tiled
 
 
@@ -215,7 +222,7 @@ def test_a_member_that_cannot_be_built_is_reported():
 def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
     @contextlib.contextmanager
     def pressing_ctrl_c(*_):
-        yield lambda done: done == 4 and press_ctrl_c()
+        yield lambda done, note="": done == 4 and press_ctrl_c()
 
     options = {"over": {"lam": np.linspace(-1, 0, 7)}, "batch_size": 2}
     whole = small_sweep(progress=True, **options)
@@ -238,7 +245,9 @@ def test_a_second_ctrl_c_does_not_discard_the_finished_members(monkeypatch):
         signal.raise_signal(signal.SIGINT)
         return gather(ledger)
 
-    bar = contextlib.nullcontext(lambda done: done == 2 and signal.raise_signal(signal.SIGINT))
+    bar = contextlib.nullcontext(
+        lambda done, note="": done == 2 and signal.raise_signal(signal.SIGINT)
+    )
     module = importlib.import_module("logkg_jax.sweeping.sweep")
     monkeypatch.setattr(module, "progress_bar", lambda *_: bar)
     monkeypatch.setattr(SweepResults, "dataset", interrupted)

@@ -21,9 +21,7 @@ from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import along
 from logkg_jax.space.norms import Norms, norms
 from logkg_jax.stepping.clock import MAX_STEPS
-from logkg_jax.stepping.march import Recorder
-from logkg_jax.stepping.probes import Probes
-from logkg_jax.stepping.saving import Record, Series
+from logkg_jax.stepping.saving import Probes, Record, Recorder, Series
 
 MEASURES = ("last", "first", "min", "max", "mean", "period", "growth_rate", "all")
 

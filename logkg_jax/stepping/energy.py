@@ -1,18 +1,19 @@
-"""Telling a runaway of the equation from a failure of the scheme.
+"""What the energy says of a run: how far it has drifted, and whether the field runs away.
 
 With I = ∫|u|², K = ∫|u_t|² and N = ∫|∇u|² + V′|u|², the equation gives I″/2 = K − N, and for ε = 0
 that is 2K − λI − E. So for λ ≤ 0, once I′ > 0 and −λI > E, nothing can stop I from growing.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric, modulus_squared
+from logkg_jax.base.arrays import Numeric, modulus_squared, namespace
 from logkg_jax.base.errors import warn
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
@@ -20,13 +21,70 @@ from logkg_jax.schemes.forcing import force
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.norms import inner
 
+_TOLERATED = 0.03
+# Leapfrog's bounded error is (ωτ)²/4, so a step that resolves the field stays below this.
+_GROSS = 0.3
 _SYMPTOMS = (Cause.UNSTABLE, Cause.UNCONVERGED, Cause.NOT_UNIQUE, Cause.OVERFLOW, Cause.DRIFT)
 # A step that fails before I has grown by this factor is at fault, whatever the field's fate.
 _GROWTH = 100
 
 
+class EnergyRange(NamedTuple):
+    """The first, lowest and highest energy seen, and the scale of its errors.
+
+    That is the largest sum of the energy's |terms|, of the work done, or of the energy lost.
+    """
+
+    first: Numeric
+    lowest: Numeric
+    highest: Numeric
+    scale: Numeric
+
+    @classmethod
+    def empty(cls, dtype: DTypeLike) -> "EnergyRange":
+        """The range before any energy has been seen."""
+        return cls(*np.array([0, np.inf, -np.inf, 0], jnp.finfo(dtype).dtype))
+
+    def joined(self, later: "EnergyRange") -> "EnergyRange":
+        """The range of this part of a run and a later one together."""
+        xp = namespace(self, later)
+        return EnergyRange(
+            first=xp.where(self.lowest > self.highest, later.first, self.first),
+            lowest=xp.minimum(self.lowest, later.lowest),
+            highest=xp.maximum(self.highest, later.highest),
+            scale=xp.maximum(self.scale, later.scale),
+        )
+
+    def including(self, amount: Numeric) -> "EnergyRange":
+        """This range, with a scale no smaller than an `amount` of work or loss."""
+        amount = jnp.abs(lax.stop_gradient(amount)).astype(self.scale.dtype)
+        return self._replace(scale=jnp.maximum(self.scale, amount))
+
+    @property
+    def is_gross(self) -> Numeric:
+        """Whether the drift shows that the field is wrong."""
+        # While a pulse is still far off, some terms of the balance underflow and others do not.
+        precision = jnp.finfo(self.scale.dtype)
+        return (self.drift > _GROSS) & (self.scale > precision.tiny / precision.eps)
+
+    def warn_if_drifting(self) -> None:
+        """Warn if a concrete run's energy has strayed far."""
+        if self.drift > _TOLERATED:
+            warn(
+                f"The energy has drifted by {self.drift:.0%} of the size of its terms. With "
+                "Leapfrog, reduce dt or use DiscreteGradient; in float32, use float64."
+            )
+
+    @property
+    def drift(self) -> Numeric:
+        """The largest change of the energy over its scale, with 0/0 as 0."""
+        xp = namespace(self)
+        first, lowest, highest, scale = map(xp.asarray, self)
+        return xp.maximum(highest - first, first - lowest) / xp.where(scale == 0, 1, scale)
+
+
 @jax.jit
-def diagnosed(problem: Problem, last_good: State, balance: Numeric, stopped: Any) -> Status:
+def final_status(problem: Problem, last_good: State, balance: Numeric, stopped: Any) -> Status:
     """The state's status, with `RUNAWAY` for a cause where that is behind the failure.
 
     A good run that reached its end during a runaway gets that cause too, but no bad step.

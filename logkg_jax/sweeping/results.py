@@ -11,22 +11,27 @@ from logkg_jax.base.devices import require_memory
 from logkg_jax.base.results import attach_notes
 from logkg_jax.schemes.state import Cause
 from logkg_jax.sweeping.axes import Axes, labels
-from logkg_jax.sweeping.layouts import Outcome
+from logkg_jax.sweeping.measures import Outcome
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_OWN_NAMES = ("ok", "status", "failed_step", "energy_drift")
+_OWN_NAMES = {"ok", "status", "failed_step", "energy_drift"}
 
 
 class SweepResults:
     """Room for every member's outcome. Those that are `invalid` never run."""
 
     def __init__(self, axes: Axes, shapes: Outcome, invalid: np.ndarray) -> None:
-        for name in {*axes.names, *axes.dimensions} & {*_OWN_NAMES}:
-            raise ValueError(f"over's {name!r} needs another name: the sweep uses that one.")
-        for name in shapes[0].keys() & {*_OWN_NAMES, *axes.names, *axes.dimensions}:
-            raise ValueError(f"The measure {name!r} needs another name: the sweep uses that one.")
+        swept = {*axes.names, *axes.dimensions}
+        if clashes := swept & _OWN_NAMES:
+            raise ValueError(
+                f"over's {min(clashes)!r} needs another name: the sweep uses that one."
+            )
+        if clashes := shapes[0].keys() & (_OWN_NAMES | swept):
+            raise ValueError(
+                f"The measure {min(clashes)!r} needs another name: the sweep uses that one."
+            )
         require_memory(
             axes.size * size_in_bytes(shapes),
             f"The measures of {axes.size:,} members",

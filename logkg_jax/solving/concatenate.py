@@ -14,8 +14,8 @@ from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.results import attach_notes, attached_notes
 from logkg_jax.stepping.clock import tolerance
-from logkg_jax.stepping.drift import EnergyRange
-from logkg_jax.stepping.march import Frame
+from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.loop import Frame
 from logkg_jax.stepping.provenance import provenance_of, with_provenance
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution

@@ -1,12 +1,14 @@
-"""How long a run can go on before round-off grows out of an unstable vacuum.
+"""Errors that leave the energy conserved: a coarse grid or step, and round-off that grows.
 
-For λ > 0 the state u = 0 is a maximum of the potential, and any error there grows, with the energy
-still conserved. That matters where the data leave a region empty, no wave reaches it in time, and
-an FFT fills it with the round-off of the rest.
+For λ > 0 the state u = 0 is a maximum of the potential, and any error there grows. That matters
+where the data leave a region empty, no wave reaches it in time, and an FFT fills it with the
+round-off of the rest.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +16,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric, Scalar, is_traced, magnitude, namespace
-from logkg_jax.base.errors import refuse, warn
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced, magnitude, modulus_squared, namespace
+from logkg_jax.base.errors import ResolutionWarning, refuse, warn
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.state import ROUND_OFF_ADVICE
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping.clock import Clock
 
 NEVER = np.array(np.inf, np.float32)
 # Round-off may grow to this share of the field.
-_TOLERATED = 1e-3
+_ROUND_OFF_SHARE = 1e-3
 _QUADRATURE_POINTS = 32
 _SOURCE_SAMPLES = 8
 # A run to the very time that was advised passes, however its end is rounded.
 _SLACK = 1 + 1e-6
+
+# Waves of under three cells may hold this share of ∫|u|²: 1% in amplitude.
+_SHORT = 2 * math.pi / 3
+_SHORT_SHARE = 1e-4
+# Of a larger field, only evenly spaced lines are examined, among them those through its peak.
+_POINTS = 2**14
 
 
 def round_off_time(
@@ -60,15 +69,14 @@ def check_round_off(
     if is_local:
         warn(
             f"For lam > 0 empty space is unstable. By t = {float(time):.3g} the grid's and the "
-            f"step's error there may have grown {_TOLERATED / ulp(dtype):.0e} times, with the "
-            "energy still conserved. Check the result against more cells and a shorter dt."
+            f"step's error there may have grown {_ROUND_OFF_SHARE / ulp(dtype):.0e} times, with "
+            "the energy still conserved. Check the result against more cells and a shorter dt."
         )
     else:
         refuse(
             f"t_final must be at most {float(time) // dt * dt:.15g}, but was {t_final:g}. For "
             "lam > 0 empty space is unstable, and by then the round-off that an FFT spreads over "
-            f"it may have grown to {_TOLERATED:g} of the field. End the run sooner, use a larger "
-            "eps, or take no FFT: use finite differences, with Leapfrog or SIEFD.",
+            f"it may have grown to {_ROUND_OFF_SHARE:g} of the field. {ROUND_OFF_ADVICE}",
             strict,
         )
 
@@ -112,7 +120,7 @@ def _growth_time(
 ) -> Numeric:
     """∫ d(ln u) / rate, from round-off to what is tolerated. It is rounded down to three digits."""
     xp = namespace(problem, size, damping)
-    span = math.log(_TOLERATED / ulp(dtype))
+    span = math.log(_ROUND_OFF_SHARE / ulp(dtype))
     levels = ulp(dtype) * np.exp(span * (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS)
     # The size of what a source makes is not known yet, and enters only through a logarithm.
     square = -problem.equation.slope_at(levels * xp.where(size > 0, size, 1))
@@ -135,7 +143,7 @@ def _occupied(problem: Problem, span: Array, dtype: np.dtype) -> Array:
 
         fields.append(lax.fori_loop(0, _SOURCE_SAMPLES, strongest, jnp.zeros_like(u)))
     # A seed grows as fast as the round-off, and so stays this far ahead of it.
-    least = min(math.sqrt(ulp(dtype)), 1e3 * ulp(dtype) / _TOLERATED)
+    least = min(math.sqrt(ulp(dtype)), 1e3 * ulp(dtype) / _ROUND_OFF_SHARE)
     return jnp.stack([f > least * f.max() for f in fields]).any(axis=0)
 
 
@@ -156,3 +164,72 @@ def _within_along(axis: int, marked: Array, x: Numeric, period: Scalar, radius: 
     behind = jnp.maximum(behind, behind.max(axis, keepdims=True) - period)
     ahead = jnp.minimum(ahead, ahead.min(axis, keepdims=True) + period)
     return jnp.minimum(x - behind, ahead - x) <= radius
+
+
+class _Spectrum(NamedTuple):
+    """Of one field: its mean square, that of its short waves on each axis, and its frequency."""
+
+    power: float
+    short: list[float]
+    frequency: float
+
+
+def warn_if_unresolved(
+    problem: Problem, scheme: Scheme, dt: Numeric, fields: Sequence[Numeric]
+) -> bool:
+    """Look at some concrete fields of a run, and say whether they drew a warning."""
+    if is_traced(problem.equation, problem.grid, dt, fields):
+        return False
+    if problem.grid.slabs is not None and problem.grid.slabs.spans_hosts:
+        return False
+    with np.errstate(all="ignore"):
+        spectra = [_spectrum(problem, np.asarray(u)) for u in fields]
+    spectra = [each for each in spectra if 0 < each.power < math.inf]
+    if not spectra:
+        return False
+    # What is left when a field passes through zero, or has been absorbed, is not worth a warning.
+    strongest = max(spectra)
+    shares = np.max([each.short for each in spectra], axis=0) / strongest.power
+    if shares.max() > _SHORT_SHARE:
+        warn(
+            "The grid is too coarse: waves shorter than three cells along "
+            f"{'xyz'[shares.argmax()]} hold {shares.max():.1e} of ∫|u|². Use more cells.",
+            ResolutionWarning,
+        )
+        return True
+    longest = (scheme.order_in_time + 2) / 4 / (strongest.frequency or math.nan)
+    # An infinite rate is an overflow, which the run itself reports.
+    is_too_long = bool(dt > longest > 0)
+    if is_too_long:
+        warn(
+            f"The step is too long: the field changes at the rate {strongest.frequency:.3g}, and "
+            f"dt is {dt:g}. Use a dt well below {longest:.2g}.",
+            ResolutionWarning,
+        )
+    return is_too_long
+
+
+def _spectrum(problem: Problem, u: np.ndarray) -> _Spectrum:
+    grid, equation = problem.grid, problem.equation
+    peak = np.unravel_index(np.argmax(abs(u.real)), u.shape) if u.ndim > 1 else (0,)
+    powers, short, square = [], [], 0.0
+    for axis, (wall, h) in enumerate(zip(grid.walls, grid.spacing, strict=True)):
+        stride = math.ceil((u.size / _POINTS) ** (1 / max(u.ndim - 1, 1)))
+        index = [
+            slice(None) if i == axis else slice(p % stride, None, stride)
+            for i, p in enumerate(peak)
+        ]
+        lines = wall.unfold(u[tuple(index)].astype(np.result_type(u, float)), axis)
+        spectrum = modulus_squared(np.fft.fft(lines, axis=axis, norm="forward"))
+        power = np.moveaxis(spectrum, axis, 0).reshape(lines.shape[axis], -1).mean(1)
+        phases = 2 * np.pi * abs(np.fft.fftfreq(len(power)))
+        powers.append(power.sum())
+        short.append(power[phases > _SHORT].sum() / power.sum())
+        square += (power * phases**2).sum() / power.sum() / h**2
+    # The squared frequency is the mean of k² + V′, weighted by |u|².
+    rho = modulus_squared(lines).ravel()
+    rho = rho[:: math.ceil(len(rho) / _POINTS)]
+    logarithms = np.log(equation.eps**2 + rho, where=rho > 0, out=np.zeros_like(rho))
+    square += equation.m2 + equation.lam * (rho * logarithms).sum() / rho.sum()
+    total = float(max(powers))
+    return _Spectrum(total, [share * total for share in short], abs(float(square)) ** 0.5)

@@ -1,0 +1,92 @@
+"""An engine advances a run by one block of steps. This one does it in XLA, on any device.
+
+Its three forms take the same `_step`, and differ in what JAX must be able to do with them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import select
+from logkg_jax.base.compiling import in_one_kernel
+from logkg_jax.schemes.newton import ROOT_NAME
+from logkg_jax.schemes.state import Cause, Status
+from logkg_jax.stepping.spec import Carry, RunSpec, must_stop
+
+# From a carry to the carry so many steps later, or where the run failed or met `stop_when`.
+Engine = Callable[[RunSpec, Carry, Array], Carry]
+
+
+def advance(spec: RunSpec, carry: Carry, count: Array) -> Carry:
+    """For one concrete run. A failure leaves the failed fields, which spares a copy per step."""
+
+    def step(carry: Carry) -> Carry:
+        # The loop ends at a failure, so the status is good. Saying so spares XLA many kernels.
+        return _step(spec, carry, Status.good(), keep_last_good=False)
+
+    return in_one_kernel(partial(_repeat, step, carry, count), _fits_one_kernel(spec))
+
+
+def advance_member(spec: RunSpec, carry: Carry, count: Array) -> Carry:
+    """For a member of a sweep, under `vmap`. A failure leaves the last good state."""
+    step = partial(_step_if_running, spec)
+    if spec.stop_when is None:
+        return lax.fori_loop(0, count, lambda _, carry: step(carry), carry)
+    return _repeat(step, carry, count)
+
+
+def advance_traced(spec: RunSpec, carry: Carry, count: Array, *, max_steps: int) -> Carry:
+    """For any JAX transformation. Reverse mode needs `max_steps`, a bound on `count`."""
+    keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
+
+    @partial(jax.checkpoint, policy=keep_root, prevent_cse=False)
+    def step_if(active: Array, spec: RunSpec, carry: Carry) -> Carry:
+        if spec.stop_when is not None:
+            active &= ~carry.stopped
+        return lax.cond(active, _step_if_running, lambda _, carry: carry, spec, carry)
+
+    active = jnp.arange(max_steps) < count
+    return lax.scan(lambda carry, active: (step_if(active, spec, carry), None), carry, active)[0]
+
+
+def _repeat(step: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
+    end = carry.state.step + count
+
+    def unfinished(carry: Carry) -> Array:
+        return (carry.state.step < end) & carry.state.status.ok & ~carry.stopped
+
+    return lax.while_loop(unfinished, step, carry)
+
+
+def _step_if_running(spec: RunSpec, carry: Carry) -> Carry:
+    # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one it
+    # cannot hold the others up.
+    state = carry.state
+    running = (state.step < carry.last) & ~carry.stopped
+    status = state.status.require(running, Cause.INVALID_INPUT, state.step)
+    return _step(spec, carry, status, keep_last_good=True)
+
+
+def _step(spec: RunSpec, carry: Carry, status: Status, *, keep_last_good: bool) -> Carry:
+    problem, old = spec.problem, carry.state
+    new = spec.scheme.advance(problem, old.replace(status=status), spec.clock.dt)
+    status = new.status.require(new.t <= carry.round_off_time, Cause.ROUND_OFF, new.step)
+    if keep_last_good:
+        new = select(status.ok, new, old)
+    carry = carry._replace(state=new.replace(status=status))
+    if spec.stop_when is not None:
+        carry = carry._replace(stopped=must_stop(spec.stop_when, problem, carry.state))
+    if problem.source is not None:
+        # A source may take back between two frames all that it gave.
+        carry = carry._replace(energies=carry.energies.including(new.work_done))
+    return carry
+
+
+def _fits_one_kernel(spec: RunSpec) -> bool:
+    problem = spec.problem
+    is_bare = all(extra is None for extra in (problem.damping, problem.source, spec.stop_when))
+    return is_bare and spec.scheme.is_plain_arithmetic and problem.grid.is_small_and_local

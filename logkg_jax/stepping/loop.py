@@ -1,0 +1,157 @@
+"""The time loop of every run, sweep and fit: for each block, advance and then observe."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from logkg_jax.base.arrays import Field, select
+from logkg_jax.base.precision import cast
+from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.state import Cause, State, Status
+from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.engine import Engine, advance_traced
+from logkg_jax.stepping.saving import Recorder
+from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, BlockGroups, Blocks
+from logkg_jax.stepping.spec import Carry, RunSpec
+
+# For each output, a pytree of arrays: one entry, or entries along a leading axis.
+Entries = tuple[Any, ...]
+
+
+class Frame(NamedTuple):
+    """What is kept at a saved time."""
+
+    u: Field
+    v: Field
+    energy: Array
+    charge: Array
+    energy_lost: Array
+    work_done: Array
+
+
+def integrate(
+    engine: Engine, spec: RunSpec, carry: Carry, buffers: Entries, blocks: Blocks, first: Array
+) -> tuple[Carry, Entries]:
+    """Go through `blocks` from the step `first`, and add the outputs to `buffers`."""
+
+    def take_block(before: tuple[Carry, Entries], each: tuple[Blocks, Array]) -> tuple:
+        (carry, buffers), (block, count) = before, each
+        carry = engine(spec, carry, count)
+        carry, entries = jax.checkpoint(observe, prevent_cse=False)(spec, carry, block)
+        return (carry, tuple(map(_add, buffers, block.indices, entries))), None
+
+    counts = jnp.diff(jnp.minimum(jnp.append(first, blocks.stop), carry.last))
+    return lax.scan(take_block, (carry, buffers), (blocks, counts))[0]
+
+
+@jax.jit
+def integrate_traced(spec: RunSpec, carry: Carry, groups: BlockGroups) -> tuple[Carry, Entries]:
+    """`integrate` each row of `groups`. Reverse mode keeps only each row's first state."""
+    engine = partial(advance_traced, max_steps=groups.max_steps)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def take_row(before: tuple[Carry, Entries], row: tuple[Blocks, Array]) -> tuple:
+        return integrate(engine, spec, *before, *row), None
+
+    buffers = zero_buffers(entry_shapes(spec, carry.state), groups.counts)
+    firsts = jnp.append(groups.first, groups.blocks.stop[:-1, -1])
+    (carry, buffers), _ = lax.scan(take_row, (carry, buffers), (groups.blocks, firsts))
+    return carry, tuple(
+        jax.tree.map(lambda x, n=n: x[:n], buffer)
+        for buffer, n in zip(buffers, groups.counts, strict=True)
+    )
+
+
+def observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Carry, Entries]:
+    """Check the energy after a block, and give an entry of each output: zeros if not due."""
+    problem, scheme, state = spec.problem, spec.scheme, carry.state
+    offset, is_due = jnp.where(carry.stopped, 0, block.offset), block.indices != NOT_DUE
+    frame_shape, *record_shapes = entry_shapes(spec, state)
+
+    is_step = spec.interpolates and scheme.steps_to_interpolate
+    if is_step:
+        # Once for all outputs, since it compiles as slowly as the step itself.
+        state = lax.cond(
+            block.checks_energy | is_due.any(),
+            lambda: scheme.interpolate(problem, carry.state, offset),
+            lambda: carry.state,
+        )
+
+    def at_offset() -> State:
+        is_there = is_step or not spec.interpolates
+        return state if is_there else scheme.interpolate(problem, state, offset)
+
+    status, energies, frame = lax.cond(
+        block.checks_energy,
+        lambda: _frame(spec, state, at_offset(), carry.energies),
+        lambda: (state.status, carry.energies, _zeros(frame_shape)),
+    )
+    is_own = jnp.equal(block.owner, carry.owner)
+    status, energies = select(is_own, (status, energies), (carry.state.status, carry.energies))
+
+    def record(is_due: Array, fn: Recorder, shapes: Any) -> Any:
+        return lax.cond(
+            is_due,
+            lambda: _recorded(fn, problem, at_offset().replace(status=status)),
+            lambda: _zeros(shapes),
+        )
+
+    functions = [each.fn for each in spec.record.values()]
+    records = map(record, is_due[FRAMES + 1 :], functions, record_shapes)
+    carry = carry._replace(state=carry.state.replace(status=status), energies=energies)
+    return carry, (frame, *records)
+
+
+def entry_shapes(spec: RunSpec, state: State) -> Entries:
+    """The shapes and types of one entry of each output."""
+    field: Any = jax.ShapeDtypeStruct(state.u.shape, state.u.dtype)
+    scalar: Any = jax.ShapeDtypeStruct((), jnp.finfo(state.u.dtype).dtype)
+    records = (_recorded.eval_shape(each.fn, spec.problem, state) for each in spec.record.values())
+    return Frame(field, field, *[scalar] * 4), *records
+
+
+def zero_buffers(shapes: Entries, counts: tuple[int, ...]) -> Entries:
+    """Room for so many entries of each output. An empty output gets one, to index."""
+    return tuple(
+        jax.tree.map(lambda x, n=n: jnp.zeros((max(n, 1), *x.shape), x.dtype), shape)
+        for shape, n in zip(shapes, counts, strict=True)
+    )
+
+
+def _add(buffer: Any, index: Array, entry: Any) -> Any:
+    # A sum, unlike an overwrite, is linear: reverse mode then keeps no copies of the buffers.
+    return jax.tree.map(lambda x, value: x.at[index].add(value, mode="drop"), buffer, entry)
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def _frame(
+    spec: RunSpec, state: State, shown: State, energies: EnergyRange
+) -> tuple[Status, EnergyRange, Frame]:
+    """The fields of `shown` with the invariants of `state`, and what those say of the run."""
+    problem, scheme, dt = spec.problem, spec.scheme, spec.clock.dt
+    energy, scale = scheme.energy_with_scale(problem, state, dt)
+    status = state.status.require(jnp.isfinite(scale), Cause.OVERFLOW, state.step)
+    lost, work = cast((state.energy_lost, state.work_done), energy.dtype)
+    balance = energy + (lost - work)
+    seen = status.nan_if_failed(lax.stop_gradient(EnergyRange(balance, balance, balance, scale)))
+    energies = energies.joined(seen).including(jnp.maximum(lost, abs(work)))
+    if state.strict:
+        status = status.require(~energies.is_gross, Cause.DRIFT, state.step)
+    frame = Frame(shown.u, shown.v, energy, scheme.charge(problem, state, dt), lost, work)
+    return status, energies, status.nan_if_failed(frame)
+
+
+@jax.jit
+def _recorded(fn: Recorder, problem: Problem, state: State) -> Any:
+    def as_float(value: Any) -> Array:
+        value = jnp.asarray(value)
+        return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+
+    return state.status.nan_if_failed(jax.tree.map(as_float, fn(problem, state)))
