@@ -40,7 +40,7 @@ INTERNAL = {
     lk.Probes: "inside",
     lk.Problem: "bound_to_grid has_absorbing_layer is_valid summary_rows with_absorbing_layer",
     lk.Record: "fn when",
-    lk.SaveAt: "count events slack",
+    lk.SaveAt: "count locate slack",
     lk.Solution: "clock energy_range summary_rows",
     lk.State: "next_step nan_if_failed replace strict",
     lk.Status: "failure good nan_if_failed require",
