@@ -1,5 +1,6 @@
 """A sweep that is cut short keeps or prints its finished members, and can be resumed."""
 
+import errno
 import itertools
 import json
 import os
@@ -112,3 +113,17 @@ def test_an_interrupted_sweep_with_no_file_prints_its_finished_members(logkg, mo
     out, err = logkg(f"{THREE} --no-output", 130)
     assert [row.split() for row in out.splitlines()] == [r.split() for r in whole.splitlines()[:3]]
     assert "No member is saved." in err
+
+
+def test_a_full_disk_does_not_cost_the_finished_members(logkg, monkeypatch):
+    whole = logkg(f"{THREE} --no-output --json")[0]["members"]
+    cut_writes(monkeypatch, OSError(errno.ENOSPC, "No space left"), complete=False)
+    facts, err = logkg(f"{THREE} --json", 5)
+    finished = [member for member in facts["members"] if member["status"] != "pending"]
+    assert finished
+    assert all(member in whole for member in finished)
+    assert facts["output"] is None
+    assert "a-sweep.nc: No space left" in err
+
+    # With no member finished, those of the last command must not be printed.
+    assert logkg(f"{THREE} -o b.nc", 5)[0] == ""
