@@ -4,8 +4,15 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 INSTALL = -m pip install --quiet --disable-pip-version-check --editable
+PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal
+# What leans hardest on the libraries' versions, and so runs on the oldest ones too.
+CORE = $(addprefix tests/, \
+	base/test_closure.py base/test_reading.py base/test_tuning.py cli/test_interface.py \
+	files/test_format.py model/test_formulas.py model/test_logarithm.py schemes/test_newton.py \
+	schemes/test_start.py schemes/test_strict.py stepping/test_derivatives.py studies/test_paper.py \
+	tables/test_text.py)
 
-.PHONY: demo lab test lint docs bench
+.PHONY: demo lab test test-slow test-paper test-core test-all lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/logkg paper --table 3
@@ -15,9 +22,21 @@ demo: $(VENV)/installed
 lab: $(VENV)/installed-notebooks
 	$(BIN)/jupyter-lab $(LAB_FLAGS) notebooks
 
-# TESTS go to pytest, as in `make test TESTS="-m 'not slow'"`.
+# Every feature, within five minutes. TESTS go to pytest, as in `make test TESTS=tests/schemes`.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(TESTS)
+	$(PYTEST) -m "not slow and not paper" $(TESTS)
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) -m "slow and not paper" $(TESTS)
+
+# The paper's Tables 1 and 2 share their long reference runs, so they take one process.
+test-paper: $(VENV)/installed-dev
+	$(BIN)/pytest -m paper tests/studies
+
+test-all: test test-slow test-paper
+
+test-core: $(VENV)/installed-dev
+	$(PYTEST) -m "not paper" $(CORE)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

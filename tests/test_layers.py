@@ -1,6 +1,7 @@
-"""Imports point up the list in docs/architecture.md, and use only what other libraries publish."""
+"""Imports follow docs/architecture.md, form no cycle, and use only what libraries publish."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -15,41 +16,41 @@ SOURCES = {
     for path in sorted((ROOT / folder).rglob("*.py"))
 }
 
-# The conveniences, such as `sol.plot()` and `output=`, that reach down from inside a function.
-REACH_DOWN = {
-    ("logkg_jax/base/result.py", "files"),
-    ("logkg_jax/base/result.py", "plotting"),
-    ("logkg_jax/stepping/solution.py", "files"),
-    ("logkg_jax/stepping/solution.py", "plotting"),
-    ("logkg_jax/stepping/resume.py", "files"),
-    ("logkg_jax/stepping/solve.py", "files"),
-    ("logkg_jax/studies/fitting/observations.py", "files"),
-    ("logkg_jax/studies/sweeping/sweep.py", "files"),
-}
+# `sol.plot()` and its like call the public function of their name, which the package loads on use.
+CALL_PUBLIC_NAMES = {"logkg_jax/base/results.py", "logkg_jax/stepping/solution.py"}
 
 # Published despite their underscores: a named tuple's methods, and the way out of a process.
 PUBLISHED = {"_asdict", "_fields", "_make", "_replace", "_exit"}
 
 
-def imports(node, in_function=False):
-    """Each dotted name that is imported, and whether that happens inside a function."""
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        assert not getattr(node, "level", 0), "A relative import would hide its layer."
-        start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        yield from ((start + alias.name, in_function) for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child, in_function or isinstance(node, ast.FunctionDef))
+def imports(tree):
+    """Each dotted name that is imported anywhere in a file, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "A relative import would hide its layer."
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (start + alias.name for alias in node.names)
 
 
-def downward(path, tree):
-    """The layers below its own that a file imports, and whether it does inside a function."""
+def later_layers(path, tree):
+    """The layers after its own that a file imports. The package itself counts as "*"."""
     own = path.split("/")[1]
     if own not in LAYERS[:-1]:
         return set()
-    above = {*LAYERS[: LAYERS.index(own) + 1], "__version__"}
-    # The package itself has every layer's names, so only the last layer may import it.
-    found = [(f"{name}.*".split("."), inside) for name, inside in imports(tree)]
-    return {(to[1], inside) for to, inside in found if to[0] == PACKAGE and to[1] not in above}
+    allowed = {*LAYERS[: LAYERS.index(own) + 1], "__version__"}
+    found = (f"{name}.*".split(".") for name in imports(tree))
+    return {name[1] for name in found if name[0] == PACKAGE} - allowed
+
+
+def import_order(sources):
+    """The modules in an order in which each imports only earlier ones, or else a `CycleError`."""
+    modules = {re.sub(r"(/__init__)?\.py$", "", p).replace("/", "."): t for p, t in sources.items()}
+    graph = {
+        name: {each if each in modules else each.rpartition(".")[0] for each in imports(tree)}
+        for name, tree in modules.items()
+        if name != PACKAGE
+    }
+    return [name for name in graphlib.TopologicalSorter(graph).static_order() if name in graph]
 
 
 def is_private(name):
@@ -74,7 +75,7 @@ def own_names(trees):
 
 def foreign_secrets(tree, own):
     """The private names that a file imports from another library, or reads and did not define."""
-    dotted = [name for name, _ in imports(tree) if not name.startswith(PACKAGE)]
+    dotted = [name for name in imports(tree) if not name.startswith(PACKAGE)]
     found = {part for name in dotted for part in name.split(".")}
     found |= {"_internal" for name in dotted if "internal" in name.split(".")}
     for node in ast.walk(tree):
@@ -91,9 +92,16 @@ def test_the_list_of_layers_is_the_packages_folders():
     assert sorted(LAYERS) == sorted(folders)
 
 
-def test_imports_point_up_except_in_a_few_functions():
-    found = {(path, *each) for path, tree in SOURCES.items() for each in downward(path, tree)}
-    assert found == {(path, layer, True) for path, layer in REACH_DOWN}
+def test_no_layer_imports_a_later_one():
+    found = {path: later_layers(path, tree) for path, tree in SOURCES.items()}
+    assert {p: names for p, names in found.items() if names} == {
+        path: {"*"} for path in CALL_PUBLIC_NAMES
+    }
+
+
+def test_imports_form_no_cycle():
+    order = import_order(SOURCES)
+    assert order.index("logkg_jax.stepping.engine") < order.index("logkg_jax.solving.solve")
 
 
 def test_no_private_name_of_another_library_is_used():
@@ -106,14 +114,20 @@ def test_no_private_name_of_another_library_is_used():
     ("code", "expected"),
     [
         ("from logkg_jax.space.grid import Grid", set()),
-        ("from logkg_jax.files.api import save", {("files", False)}),
-        ("if TYPE_CHECKING:\n from logkg_jax import exact", {("exact", False)}),
-        ("import logkg_jax as lk", {("*", False)}),
-        ("class A:\n def f(self):\n  import logkg_jax.cli.main", {("cli", True)}),
+        ("from logkg_jax.files.api import save", {"files"}),
+        ("if TYPE_CHECKING:\n from logkg_jax import exact", {"exact"}),
+        ("import logkg_jax as lk", {"*"}),
+        ("class A:\n def f(self):\n  import logkg_jax.cli.main", {"cli"}),
     ],
 )
-def test_a_downward_import_is_found(code, expected):
-    assert downward("logkg_jax/model/new.py", ast.parse(code)) == expected
+def test_an_import_of_a_later_layer_is_found(code, expected):
+    assert later_layers("logkg_jax/model/new.py", ast.parse(code)) == expected
+
+
+def test_a_cycle_is_found():
+    code = {"p/a.py": "from p.b import f", "p/b.py": "def f():\n from p import a"}
+    with pytest.raises(graphlib.CycleError):
+        import_order({path: ast.parse(text) for path, text in code.items()})
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from logkg_jax.cli.main import main
 from logkg_jax.cli.reports import format_table
 from logkg_jax.studies.paper import results
 
-pytestmark = pytest.mark.slow
+# The README's claim.
+AGREEMENT = 0.005 / 100
 
 
 def spy(monkeypatch, name):
@@ -32,7 +33,7 @@ def test_command_recomputes_table_3_and_figure_1(monkeypatch, capsys):
 
     [figures] = tables
     assert len(figures) == 90
-    np.testing.assert_allclose(figures.error, figures.independent, rtol=0.005)
+    np.testing.assert_allclose(figures.error, figures.independent, rtol=AGREEMENT)
     correct = figures[figures.erratum == ""]
     np.testing.assert_allclose(correct.error, correct.published, rtol=0.01)
 
@@ -41,10 +42,20 @@ def test_command_recomputes_table_3_and_figure_1(monkeypatch, capsys):
     np.testing.assert_allclose(errors.filter(like="order").dropna(), 1, atol=0.1)
 
 
+@pytest.mark.paper
+@pytest.mark.parametrize("table", [1, 2])
+def test_every_figure_of_tables_1_and_2(table):
+    figures = results.recompute(results.published(table))
+    assert len(figures) == 54
+    np.testing.assert_allclose(figures.error, figures.independent, rtol=AGREEMENT)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [1, 2])
 def test_coarse_cells_of_tables_1_and_2(monkeypatch, table):
     # A reference 32 times cheaper than the paper's is enough for the two coarsest columns.
     monkeypatch.setattr(results, "REFERENCE_DT", 0.01 / 16)
+    monkeypatch.setattr(results, "_reference", results._reference.__wrapped__)
     figures = results.published(table).query("eps == 0.05 and (dt > 0.02 or cells <= 128)")
     figures = results.recompute(figures)
     assert len(figures) == 6
