@@ -28,7 +28,7 @@ def plot(arguments: Arguments) -> Exit:
     output = arguments.output or source.with_suffix(".png")
     choice("the output's suffix", output.suffix.lower(), [*_STILLS, *_MOVIES])
     check_output(output, [source], overwrite=arguments.overwrite)
-    with claimed(as_path(output)):
+    with claimed(as_path(output), in_one_step=True):
         # Another writer may have finished since the first look.
         check_output(output, [source], overwrite=arguments.overwrite)
         _draw(arguments, result, options, output)

@@ -63,10 +63,10 @@ def save(
     """
     check_type("overwrite", overwrite, bool, "True or False")
     target, document = writable_result(path), _with_notes(result, checked_notes(notes))
-    with paths.claimed(target):
+    with paths.claimed(target, in_one_step=True) as scratch:
         if not overwrite:
             _require_replaceable(target, document.kind)
-        _replace(target, document)
+        _replace(target, document, scratch)
 
 
 def load(path: PathLike, *, lazy: bool | None = None) -> Any:
@@ -106,7 +106,7 @@ def describe(path: PathLike) -> str:
 
 def save_claimed(result: Any, path: Path, notes: dict[str, str]) -> None:
     """`save`, for a caller who has claimed `path` and may replace what is there."""
-    _replace(path, _with_notes(result, notes))
+    _replace(path, _with_notes(result, notes), paths.folder_of(path))
 
 
 def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
@@ -173,9 +173,9 @@ def _require_replaceable(path: Path, kind: str) -> None:
         raise FileExistsError(f"{path} holds a sweep that can still be continued. {advice}")
 
 
-def _replace(path: Path, document: Document) -> None:
+def _replace(path: Path, document: Document, scratch: Path) -> None:
     with naming_failure(path):
-        write(document, path, paths.folder_of(path))
+        write(document, path, scratch)
         paths.discard(path)
 
 

@@ -38,6 +38,10 @@ _OTHER_FORMATS = {
 }
 
 
+class _NoLocksError(OSError):
+    pass
+
+
 def as_path(path: PathLike, name: str = "path") -> Path:
     """The file that `path` means, through any links, so that replacing it keeps them."""
     if not isinstance(path, str | os.PathLike):
@@ -145,14 +149,26 @@ def failure_beside(path: Path) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(path: Path) -> Iterator[Path]:
+def claimed(path: Path, *, in_one_step: bool = False) -> Iterator[Path]:
     """The folder of `path`, for this caller alone. It is removed unless it has a checkpoint.
 
-    The system drops the lock when a process dies, so none is ever stale.
+    The system drops the lock when a process dies, so none is ever stale. A file system
+    without locks is refused, unless `path` is written `in_one_step`, which no other writer can
+    spoil. The folder is then the one that `path` is in.
     """
     folder = folder_of(path)
     with naming_failure(path):
-        descriptor = _acquire(path)
+        try:
+            descriptor = _acquire(path)
+        except _NoLocksError:
+            if not checkpoint_of(path).exists():
+                shutil.rmtree(folder, ignore_errors=True)
+            if not in_one_step:
+                raise
+            descriptor = None
+    if descriptor is None:
+        yield path.parent
+        return
     try:
         _remove(folder, ".*.tmp")
         yield folder
@@ -223,7 +239,7 @@ def _lock(descriptor: int, path: Path) -> None:
             f"its file system cannot lock files ({error.strerror}), so a second writer could "
             "spoil it. Write to another disk, and copy the file from there"
         )
-        raise OSError(error.errno, cause) from error
+        raise _NoLocksError(error.errno, cause) from error
     if not is_free:
         raise BlockingIOError(
             f"Another process is writing {path}. Wait for it, stop it, or choose another name."

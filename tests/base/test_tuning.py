@@ -1,5 +1,8 @@
 """The speed tricks, each against its plain form."""
 
+import functools
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -10,9 +13,7 @@ from logkg_jax.base import compiling
 from logkg_jax.base.arrays import maxima
 from logkg_jax.space.operators import derivative, laplacian
 from logkg_jax.stepping import chunks
-
-# The tricks depend on the compiler, so these tests need it as users have it.
-pytestmark = pytest.mark.slow
+from logkg_jax.sweeping import batch
 
 WEIGHTS = {"fd2": [1, -2, 1], "fd4": [-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12]}
 
@@ -62,7 +63,7 @@ def test_derivative_at_a_wall(name, tolerance):
 
 
 @rough
-def test_sweeps_find_the_root_that_the_fft_finds_for_a_stiff_complex_step():
+def test_relaxation_finds_the_root_that_the_fft_finds_for_a_stiff_complex_step():
     problem = random_problem(lk.Grid((0, 1), 40), True, lam=-2, eps=0.5)
     swept, transformed = (
         lk.solve(problem, lk.DiscreteGradient(2, lk.Newton(preconditioner=kind)), dt=0.2, steps=5)
@@ -71,9 +72,9 @@ def test_sweeps_find_the_root_that_the_fft_finds_for_a_stiff_complex_step():
     assert_close(swept.u, transformed.u, 1e-13)
 
 
-def test_stored_fields_are_unchanged_and_computed_once():
+def test_materialized_fields_are_unchanged_and_computed_once():
     def used_twice(x):
-        y = compiling.stored(x * (x + 0.125))
+        y = compiling.materialize(x * (x + 0.125))
         return y, maxima(y, -y)
 
     x = np.array([0.0, -3.0, 1e-300, np.inf, np.nan])
@@ -81,12 +82,34 @@ def test_stored_fields_are_unchanged_and_computed_once():
     assert jax.jit(used_twice).lower(x).compile().as_text().count(" add(") == 1
 
 
-def test_one_kernel_gives_the_numbers_of_single_steps():
+def programs(monkeypatch, module, name):
+    """The list that will hold XLA's optimised program for each call of a `tuned_jit`."""
+    texts, tuned = [], getattr(module, name)
+
+    def call(points, *arguments, **static):
+        texts.append(tuned(points).lower(*arguments, **static).compile().as_text())
+        return tuned(points)(*arguments, **static)
+
+    monkeypatch.setattr(module, name, lambda points: functools.partial(call, points))
+    return texts
+
+
+def steps_in_one_kernel(program):
+    """Whether the loop over steps is a single call, and not just some loop inside a step."""
+    calls = re.findall(r"= (.*) call\(.*xla_cpu_small_call", program)
+    return any(result.count("f64[64]") >= 3 and result.count("s64[]") >= 2 for result in calls)
+
+
+def test_one_kernel_gives_the_numbers_of_single_steps(monkeypatch):
     scheme, problem = lk.CNFD(), lump()
     state = scheme.init(problem, 0.1)
     for _ in range(5):
         state = scheme.step(problem, state, 0.1)
+    texts = programs(monkeypatch, chunks, "_integrate_chunk")
     assert_close(lk.solve(problem, scheme, dt=0.1, steps=5).state.u, state.u, 1e-14)
+    assert steps_in_one_kernel(texts[-1])
+    lk.solve(problem, lk.CNFD(lk.Newton(preconditioner="fft")), dt=0.1, steps=5)
+    assert not steps_in_one_kernel(texts[-1])
 
 
 def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
@@ -117,7 +140,7 @@ def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     ],
     ids=["between steps", "stopped", "failed"],
 )
-def test_legs_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
+def test_blocks_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
     monkeypatch, amplitude, options
 ):
     def run():
@@ -132,11 +155,15 @@ def test_legs_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
         np.testing.assert_allclose(ours, theirs, rtol=1e-13)
 
 
-def test_a_batch_large_enough_for_threads():
+def test_a_large_batch_is_shared_among_threads(monkeypatch):
+    texts, count = programs(monkeypatch, batch, "integrate_batch"), compiling.SMALL // 512
+    over, options = {"lam": np.linspace(-1, -0.5, count)}, {"devices": jax.devices()[:1]}
     runs = lk.sweep(
-        lump(cells=1024), lk.CNFD(), over={"lam": np.linspace(-1, -0.5, 64)}, dt=0.01, steps=3
+        lump(cells=1024), lk.CNFD(), over=over, dt=0.01, steps=3, batch_size=count, **options
     )
     assert (runs["energy_drift"] < 1e-15).all()
+    assert "xla_cpu_small_call" not in texts[0]
+    assert "outer_dimension_partitions" in texts[0]
 
 
 def test_linear_solves_leave_no_steady_drift_in_single_precision():

@@ -121,7 +121,7 @@ def test_only_one_writer_goes_ahead(path):
     assert os.listdir(path.parent) == ["run.nc"]
 
 
-def test_without_locks_every_writer_is_refused_and_nothing_is_lost(path, monkeypatch):
+def test_without_locks_only_save_writes_and_nothing_is_lost(path, monkeypatch):
     def no_locks(*_, **__):
         raise OSError(errno.ENOLCK, "No locks available")
 
@@ -133,11 +133,17 @@ def test_without_locks_every_writer_is_refused_and_nothing_is_lost(path, monkeyp
         for write in (
             lambda: solve(output=path, overwrite=True),
             lambda: lk.resume(path, **options()),
-            lambda: lump().save(path, overwrite=True),
+            lambda: solve(output=path.with_name("new_run.nc")),
         ):
             with pytest.raises(OSError, match=r"run\.nc: its file system cannot lock files"):
                 write()
         assert lk.load(path).state.step == 12
+        with pytest.raises(FileExistsError, match="unfinished run"):
+            lump().save(path)
+        saved = path.with_name("saved.nc")
+        unbroken().save(saved)
+        assert_same(lk.load(saved), unbroken())
+        saved.unlink()
     assert contents(path.parent) == before
     assert_same(lk.resume(path, **options()), unbroken())
 

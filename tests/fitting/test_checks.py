@@ -239,3 +239,12 @@ def test_strict_is_passed_on_to_the_runs():
     with pytest.warns(lk.AccuracyWarning, match="must be periodic"):
         result = fit(u, model=sloping, strict=False)
     assert result.values["lam"] == pytest.approx(-0.5, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")
+def test_a_run_that_solve_fails_for_its_drift_fails_in_a_fit_too():
+    model = problem(cells=16).replace(m2=100.0)
+    with pytest.raises(lk.SolverError, match="energy has drifted"):
+        lk.solve(model.replace(lam=-0.45), lk.Leapfrog(), dt=0.18, steps=56)
+    with pytest.raises(lk.SolverError, match=r"run from the guess.*energy has drifted"):
+        fit(data(), model=model, t=0.18 * np.arange(6, 57), dt=0.18, windows=[])

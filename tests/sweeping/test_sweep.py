@@ -1,12 +1,5 @@
 """Sweeps and batches, on one device and on four."""
 
-import contextlib
-import gc
-import importlib
-import signal
-import types
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +7,8 @@ import pytest
 import xarray as xr
 
 import logkg_jax as lk
-from cases import assert_close, compilations, lump, press_ctrl_c, rough
-from logkg_jax.sweeping import batch, packing
-from logkg_jax.sweeping.axes import Axes
-from logkg_jax.sweeping.measures import Layouts
-from logkg_jax.sweeping.members import Members
-from logkg_jax.sweeping.results import SweepResults
+from cases import assert_close, compilations, lump, rough
+from swept import EXPLICIT, one_device, peak, small_sweep
 
 OVER = {"eps": [0.1, 1e-3, 1e-6], "dt": [0.5, 0.05], "cells": [8, 24]}
 OPTIONS = {
@@ -30,7 +19,7 @@ OPTIONS = {
         "norm": lk.Record(lambda problem, state: problem.grid.integrate(abs(state.u) ** 2)),
     },
 }
-IMPLICIT, EXPLICIT = lk.CNFD(start="implicit"), lk.Leapfrog()
+IMPLICIT = lk.CNFD(start="implicit")
 
 
 def spinning():
@@ -49,19 +38,6 @@ def everything(sol):
 
 
 compiled_everything = jax.jit(everything)
-
-
-def one_device():
-    return jax.devices()[:1]
-
-
-def peak(sol):
-    return {"peak": abs(sol.u[-1]).max()}
-
-
-def small_sweep(problem=None, scheme=EXPLICIT, **options):
-    settings = {"t_final": 1, "dt": 0.1, "measure": peak, "devices": one_device(), **options}
-    return lk.sweep(lump() if problem is None else problem, scheme, **settings)
 
 
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
@@ -149,22 +125,6 @@ def test_members_of_no_steps_and_of_one():
     assert_close(runs["measure"][1], lk.solve(lump(), EXPLICIT, dt=0.1, steps=1).u[-1], 1e-14)
 
 
-def test_a_new_sweep_compiles_only_its_measure_and_does_not_keep_that():
-    def call(i):
-        def measure(sol):
-            return i * sol.u.max()
-
-        small_sweep(lump(eps=0.1 * i), over={"lam": [0, -i]}, dt=0.1 / i, measure=measure)
-        return weakref.ref(measure)
-
-    call(1)
-    with compilations() as compiled:
-        measure = call(2)
-    gc.collect()
-    assert set(compiled) <= {"jit(_outcome)"}
-    assert measure() is None
-
-
 def test_no_measure_of_a_failed_member_is_plausible():
     over = {("dt", "cells"): np.array([(0.1, 64), (0.5, 64)])}
     with pytest.raises(lk.SolverError, match=r"1 of 2 members failed.*'dt': 0.5") as caught:
@@ -178,87 +138,11 @@ def test_arrays_and_lambdas_are_labelled_by_their_place():
     assert runs["u0"].values.tolist() == ["array 0", "array 1", "lambda 2"]
 
 
-def test_a_sweep_larger_than_memory_runs_in_batches(monkeypatch):
-    over, sizes, run = {"lam": np.linspace(-1, 0, 7)}, [], batch.GroupRunner.run
-
-    def counted(runner, members, keep):
-        sizes.append(len(members))
-        return run(runner, members, keep)
-
-    monkeypatch.setattr(batch.GroupRunner, "run", counted)
-    monkeypatch.setattr(packing, "available_memory", lambda: 200_000)
-    runs = small_sweep(over=over)
-    assert sizes == [2, 2, 2, 1]
-    for lam, found in zip(over["lam"], runs["peak"], strict=True):
-        alone = lk.solve(lump(lam=lam), EXPLICIT, t_final=1, dt=0.1)
-        assert_close(found, peak(alone)["peak"], 1e-13)
-
-
-def packed(members, mesh):
-    outputs = {"saveat": None, "record": None, "stop_when": None}
-    layouts = Layouts(members, EXPLICIT, None, **outputs, dtype=np.dtype(float), strict=True)
-    return packing.pack(members, layouts, mesh, "auto", None, np.arange(members.axes.size))
-
-
-@pytest.mark.parametrize(
-    ("platform", "steps", "tiled"),
-    [("gpu", 10**6, [True]), ("cpu", 10**6, [False, False]), ("cpu", 10, [True])],
-)
-def test_the_default_strategy_suits_the_device(platform, steps, tiled):
-    timing = {"t_final": 1, "dt": None, "steps": steps}
-    members = Members(lump(), Axes.parse({"cells": [64, 4096]}), timing)
-    mesh = types.SimpleNamespace(devices=[types.SimpleNamespace(platform=platform)], size=1)
-    groups = packed(members, mesh)
-    assert [group.is_tiled for group in groups] == tiled
-
-
 def test_a_member_that_cannot_be_built_is_reported():
     with pytest.warns(UserWarning, match="1 of the 2 members .* eps must be zero or positive"):
         runs = small_sweep(lump, over={"eps": [-1, 0.1]})
     assert runs["status"].values.tolist() == ["invalid_input", "ok"]
     assert np.isnan(runs["peak"]).values.tolist() == [True, False]
-
-
-def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
-    @contextlib.contextmanager
-    def pressing_ctrl_c(*_):
-        yield lambda done, note="": done == 4 and press_ctrl_c()
-
-    options = {"over": {"lam": np.linspace(-1, 0, 7)}, "batch_size": 2}
-    whole = small_sweep(progress=True, **options)
-    assert "7/7" in capsys.readouterr().err
-    module = importlib.import_module("logkg_jax.sweeping.sweep")
-    monkeypatch.setattr(module, "progress_bar", pressing_ctrl_c)
-    with pytest.raises(lk.Interrupted, match=r"4 of 7.*last_unfinished") as caught:
-        small_sweep(**options)
-    partial = lk.last_unfinished()
-    assert partial is caught.value.solution
-    assert partial.isel(lam=slice(4)).equals(whole.isel(lam=slice(4)))
-    assert (partial["status"][4:] == "pending").all()
-    assert np.isnan(partial["peak"][4:]).all()
-
-
-def test_a_second_ctrl_c_does_not_discard_the_finished_members(monkeypatch):
-    gather = SweepResults.dataset
-
-    def interrupted(ledger):
-        signal.raise_signal(signal.SIGINT)
-        return gather(ledger)
-
-    bar = contextlib.nullcontext(
-        lambda done, note="": done == 2 and signal.raise_signal(signal.SIGINT)
-    )
-    module = importlib.import_module("logkg_jax.sweeping.sweep")
-    monkeypatch.setattr(module, "progress_bar", lambda *_: bar)
-    monkeypatch.setattr(SweepResults, "dataset", interrupted)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt) as caught:
-            small_sweep(over={"lam": np.linspace(-1, 0, 4)}, batch_size=2)
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert caught.type is lk.Interrupted
-    assert lk.last_unfinished()["status"].values.tolist() == ["ok", "ok", "pending", "pending"]
 
 
 def test_with_no_measure_the_frames_and_records_are_those_of_solve():

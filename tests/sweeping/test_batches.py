@@ -1,0 +1,175 @@
+"""How a sweep goes about its work: batches, compilations, progress and Ctrl-C."""
+
+import contextlib
+import errno
+import gc
+import signal
+import types
+import weakref
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import logkg_jax as lk
+from cases import assert_close, compilations, lump, press_ctrl_c
+from logkg_jax.base.devices import device_mesh
+from logkg_jax.stepping import chunks
+from logkg_jax.sweeping import batch, output, packing
+from logkg_jax.sweeping import sweep as sweep_module
+from logkg_jax.sweeping.axes import Axes
+from logkg_jax.sweeping.measures import Layouts
+from logkg_jax.sweeping.members import Members
+from logkg_jax.sweeping.results import SweepResults
+from swept import EXPLICIT, one_device, peak, small_sweep
+
+
+def test_a_new_sweep_compiles_nothing_and_does_not_keep_its_measure():
+    def call(i):
+        def measure(sol):
+            return i * sol.u.max()
+
+        small_sweep(lump(eps=0.1 * i), over={"lam": [0, -i]}, dt=0.1 / i, measure=measure)
+        return weakref.ref(measure)
+
+    call(1)
+    with compilations() as compiled:
+        measure = call(2)
+    gc.collect()
+    assert compiled == []
+    assert measure() is None
+
+
+def test_one_measure_is_compiled_for_all_numbers_of_steps_and_is_never_stale():
+    scale = 1.0
+
+    def measure(sol):
+        return scale * jnp.cos(sol.t[-1]) + len(sol.t) * sol.stats["steps"]
+
+    def call(steps):
+        runs = small_sweep(over={"steps": steps}, t_final=None, measure=measure)
+        assert_close(runs["measure"], scale * np.cos(0.1 * steps) + 2 * steps, 1e-15)
+
+    with compilations() as first:
+        call(np.arange(20, 25))
+    scale = 3.0
+    with compilations() as later:
+        call(np.arange(30, 35))
+    assert (first.count("jit(_outcomes)"), later) == (1, [])
+
+
+def test_a_sweep_larger_than_memory_runs_in_batches(monkeypatch):
+    over, sizes, run = {"lam": np.linspace(-1, 0, 7)}, [], batch.GroupRunner.run
+
+    def counted(runner, members, keep):
+        sizes.append(len(members))
+        return run(runner, members, keep)
+
+    monkeypatch.setattr(batch.GroupRunner, "run", counted)
+    monkeypatch.setattr(packing, "available_memory", lambda: 200_000)
+    runs = small_sweep(over=over)
+    assert sizes == [2, 2, 2, 1]
+    for lam, found in zip(over["lam"], runs["peak"], strict=True):
+        alone = lk.solve(lump(lam=lam), EXPLICIT, t_final=1, dt=0.1)
+        assert_close(found, peak(alone)["peak"], 1e-13)
+
+
+def packed(members, mesh):
+    outputs = {"saveat": None, "record": None, "stop_when": None}
+    layouts = Layouts(members, EXPLICIT, None, **outputs, dtype=np.dtype(float), strict=True)
+    return packing.pack(members, layouts, mesh, "auto", None, np.arange(members.axes.size))
+
+
+@pytest.mark.parametrize(
+    ("platform", "steps", "tiled"),
+    [("gpu", 10**6, [True]), ("cpu", 10**6, [False, False]), ("cpu", 10, [True])],
+)
+def test_the_default_strategy_suits_the_device(platform, steps, tiled):
+    timing = {"t_final": 1, "dt": None, "steps": steps}
+    members = Members(lump(), Axes.parse({"cells": [64, 4096]}), timing)
+    mesh = types.SimpleNamespace(devices=[types.SimpleNamespace(platform=platform)], size=1)
+    groups = packed(members, mesh)
+    assert [group.is_tiled for group in groups] == tiled
+
+
+@pytest.mark.parametrize(("steps", "most"), [(100, 200), (10**6, 32)])
+def test_a_long_sweep_has_small_batches(steps, most):
+    timing = {"t_final": None, "dt": 0.01, "steps": steps}
+    members = Members(lump(cells=256), Axes.parse({"lam": np.linspace(-1, 0, 200)}), timing)
+    [group] = packed(members, device_mesh(one_device()))
+    assert most / 2 < group.size <= most
+
+
+def test_the_bar_counts_the_members_that_are_finished_and_saved(monkeypatch, tmp_path):
+    path, shown = tmp_path / "runs.nc", []
+
+    def show(done, note):
+        saved = xr.load_dataset(path)["status"] != "pending"
+        shown.append((done, int(saved.sum()), note))
+
+    monkeypatch.setattr(packing, "_FULL_SPEED_ON_CPU", 128)
+    monkeypatch.setattr(packing, "_BATCH_STEPS", 1)
+    monkeypatch.setattr(output, "_WORK_PER_WRITE", 0)
+    monkeypatch.setattr(chunks, "_FIRST_WORK", 0)
+    monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(sweep_module, "progress_bar", lambda *_: contextlib.nullcontext(show))
+    small_sweep(over={"lam": np.linspace(-1, 0, 4)}, t_final=0.2, output=path)
+    halfway = "a batch of 2 at 50%"
+    assert shown == [(0, 0, halfway), (2, 2, ""), (2, 2, halfway), (4, 4, "")]
+
+
+def test_a_full_disk_loses_no_finished_member(monkeypatch, tmp_path):
+    def fill_the_disk(*_):
+        monkeypatch.setattr(output, "write", refuse)
+        return contextlib.nullcontext(lambda done, note: None)
+
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    options = {"over": {"lam": [-1, -0.5]}}
+    expected = small_sweep(**options)
+    monkeypatch.setattr(sweep_module, "progress_bar", fill_the_disk)
+    with pytest.raises(OSError, match=r"(?s)runs\.nc: No space.*2 of 2 members.*last_unfinished"):
+        small_sweep(output=tmp_path / "runs.nc", **options)
+    assert lk.last_unfinished().equals(expected)
+
+
+def test_ctrl_c_keeps_the_finished_members(monkeypatch, capsys):
+    @contextlib.contextmanager
+    def pressing_ctrl_c(*_):
+        yield lambda done, note="": done == 4 and press_ctrl_c()
+
+    options = {"over": {"lam": np.linspace(-1, 0, 7)}, "batch_size": 2}
+    whole = small_sweep(progress=True, **options)
+    assert "7/7" in capsys.readouterr().err
+    monkeypatch.setattr(sweep_module, "progress_bar", pressing_ctrl_c)
+    with pytest.raises(lk.Interrupted, match=r"4 of 7.*last_unfinished") as caught:
+        small_sweep(**options)
+    partial = lk.last_unfinished()
+    assert partial is caught.value.solution
+    assert partial.isel(lam=slice(4)).equals(whole.isel(lam=slice(4)))
+    assert (partial["status"][4:] == "pending").all()
+    assert np.isnan(partial["peak"][4:]).all()
+
+
+def test_a_second_ctrl_c_does_not_discard_the_finished_members(monkeypatch):
+    gather = SweepResults.dataset
+
+    def interrupted(results):
+        signal.raise_signal(signal.SIGINT)
+        return gather(results)
+
+    bar = contextlib.nullcontext(
+        lambda done, note="": done == 2 and signal.raise_signal(signal.SIGINT)
+    )
+    monkeypatch.setattr(sweep_module, "progress_bar", lambda *_: bar)
+    monkeypatch.setattr(SweepResults, "dataset", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            small_sweep(over={"lam": np.linspace(-1, 0, 4)}, batch_size=2)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert caught.type is lk.Interrupted
+    assert lk.last_unfinished()["status"].values.tolist() == ["ok", "ok", "pending", "pending"]
