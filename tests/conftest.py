@@ -19,3 +19,21 @@ def _room_to_compile():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.nc"
+
+
+@pytest.fixture
+def no_trial(monkeypatch):
+    """The trial opening starts a process, which sound files can do without."""
+    monkeypatch.setattr("logkg_jax.files.reading._try_out", lambda *_: None)
+
+
+@pytest.fixture
+def short_chunks(monkeypatch):
+    """Every chunk is one step."""
+    monkeypatch.setattr("logkg_jax.stepping.chunks._FIRST_WORK", 0)
+    monkeypatch.setattr("logkg_jax.stepping.chunks._CHUNK_SECONDS", 0)

@@ -11,8 +11,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import lump, press_ctrl_c
-from logkg_jax.files import reading
-from logkg_jax.stepping import chunks, run
+from logkg_jax.stepping import run
 
 SCHEME = lk.Leapfrog()
 
@@ -44,19 +43,6 @@ def assert_same(actual, expected):
         np.testing.assert_array_equal(found, wanted, jax.tree_util.keystr(path), strict=True)
 
 
-@pytest.fixture
-def no_trial(monkeypatch):
-    """The trial opening starts a process, which sound files can do without."""
-    monkeypatch.setattr(reading, "_try_out", lambda *_: None)
-
-
-@pytest.fixture
-def short_chunks(monkeypatch):
-    """Every chunk is one step."""
-    monkeypatch.setattr(chunks, "_FIRST_WORK", 0)
-    monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
-
-
 @contextlib.contextmanager
 def ended_after(count, end=press_ctrl_c, module=run):
     """Call `end` when progress is shown for the `count`-th time."""
@@ -65,3 +51,9 @@ def ended_after(count, end=press_ctrl_c, module=run):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "progress_bar", lambda *_: bar)
         yield
+
+
+def interrupt(path, after=12, **changes):
+    with ended_after(after), pytest.raises(lk.Interrupted, match=r"resume\(") as caught:
+        solve(output=path, **changes)
+    return caught.value.solution

@@ -1,4 +1,7 @@
-"""Checks that turn users' arguments into numbers, or say what is wrong with them."""
+"""Checks that turn users' arguments into numbers, or say what is wrong with them.
+
+What a container marks as missing, by a mask or a fill value, becomes NaN.
+"""
 
 import operator
 import reprlib
@@ -11,6 +14,18 @@ import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.errors import refuse, suggestion
+
+# NetCDF leaves these where nothing was written, unless a variable declares its own fill value.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 2**16 - 1,
+    "i4": -(2**31) + 1,
+    "u4": 2**32 - 1,
+    "i8": -(2**63) + 2,
+    "u8": 2**64 - 2,
+}
+_FLOAT_FILL = 9.969209968386869e36
+_CODING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 def must_be(name: str, requirement: str, value: Any) -> str:
@@ -138,19 +153,6 @@ def refuse_unmet(requirements: Iterable[Requirement], strict: bool) -> None:
     unmet = (each for each in requirements if not is_traced(each.holds) and not each.holds)
     if first := next(unmet, None):
         refuse(first.complaint(), strict)
-
-
-# NetCDF leaves these where nothing was written, unless a variable declares its own fill value.
-_DEFAULT_FILLS = {
-    "i2": -32767,
-    "u2": 2**16 - 1,
-    "i4": -(2**31) + 1,
-    "u4": 2**32 - 1,
-    "i8": -(2**63) + 2,
-    "u8": 2**64 - 2,
-}
-_FLOAT_FILL = 9.969209968386869e36
-_CODING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 def is_from(library: str, value: Any, *classes: str) -> bool:

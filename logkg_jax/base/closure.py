@@ -22,6 +22,12 @@ from jax.sharding import Mesh
 
 from logkg_jax.base.arrays import is_traced
 
+_JAX = Path(jax.__file__).parent
+_PLAIN = (type(None), int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
+# Functions that add nothing to the steps beside them: the source of a reduction's own program,
+# a choice of what to store, and this package's rules, which differentiate the equation just solved.
+_REDUNDANT = {("reduce", "computation"), ("remat2", "policy"), ("with_derivative", "rule")}
+
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
@@ -135,13 +141,6 @@ def _with_literals_as_arguments(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     ]
     results = [next(unused) if is_number(x) else x for x in jaxpr.outvars]
     return jaxpr.replace(invars=[*jaxpr.invars, *names], eqns=steps, outvars=results), values
-
-
-_JAX = Path(jax.__file__).parent
-_PLAIN = (type(None), int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum)
-# Functions that add nothing to the steps beside them: the source of a reduction's own program,
-# a choice of what to store, and this package's rules, which differentiate the equation just solved.
-_REDUNDANT = {("reduce", "computation"), ("remat2", "policy"), ("with_derivative", "rule")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,6 +16,12 @@ from logkg_jax.base.arguments import must_be
 AXIS = "devices"
 _SECONDS_BETWEEN_MEETINGS = 20
 
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For each version: its folder, the file with the limit, and the entry of memory.stat with the
+# memory that cannot be reclaimed.
+_CGROUP_V2 = ("", "memory.max", "anon")
+_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "total_rss")
+
 
 def device_mesh(devices: Sequence[Any] | None) -> Mesh:
     """A one-dimensional mesh of these devices, or of all that JAX has."""
@@ -71,13 +77,6 @@ class Hosts:
             is_done = bool(np.all(multihost_utils.process_allgather(np.bool_(is_done))))
         self._due = time.monotonic() + _SECONDS_BETWEEN_MEETINGS
         return is_done
-
-
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# For each version: its folder, the file with the limit, and the entry of memory.stat with the
-# memory that cannot be reclaimed.
-_CGROUP_V2 = ("", "memory.max", "anon")
-_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "total_rss")
 
 
 def available_memory() -> int:

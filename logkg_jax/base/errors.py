@@ -8,6 +8,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+_latest: Any = None
+
 
 class AccuracyWarning(UserWarning):
     """The run can go ahead, but its result may be much less accurate than it looks."""
@@ -32,16 +34,12 @@ def refuse(message: str, strict: bool) -> None:
     warn(message)
 
 
-_latest: Any = None
-
-
 def last_unfinished() -> Any:
     """The work of the latest `Interrupted` or `SolverError` that carried any, or else `None`.
 
-    A sweep that cannot write its file leaves its finished members here too.
-
     That is a run's `Solution`, a sweep's dataset or a `FitResult`. In a notebook, where the
-    exception has no name, call this in the next cell.
+    exception has no name, call this in the next cell. A sweep that cannot write its file leaves
+    its finished members here too.
     """
     return _latest
 

@@ -12,6 +12,9 @@ import numpy as np
 import logkg_jax
 from logkg_jax.base.arrays import is_traced
 
+# On an HTML element, these keep MathJax 2 and 3 from reading its dollar signs as mathematics.
+NO_MATH_CLASSES = "tex2jax_ignore mathjax_ignore"
+
 
 class Result:
     """Something that `save` can write and `plot` can draw.
@@ -60,10 +63,6 @@ def attach_notes(result: Any, notes: dict[str, str]) -> None:
         object.__setattr__(result, "_notes", notes)
     else:
         result.encoding["logkg_notes"] = notes
-
-
-# On an HTML element, these keep MathJax 2 and 3 from reading its dollar signs as mathematics.
-NO_MATH_CLASSES = "tex2jax_ignore mathjax_ignore"
 
 
 def constructor_repr(value: Any) -> str:

@@ -152,7 +152,7 @@ def time_axes(document: Document) -> list[str]:
 
 
 def schedule_settings(when: SaveAt) -> dict[str, Any]:
-    """One stream's times. Their type sets how near to a step they must be to count as on it."""
+    """One output's times. Their type sets how near to a step they must be to count as on it."""
     if when.ts is None:
         return {"every": when.every}
     return {"ts": when.ts.tolist(), "type": "float32" if when.slack > tolerance() else "float64"}

@@ -77,8 +77,8 @@ def convergence(
     variable = _VARIABLES[name]
     _check_options(options)
     columns = {norm + suffix for norm in Norms._fields for suffix in ("", "_order")}
-    for taken in {*axes.names} & (columns | ({variable} - refined.keys())):
-        raise ValueError(f"over's {taken!r} needs another name: the table uses that one.")
+    if taken := {*axes.names} & (columns | ({variable} - refined.keys())):
+        raise ValueError(f"over's {min(taken)!r} needs another name: the table uses that one.")
 
     if isinstance(reference, Mapping):
         _check_is_finer(reference, refined, name)
@@ -107,17 +107,17 @@ def convergence(
 
 def _check_options(options: dict[str, Any]) -> None:
     """Before the fine run, which may be long."""
-    for unwanted in options.keys() & {"saveat", "record", "measure", "stop_when"}:
-        raise TypeError(f"convergence compares the final fields, and takes no {unwanted}.")
-    for unwanted in options.keys() & {"output", "overwrite", "notes"}:
-        raise TypeError(f"convergence takes no {unwanted}. Save its result with save(path).")
+    if unwanted := options.keys() & {"saveat", "record", "measure", "stop_when"}:
+        raise TypeError(f"convergence compares the final fields, and takes no {min(unwanted)}.")
+    if unwanted := options.keys() & {"output", "overwrite", "notes"}:
+        raise TypeError(f"convergence takes no {min(unwanted)}. Save its result with save(path).")
     for keyword in options:
         choice("each keyword", keyword, _OPTIONS)
 
 
 def _check_is_finer(reference: Mapping[str, Any], refined: dict[str, list[Any]], name: str) -> None:
-    for missing in refined.keys() - reference.keys():
-        raise ValueError(f"reference must give a fine value of {missing}, which over refines.")
+    if missing := refined.keys() - reference.keys():
+        raise ValueError(f"reference must give a fine value of {min(missing)}, which over refines.")
     sign, fine = 1 if name in ("cells", "steps") else -1, numbers(name, reference[name], real=True)
     for value in refined[name]:
         if not np.any(sign * (fine - numbers(name, value, real=True)) > 0):

@@ -11,7 +11,6 @@ from PIL import Image
 
 import logkg_jax as lk
 from cases import press_ctrl_c
-from filed import no_trial  # noqa: F401
 from logkg_jax.cli.main import main
 from logkg_jax.cli.runfile.problem import STATES
 from logkg_jax.cli.runfile.records import MEASURES, QUANTITIES

@@ -7,7 +7,6 @@ from pathlib import Path
 import jax.numpy as jnp
 import pytest
 
-from filed import no_trial  # noqa: F401
 from logkg_jax.cli.main import main
 
 FIXTURES = Path(__file__).parents[1] / "format_1"

@@ -12,7 +12,6 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import press_ctrl_c
-from filed import no_trial  # noqa: F401
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
 from logkg_jax.sweeping.results import SweepResults

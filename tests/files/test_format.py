@@ -11,7 +11,7 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import assert_close
-from filed import no_trial, options, unbroken  # noqa: F401
+from filed import options, unbroken
 from logkg_jax.files.api import describe, load, read_notes, save
 from logkg_jax.files.problems import scheme_settings
 

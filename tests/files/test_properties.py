@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import logkg_jax as lk
-from filed import assert_same, no_trial  # noqa: F401
+from filed import assert_same
 from tabulated import assert_holds
 
 pytestmark = pytest.mark.usefixtures("no_trial")

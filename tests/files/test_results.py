@@ -18,7 +18,7 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import lump
-from filed import assert_same, no_trial, options, solve, unbroken  # noqa: F401
+from filed import assert_same, options, solve, unbroken
 from logkg_jax.base import reading
 from logkg_jax.files import writing
 from logkg_jax.files.api import UnreadableFile, describe, load, read_notes, save

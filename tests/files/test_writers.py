@@ -18,15 +18,7 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import lump
-from filed import (  # noqa: F401
-    assert_same,
-    ended_after,
-    no_trial,
-    options,
-    short_chunks,
-    solve,
-    unbroken,
-)
+from filed import assert_same, ended_after, interrupt, options, solve, unbroken
 from logkg_jax.base import devices
 from logkg_jax.files import journal
 
@@ -37,18 +29,8 @@ pytestmark = [
 ]
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.nc"
-
-
 def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
-
-
-def interrupt(path, **changes):
-    with ended_after(12), pytest.raises(lk.Interrupted):
-        solve(output=path, **changes)
 
 
 def test_save_replaces_its_own_kind_and_an_empty_file(path):

@@ -15,16 +15,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import compilations, lump
-from filed import (  # noqa: F401
-    SCHEME,
-    assert_same,
-    ended_after,
-    no_trial,
-    options,
-    short_chunks,
-    solve,
-    unbroken,
-)
+from filed import assert_same, ended_after, interrupt, options, solve, unbroken
 from logkg_jax.files import paths, solutions
 from logkg_jax.files.api import (
     UnfinishedWarning,
@@ -39,17 +30,6 @@ from logkg_jax.files.writing import write
 from logkg_jax.stepping import run
 
 pytestmark = pytest.mark.usefixtures("no_trial", "short_chunks")
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.nc"
-
-
-def interrupt(path, after=12, **changes):
-    with ended_after(after), pytest.raises(lk.Interrupted, match=r"resume\(") as caught:
-        solve(output=path, **changes)
-    return caught.value.solution
 
 
 def test_output_changes_nothing_and_compiles_nothing(path, capsys):

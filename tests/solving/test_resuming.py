@@ -11,16 +11,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import assert_close, lump
-from filed import (  # noqa: F401
-    SCHEME,
-    assert_same,
-    ended_after,
-    no_trial,
-    options,
-    short_chunks,
-    solve,
-    unbroken,
-)
+from filed import SCHEME, assert_same, ended_after, options, solve, unbroken
 from logkg_jax.files import paths
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
@@ -29,11 +20,6 @@ pytestmark = [
     pytest.mark.usefixtures("no_trial", "short_chunks"),
     pytest.mark.filterwarnings("ignore::logkg_jax.UnfinishedWarning"),
 ]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.nc"
 
 
 def interrupted(call, *arguments, after=12, **keywords):

@@ -15,7 +15,6 @@ import xarray as xr
 import logkg_jax as lk
 from cases import assert_close, compilations, lump, press_ctrl_c
 from logkg_jax.base.devices import device_mesh
-from logkg_jax.stepping import chunks
 from logkg_jax.sweeping import batch, output, packing
 from logkg_jax.sweeping import sweep as sweep_module
 from logkg_jax.sweeping.axes import Axes
@@ -101,6 +100,7 @@ def test_a_long_sweep_has_small_batches(steps, most):
     assert most / 2 < group.size <= most
 
 
+@pytest.mark.usefixtures("short_chunks")
 def test_the_bar_counts_the_members_that_are_finished_and_saved(monkeypatch, tmp_path):
     path, shown = tmp_path / "runs.nc", []
 
@@ -111,8 +111,6 @@ def test_the_bar_counts_the_members_that_are_finished_and_saved(monkeypatch, tmp
     monkeypatch.setattr(packing, "_FULL_SPEED_ON_CPU", 128)
     monkeypatch.setattr(packing, "_BATCH_STEPS", 1)
     monkeypatch.setattr(output, "_WORK_PER_WRITE", 0)
-    monkeypatch.setattr(chunks, "_FIRST_WORK", 0)
-    monkeypatch.setattr(chunks, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(sweep_module, "progress_bar", lambda *_: contextlib.nullcontext(show))
     small_sweep(over={"lam": np.linspace(-1, 0, 4)}, t_final=0.2, output=path)
     halfway = "a batch of 2 at 50%"

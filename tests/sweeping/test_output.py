@@ -11,7 +11,7 @@ import xarray as xr
 
 import logkg_jax as lk
 from cases import lump
-from filed import SCHEME, ended_after, no_trial  # noqa: F401
+from filed import SCHEME, ended_after
 from logkg_jax.files.api import describe, load, read_notes, save
 from logkg_jax.files.reading import read
 from logkg_jax.files.writing import write
