@@ -1,7 +1,7 @@
 """The rows below the header, whether they come from text or from a sheet.
 
-pandas splits them. It neither tells a row's line nor minds a short row or a stray quotation mark,
-so each line is checked first.
+pandas splits them into cells. It neither tells a row's line nor minds a short row or a stray
+quotation mark, so each line is checked first.
 """
 
 import csv
@@ -43,7 +43,7 @@ from logkg_jax.tables.traces import (
 )
 
 # Text takes ten times the memory of its numbers, so it is converted in batches.
-_BATCH_CELLS = 1_000_000
+_BATCH_CELLS = 100_000
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBERED_LABEL = re.compile(r'\s*"?#\d')
 
@@ -112,18 +112,7 @@ def _read_body(header: Header, lines: Iterator[Line], parser: NumberParser, ragg
     # A StringIO would take four bytes for each character.
     with io.TextIOWrapper(io.BytesIO(), "utf-8", newline="") as stream:
         numbers = _write_rows(stream, header, lines, ragged)
-        stream.seek(0)
-        # As text, since only the whole file tells what 1,234 means.
-        for frame in pd.read_csv(
-            stream,
-            sep=header.separator,
-            names=range(len(header.columns)),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            chunksize=1 + _BATCH_CELLS // len(header.columns),
-        ):
-            cells, rows = frame.to_numpy(), numbers[frame.index]
+        for cells, rows in _read_cells(stream, header, numbers):
             _check_stray_numbers(cells, rows, header.columns)
             batches.append(_parsed(cells[:, numeric], rows, columns, parser))
             hashes.append(np.vectorize(lambda c: hash(c.strip()), [np.int64])(cells[:, unknown]))
@@ -143,10 +132,10 @@ def _read_body(header: Header, lines: Iterator[Line], parser: NumberParser, ragg
 
 
 def _write_rows(stream: IO[str], header: Header, lines: Iterator[Line], ragged: bool) -> np.ndarray:
-    """Write the rows as strict CSV, with one cell for each column. Returns their line numbers."""
+    """Write a cell and a separator for each row and column. Returns the rows' line numbers."""
     width, separator = len(header.columns), header.separator
     has_labels = header.columns[0].role == UNKNOWN and header.columns[0].heading
-    writer = csv.writer(stream, delimiter=separator, lineterminator="\n")
+    writer = csv.writer(stream, delimiter=separator, lineterminator="")
     numbers, comments_checked, cell_count = [], 0, 0
     for line in lines:
         if line.text == header.line.text:
@@ -164,14 +153,39 @@ def _write_rows(stream: IO[str], header: Header, lines: Iterator[Line], ragged: 
         text = " ".join(line.text.split()) if separator == SPACES else line.text
         count = text.count(separator) + 1
         if text and count == width and '"' not in text and "#" not in text:
-            stream.write(text + "\n")
+            stream.write(text)
         else:
-            count = len(cells := line.split(separator, lines))
+            cells = line.split(separator, lines)
+            count = len(cells)
             writer.writerow(_resized(cells, header, line.number, ragged))
+        stream.write(separator)
         cell_count += max(count, width)
         check_limit(errors.MAX_CELLS, cell_count, "cells")
         numbers.append(line.number)
     return np.array(numbers, int)
+
+
+def _read_cells(
+    stream: IO[str], header: Header, lines: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """What `_write_rows` wrote, in batches of shape (rows, columns), each with its lines.
+
+    The cells stay text, since only the whole file tells what 1,234 means. They are read as one
+    long column, since pandas would take minutes over a frame with thousands.
+    """
+    width = len(header.columns)
+    stream.seek(0)
+    for frame in pd.read_csv(
+        stream,
+        lineterminator=header.separator,
+        sep="\x1f",  # No table has this control code.
+        names=["cell"],
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        chunksize=width * (1 + _BATCH_CELLS // width),
+    ):
+        yield frame.to_numpy().reshape(-1, width), lines[frame.index[::width] // width]
 
 
 def _resized(cells: list[str], header: Header, number: int, ragged: bool) -> list[str]:
