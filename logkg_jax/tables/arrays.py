@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from logkg_jax.base.arguments import with_gaps
-from logkg_jax.base.reading import NumpyFile, is_damaged, parsing
+from logkg_jax.base.reading import FormatError, NumpyFile, is_damaged, parsing
 from logkg_jax.tables import errors
 from logkg_jax.tables.columns import (
     AXES,
@@ -35,12 +35,11 @@ def read_npz(data: bytes, renames: Renames, timing: Timing) -> Traces:
     named = list(zip(dict.fromkeys(file.names), columns, strict=True))
     arrays = {c.role: _numeric(k, file.read(k, max_bytes=limit)) for k, c in named if c.is_used}
     shape = arrays["u" if "u" in arrays else "real"].shape
-    others = {}
-    for index, (key, column) in enumerate(named):
-        if column.role == UNKNOWN and len(shape) == 1:
-            other_shape, dtype = file.header(key)
-            if other_shape == shape and not dtype.hasobject:
-                others[index] = file.read(key, max_bytes=limit)
+    others = {
+        index: file.read(key, max_bytes=limit)
+        for index, (key, column) in enumerate(named)
+        if column.role == UNKNOWN and len(shape) == 1 and _is_column(file, key, shape)
+    }
     t, x = arrays.setdefault("t", np.arange(float(shape[0] if shape else 1))), arrays["x"]
     timing.check_column(t)
     check_one_run(columns, others, arrays, None)
@@ -90,6 +89,15 @@ def read_netcdf(data: bytes, renames: Renames, timing: Timing) -> Traces:
         }
         check_one_run(columns, others, {role: v.values for role, v in variables.items()}, None)
         return _by_dimensions(variables, timing)
+
+
+def _is_column(file: NumpyFile, key: str, shape: tuple[int, ...]) -> bool:
+    """Whether an array has this shape, and can be read without unpickling."""
+    try:
+        own_shape, dtype = file.header(key)
+    except FormatError:
+        return False
+    return own_shape == shape and not dtype.hasobject
 
 
 def _decoded(key: str, stored: "xr.Variable") -> "xr.Variable":

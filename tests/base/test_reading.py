@@ -37,8 +37,12 @@ def test_another_code_page_garbles_only_words(title, encoding):
     assert decode_text(f"{title}\nt,x,u\n0,0,1\n".encode(encoding)).endswith("\nt,x,u\n0,0,1\n")
 
 
-def test_the_end_mark_of_dos_is_dropped_and_binary_data_is_no_text():
-    assert decode_text(b"t,x,u\r\n\x1a") == "t,x,u\n"
+@pytest.mark.parametrize("encoding", UNICODE)
+def test_the_end_mark_of_dos_is_dropped(encoding):
+    assert decode_text("t,x,u\r\n0,0,1\r\n\x1a".encode(encoding)) == "t,x,u\n0,0,1\n"
+
+
+def test_binary_data_is_no_text():
     assert decode_text(np.arange(9.0).tobytes()) is None
 
 

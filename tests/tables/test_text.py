@@ -79,6 +79,7 @@ WRITTEN = {
     "index and spaces": LONG.to_csv(sep=" "),
     "shuffled": LONG.sample(frac=1, random_state=0)[["u", "x", "t"]].to_csv(),
     "other columns": LONG.assign(probe="A", v=1.5).to_csv(),
+    "a column that is only like sigma": LONG.assign(signal=1.5).to_csv(),
     "pivot with levels": LONG.pivot(index="t", columns="x").to_csv(),
     "pivot with index": WIDE.reset_index().to_csv(),
     "pivot in German": WIDE.to_csv(sep=";", decimal=","),
@@ -154,6 +155,23 @@ def test_two_dimensions(read, text):
 )
 def test_spellings_of_numbers(read, cell, value):
     assert read(f"t;x;u\n0;0;{cell}\n").u.item() == value
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.25e}"])
+def test_numbers_are_read_to_the_last_bit(read, form):
+    u = [-0.0, 5e-324, 2.2250738585072011e-308, *np.random.default_rng(0).normal(size=200).tolist()]
+    text = "t,x=1\n" + "".join(f"{i},{form.format(value)}\n" for i, value in enumerate(u))
+    assert read(text).u.tobytes() == np.array(u).tobytes()
+
+
+@pytest.mark.parametrize("separator", ",;|\t ")
+def test_rows_keep_their_cells_and_lines_across_batches(read, monkeypatch, separator):
+    monkeypatch.setattr(body, "_BATCH_CELLS", 4)
+    rows = ["t,x=1,note", '0,5,"a,b"', "# a comment", '1,"",c', "", '2,7,d"e', "3,8,f # a remark"]
+    text = "\n".join(rows).replace(",", separator)
+    assert_holds(read(text), [0, 1, 2, 3], [1], [[5], [nan], [7], [8]])
+    with pytest.raises(ValueError, match="line 7: 'True' in column 'x=1' is not a number"):
+        read(text.replace("8", "True"))
 
 
 def test_keywords(read):
