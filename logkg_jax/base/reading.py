@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 
 NPY_SIGNATURE = b"\x93NUMPY"
 
+_UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 # Windows' code pages agree on digits and separators, so one serves for all and garbles only words.
 # Offered several, chardet mistakes short Western texts for others.
-_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_CODE_PAGE = "cp1252"
 _NUMPY = "a NumPy file of numbers"
 _PATIENCE_SECONDS = 10
 
@@ -65,19 +66,25 @@ def parsing(kind: str) -> Iterator[None]:
         raise FormatError(f"it is truncated, damaged or not {kind} ({detail}).") from error
 
 
-def decode_text(data: bytes) -> str | None:
+def decode_text(data: bytes, *, unicode_only: bool = False) -> str | None:
     """The text in `data`, with `\\n` for every line ending, or `None` if it is no text.
 
-    Bytes that make no character become U+FFFD.
+    Bytes that make no character become U+FFFD. Where words must not be garbled, ask for
+    `unicode_only`: one stray byte would otherwise make the whole text a code page's.
     """
     import chardet
 
     # DOS ends a text with Ctrl-Z, which makes a short one look binary.
     sample = data.rstrip(b"\x1a")
-    found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=max(len(sample), 1))
+    found = chardet.detect(
+        sample,
+        include_encodings=_UNICODE if unicode_only else [*_UNICODE, _CODE_PAGE],
+        no_match_encoding="utf-8",
+        max_bytes=max(len(sample), 1),
+    )
     if found["encoding"] is None:
         return None
-    text = data.decode(found["encoding"], errors="replace").rstrip("\x1a")
+    text = data.decode(found["encoding"], errors="replace").removeprefix("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

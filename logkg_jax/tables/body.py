@@ -1,18 +1,15 @@
 """The rows below the header, whether they come from text or from a sheet.
 
-pandas splits them into cells. It neither tells a row's line nor minds a short row or a stray
-quotation mark, so each line is checked first.
+They are split line by line, since pandas neither tells a row's line nor minds a short row or a
+stray quotation mark.
 """
 
-import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from logkg_jax.tables import errors
 from logkg_jax.tables.cells import SEPARATORS, SPACES, Line, NumberParser, is_number
@@ -108,16 +105,18 @@ def _read_body(header: Header, lines: Iterator[Line], parser: NumberParser, ragg
     numeric = [i for i, c in enumerate(header.columns) if c.role not in (SKIPPED, UNKNOWN)]
     unknown = [i for i, c in enumerate(header.columns) if c.role == UNKNOWN and c.heading]
     columns = [header.columns[index] for index in numeric]
-    batches, hashes = [], []
-    # A StringIO would take four bytes for each character.
-    with io.TextIOWrapper(io.BytesIO(), "utf-8", newline="") as stream:
-        numbers = _write_rows(stream, header, lines, ragged)
-        for cells, rows in _read_cells(stream, header, numbers):
-            _check_stray_numbers(cells, rows, header.columns)
-            batches.append(_parsed(cells[:, numeric], rows, columns, parser))
-            hashes.append(np.vectorize(lambda c: hash(c.strip()), [np.int64])(cells[:, unknown]))
+    batches, hashes, line_numbers = [], [], []
+    rows, size = _rows(header, lines, ragged), 1 + _BATCH_CELLS // len(header.columns)
+    while batch := list(itertools.islice(rows, size)):
+        numbers = np.array([number for number, _ in batch])
+        cells = np.array([row for _, row in batch], object)
+        _check_stray_numbers(cells, numbers, header.columns)
+        batches.append(_parsed(cells[:, numeric], numbers, columns, parser))
+        hashes.append(np.vectorize(lambda c: hash(c.strip()), [np.int64])(cells[:, unknown]))
+        line_numbers.append(numbers)
     if all(np.isnan(batch).all() for batch in batches):
         raise TableError("there are no numbers below the header.", header.line.number)
+    numbers = np.concatenate(line_numbers)
     others = dict(zip(unknown, np.concatenate(hashes).T, strict=True))
     is_new_label = 0 in others and (len(numbers) == 1 or others[0][-1] != others[0][-2])
     if is_new_label and (label := cells[-1, 0]).strip().casefold() in _SUMMARIES:
@@ -131,12 +130,10 @@ def _read_body(header: Header, lines: Iterator[Line], parser: NumberParser, ragg
     return _Body(columns, values, numbers, others)
 
 
-def _write_rows(stream: IO[str], header: Header, lines: Iterator[Line], ragged: bool) -> np.ndarray:
-    """Write a cell and a separator for each row and column. Returns the rows' line numbers."""
-    width, separator = len(header.columns), header.separator
+def _rows(header: Header, lines: Iterator[Line], ragged: bool) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number, and a cell for each column."""
     has_labels = header.columns[0].role == UNKNOWN and header.columns[0].heading
-    writer = csv.writer(stream, delimiter=separator, lineterminator="")
-    numbers, comments_checked, cell_count = [], 0, 0
+    comments_checked, cell_count = 0, 0
     for line in lines:
         if line.text == header.line.text:
             continue
@@ -150,42 +147,10 @@ def _write_rows(stream: IO[str], header: Header, lines: Iterator[Line], ragged: 
                 comments_checked += 1
                 _check_comment(line, header)
             continue
-        text = " ".join(line.text.split()) if separator == SPACES else line.text
-        count = text.count(separator) + 1
-        if text and count == width and '"' not in text and "#" not in text:
-            stream.write(text)
-        else:
-            cells = line.split(separator, lines)
-            count = len(cells)
-            writer.writerow(_resized(cells, header, line.number, ragged))
-        stream.write(separator)
-        cell_count += max(count, width)
+        cells = line.split(header.separator, lines)
+        cell_count += max(len(cells), len(header.columns))
         check_limit(errors.MAX_CELLS, cell_count, "cells")
-        numbers.append(line.number)
-    return np.array(numbers, int)
-
-
-def _read_cells(
-    stream: IO[str], header: Header, lines: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """What `_write_rows` wrote, in batches of shape (rows, columns), each with its lines.
-
-    The cells stay text, since only the whole file tells what 1,234 means. They are read as one
-    long column, since pandas would take minutes over a frame with thousands.
-    """
-    width = len(header.columns)
-    stream.seek(0)
-    for frame in pd.read_csv(
-        stream,
-        lineterminator=header.separator,
-        sep="\x1f",  # No table has this control code.
-        names=["cell"],
-        dtype=object,
-        na_filter=False,
-        skip_blank_lines=False,
-        chunksize=width * (1 + _BATCH_CELLS // width),
-    ):
-        yield frame.to_numpy().reshape(-1, width), lines[frame.index[::width] // width]
+        yield line.number, _resized(cells, header, line.number, ragged)
 
 
 def _resized(cells: list[str], header: Header, number: int, ragged: bool) -> list[str]:

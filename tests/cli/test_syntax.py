@@ -24,9 +24,10 @@ data = "mesurées.csv"
         TEXT.encode(),
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-le"),
-        TEXT.encode("cp1252"),
+        b"# caf\xe9\n" + TEXT.encode(),
+        codecs.BOM_UTF8 + b"# caf\xe9\n" + TEXT.encode(),
     ],
-    ids=["bom", "crlf", "cr", "utf-8", "utf-16", "utf-16-le", "cp1252"],
+    ids=["bom", "crlf", "cr", "utf-8", "utf-16", "utf-16-le", "stray", "bom and stray"],
 )
 def test_encodings_and_line_ends_make_no_difference(data):
     assert parse_document(data) == {"equation": {"lam": -0.5}, "fit": {"data": "mesurées.csv"}}
@@ -36,6 +37,7 @@ def test_encodings_and_line_ends_make_no_difference(data):
     ("data", "message"),
     [
         (b"", "no settings"),
+        (TEXT.encode("cp1252"), "fit.data has bytes that make no character.*UTF-8"),
         (b"[grid]\nu0 = exp(-x^2)", "Line 2, .* need quotes"),
         (b"lam = -0,5", "Decimals take a point"),
         (b"dt = .5", "a digit on each side"),

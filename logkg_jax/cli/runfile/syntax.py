@@ -45,7 +45,7 @@ def read_document(path: Path) -> dict[str, Any]:
 
 def parse_document(data: bytes) -> dict[str, Any]:
     """The tables in the bytes of a run file."""
-    if (text := decode_text(data)) is None:
+    if (text := decode_text(data, unicode_only=True)) is None:
         raise ValueError("It is not a run file, which is TOML text. `logkg init` writes one.")
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"A run file may have at most {MAX_FILE_BYTES:,} bytes.")
