@@ -128,7 +128,7 @@ def test_two_processes():
     trial = subprocess.run([*isolated, "true"], capture_output=True, text=True, check=False)
     if trial.returncode:
         pytest.skip(f"no network namespace can be made: {trial.stderr.strip()}")
-    command = [*isolated, sys.executable, Path(__file__).with_name("two_processes.py")]
+    command = [*isolated, sys.executable, Path(__file__).parents[1] / "two_processes.py"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("agrees") == 2
