@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.state import Cause as Cause
     from logkg_jax.schemes.state import State as State
     from logkg_jax.schemes.state import Status as Status
-    from logkg_jax.solving.batch import solve_batch as solve_batch
     from logkg_jax.solving.concatenate import concatenate as concatenate
+    from logkg_jax.solving.ensemble import solve_batch as solve_batch
     from logkg_jax.solving.resume import resume as resume
     from logkg_jax.solving.solve import solve as solve
     from logkg_jax.space.grid import Grid as Grid
@@ -83,8 +83,8 @@ _EXPORTS = {
     "schemes.newton": ["Newton"],
     "schemes.siefd": ["SIEFD"],
     "schemes.state": ["Cause", "State", "Status"],
-    "solving.batch": ["solve_batch"],
     "solving.concatenate": ["concatenate"],
+    "solving.ensemble": ["solve_batch"],
     "solving.resume": ["resume"],
     "solving.solve": ["solve"],
     "space.grid": ["Grid"],

@@ -31,7 +31,7 @@ INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
     Scheme: """advance check check_requirements coupling energy_with_scale first_derivatives flow
         gradient_energy interpolate is_local is_plain_arithmetic levels order_in_time residual
-        solve_step step_limits steps_to_interpolate substeps specialize with_requirements""",
+        solve_step step_limits interpolates_by_stepping substeps specialize with_requirements""",
     lk.AbsorbingLayer: "sample",
     lk.Grid: """as_field free is_small_and_local is_valid offsets place slabs stencil walls weigh
         with_even_walls""",

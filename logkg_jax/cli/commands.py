@@ -28,7 +28,7 @@ from logkg_jax.cli.runfile.values import Scope, Section
 from logkg_jax.files.api import save_claimed
 from logkg_jax.files.checkpoints import is_unfinished, latest
 from logkg_jax.files.paths import as_path, checkpoint_of, failure_beside, folder_of
-from logkg_jax.sweeping.call import had_taylor_start
+from logkg_jax.sweeping.signature import had_taylor_start
 
 
 def run(arguments: Arguments) -> Exit:

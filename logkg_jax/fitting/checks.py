@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from logkg_jax.fitting.errors import ErrorAnalysis
 from logkg_jax.fitting.misfit import residuals
 from logkg_jax.fitting.noise import IMPOSSIBLE, TOLERATED, exceeds_sigma
 from logkg_jax.fitting.search import Search, sum_of_squares
+from logkg_jax.fitting.uncertainty import ErrorAnalysis
 
 # In units of the nominal noise's variance: a match to 0.1% is convergence for a field, and for
 # data too few to show their noise.

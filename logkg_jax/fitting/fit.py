@@ -3,7 +3,7 @@
 1. `Setup` checks the arguments. It makes one vector of the `unknowns`, and their `misfit`.
 2. A `Continuation` takes the `search` through growing windows of time, with one of the
    `minimisers`.
-3. The `errors` follow from the misfit's `linearisation` at the best point, and from finer runs.
+3. The `uncertainty` follows from the misfit's `linearisation` at the best point, and from finer runs.
 4. The `checks` decide whether to trust them. Some ask whether the residuals look like `noise`.
 """
 
@@ -21,13 +21,13 @@ from logkg_jax.base.errors import Interrupted, SolverError, warn
 from logkg_jax.base.labels import Labelled
 from logkg_jax.base.progress import check_progress, ignoring_repeated_interrupts, progress_bar
 from logkg_jax.fitting.checks import Assessment, assess
-from logkg_jax.fitting.errors import ErrorAnalysis
 from logkg_jax.fitting.forward import ForwardModel
 from logkg_jax.fitting.minimisers import choose_minimiser
 from logkg_jax.fitting.misfit import Experiment, Misfit, may_call_python
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult, FitWarning
 from logkg_jax.fitting.search import Continuation, Search, choose_windows
+from logkg_jax.fitting.uncertainty import ErrorAnalysis
 from logkg_jax.fitting.unknowns import Unknown, Unknowns
 from logkg_jax.model.family import Family, family_of, takes
 from logkg_jax.model.problem import TRACEABLE, Problem

@@ -12,9 +12,9 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.loop import integrate_traced
+from logkg_jax.stepping.loop import integrate_differentiable
 from logkg_jax.stepping.saving import Probes, Record, SaveAt
-from logkg_jax.stepping.schedule import BlockGroups, SaveSchedule
+from logkg_jax.stepping.schedule import BlockRows, SaveSchedule
 from logkg_jax.stepping.spec import Carry, RunSpec
 
 
@@ -32,7 +32,7 @@ class ForwardModel(eqx.Module):
     scheme: Scheme
     dt: Numeric
     probes: Probes
-    groups: BlockGroups
+    rows: BlockRows
     row_entries: np.ndarray
     row_steps: np.ndarray
     interpolates: bool = eqx.field(static=True)
@@ -45,7 +45,7 @@ class ForwardModel(eqx.Module):
         clock = Clock.from_two(None, dt, math.ceil(times[-1] / dt))
         schedule = SaveSchedule.of(clock, [SaveAt(ts=[]), SaveAt(ts=times)])
         self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
-        self.groups, self.strict = schedule.grouped(), strict
+        self.rows, self.strict = schedule.in_rows(), strict
         self.interpolates = schedule.blocks.need_interpolation(scheme)
         self.row_steps = np.asarray(schedule.times[-1].step)[self.row_entries]
 
@@ -54,5 +54,5 @@ class ForwardModel(eqx.Module):
         clock, record = Clock.of_no_steps(self.dt), {"probes": Record(self.probes)}
         spec = RunSpec(problem, self.scheme, clock, record=record, interpolates=self.interpolates)
         start = Carry.at_start(spec, self.scheme.init(problem, self.dt, strict=self.strict), last)
-        end, (_, readings) = integrate_traced(spec, start, self.groups)
+        end, (_, readings) = integrate_differentiable(spec, start, self.rows)
         return readings[self.row_entries], end.state.status

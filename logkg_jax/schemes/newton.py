@@ -20,7 +20,7 @@ from logkg_jax.schemes.jacobian import Jacobian, Pointwise, Solved, suits_relaxa
 from logkg_jax.space.grid import Grid
 
 ROOT_NAME = "newton_root"
-"""The name under which `jax.checkpoint` can keep each root, and so need not iterate again."""
+"""The name under which `jax.remat` can keep each root, and so need not iterate again."""
 
 _MAX_ITERATIONS = 50
 _DEFAULT_LINEAR_ITERATIONS = 3

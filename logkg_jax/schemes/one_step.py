@@ -41,7 +41,7 @@ class OneStepScheme(Scheme):
         return self.order
 
     @property
-    def steps_to_interpolate(self) -> bool:
+    def interpolates_by_stepping(self) -> bool:
         return True
 
     def first_derivatives(

@@ -128,7 +128,7 @@ class Scheme(eqx.Module):
         return 2
 
     @property
-    def steps_to_interpolate(self) -> bool:
+    def interpolates_by_stepping(self) -> bool:
         """Whether `interpolate` is a step: as costly as one, and with invariants of its own."""
         return False
 

@@ -59,7 +59,7 @@ class OutputFile:
             if before and before.stop_when_from is not None and not past.solution.stopped:
                 since = before.stop_when_from
         run = Run(spec, start, energies, saved=saved, in_memory=False)
-        if run.is_traced:
+        if not run.is_host_driven:
             raise TypeError(_TRACED)
         journal = Journal(self.path, partial(run.so_far, run.start), run.schedule.counts, past)
         if past is not None:

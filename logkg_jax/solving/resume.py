@@ -15,16 +15,17 @@ from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.precision import has_float64, run_dtype
 from logkg_jax.base.progress import check_progress
+from logkg_jax.files.paths import PathLike
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.solving.same_functions import require_same_functions
-from logkg_jax.solving.solve import PathLike, claimed, solve_from
+from logkg_jax.solving.solve import claim_output, solve_from
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.provenance import provenance_of
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt, record_at
 from logkg_jax.stepping.solution import Solution
-from logkg_jax.stepping.spec import RunSpec, checked_outputs
+from logkg_jax.stepping.spec import RunSpec, checked_saving
 
 
 def resume(
@@ -59,13 +60,13 @@ def resume(
     finished run is only loaded. `saveat` defaults to the run's own. If the new steps fail, the file
     is left as it was, and the failed run is written beside it.
     """
-    outputs = checked_outputs(saveat, record, stop_when)
+    saving = checked_saving(saveat, record, stop_when)
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
     if not isinstance(solution, str | os.PathLike):
         check_type("solution", solution, Solution, "a Solution, or the name of a run's file")
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
-        spec = RunSpec(problem, solution.scheme, _ahead(solution, clock, t_final, steps), *outputs)
+        spec = RunSpec(problem, solution.scheme, _ahead(solution, clock, t_final, steps), *saving)
         # The run's functions were traced for its own source.
         own = provenance_of(solution).spec if source is None else None
         if record is None:
@@ -73,7 +74,7 @@ def resume(
         if _is_unfinished(solution):
             spec = _rest_of_plan(solution, own, spec, saveat is not None)
         _check_functions(solution, spec, start)
-        with claimed(output, overwrite, checkpoint_every, notes) as file:
+        with claim_output(output, overwrite, checkpoint_every, notes) as file:
             return solve_from(
                 spec, start, file, throw=throw, progress=progress, energies=solution.energy_range
             )
@@ -92,7 +93,7 @@ def resume(
         problem, start, clock = _restart(earlier, dt, dtype, source, strict)
         ahead = _ahead(earlier, clock, t_final, steps)
         clock = dataclasses.replace(clock, t_final=ahead.t_final, last=ahead.last)
-        spec = RunSpec(problem, earlier.scheme, clock, *outputs)
+        spec = RunSpec(problem, earlier.scheme, clock, *saving)
         spec = file.continued(spec, saveat is not None, has_new_end)
         _check_functions(earlier, spec, start)
         with file.explaining_failure():
@@ -168,7 +169,7 @@ def _check_functions(solution: Solution, spec: RunSpec, start: State) -> None:
     if not given or is_traced(solution) or provenance_of(solution).spec is not None:
         return
     run = Run(spec, start, in_memory=False)
-    if not run.is_traced:
+    if run.is_host_driven:
         require_same_functions(solution, run.spec, start)
 
 

@@ -182,7 +182,7 @@ def _stored_states(
         yield state, state.replace(**changes)
     if int(end.step) in wanted:
         # Where a step is taken to interpolate, an entry saw that step's acceleration and counts.
-        yield end, end.replace(**changes) if spec.scheme.steps_to_interpolate else end
+        yield end, end.replace(**changes) if spec.scheme.interpolates_by_stepping else end
 
 
 def _steps_at(times: Numeric, past: Solution) -> np.ndarray:

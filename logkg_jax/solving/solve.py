@@ -1,7 +1,6 @@
 """`solve`: check the arguments, run, and warn of what may mislead."""
 
 import contextlib
-import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.errors import warn
 from logkg_jax.base.progress import check_progress
+from logkg_jax.files.paths import PathLike
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
@@ -23,14 +23,12 @@ from logkg_jax.stepping.energy import EnergyRange, warn_if_running_away
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed
-from logkg_jax.stepping.spec import RunSpec, checked_outputs
+from logkg_jax.stepping.spec import RunSpec, checked_saving
 
 if TYPE_CHECKING:
     from logkg_jax.solving.output import OutputFile
 
 _FRAMES_TO_CHECK = 4
-
-PathLike = str | os.PathLike[str]
 
 
 def solve(
@@ -85,9 +83,9 @@ def solve(
     check_type("problem", problem, Problem, "a Problem")
     check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
     clock = Clock.from_two(t_final, dt, steps)
-    spec = RunSpec(problem, scheme, clock, *checked_outputs(saveat, record, stop_when))
+    spec = RunSpec(problem, scheme, clock, *checked_saving(saveat, record, stop_when))
     check_progress(progress)
-    with claimed(output, overwrite, checkpoint_every, notes) as file:
+    with claim_output(output, overwrite, checkpoint_every, notes) as file:
         start = scheme.init(problem, clock.dt, dtype=dtype, strict=strict)
         return solve_from(spec, start, file, throw=throw, progress=progress)
 
@@ -128,7 +126,7 @@ def solve_from(
     return solution
 
 
-def claimed(
+def claim_output(
     output: PathLike | None, overwrite: bool, seconds: float | None, notes: Mapping[str, str] | None
 ) -> "contextlib.AbstractContextManager[OutputFile | None]":
     """The file for a new run, if there is to be one."""

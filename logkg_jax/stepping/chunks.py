@@ -1,6 +1,6 @@
 """Calling the loop from Python, a chunk of blocks at a time, for progress and Ctrl-C.
 
-Every chunk has the same shapes, so a new dt, end time or set of saved times compiles nothing.
+All chunks share one program, so a new dt, end time or set of saved times needs no new one.
 """
 
 import time
@@ -84,7 +84,7 @@ def integrate_chunk(
 ) -> tuple[Carry, Entries]:
     """`integrate`, with a row of entries for each block."""
     width = len(blocks.stop)
-    buffers = zero_buffers(entry_shapes(spec, carry.state), (width,) * blocks.outputs)
+    buffers = zero_buffers(entry_shapes(spec, carry.state), (width,) * blocks.output_count)
     rows = jnp.where(blocks.indices == NOT_DUE, NOT_DUE, np.arange(width)[:, None])
     return integrate(engine, spec, carry, buffers, blocks._replace(indices=rows), first)
 
@@ -94,24 +94,25 @@ def run_chunk(
 ) -> tuple[Carry, Entries]:
     """One chunk of one concrete run, for a specialized `spec`."""
     width = len(blocks.stop)
-    call = _step_or_observe if width == 1 else _integrate_chunk(carry.state.u.size)
+    call = _step_or_observe if width == 1 else _jit_chunk(carry.state.u.size)
     end, entries = call(spec, carry, blocks, first)
     status = end.state.status
     if status.code.item() == Cause.OK:
         return end, entries
     # Take the steps before the failure again, to have the last good state.
     stop = max(int(status.step) - 1, int(first))
-    good, _ = call(spec, carry, Blocks.ending_at([stop] * width, blocks.outputs), first)
+    good, _ = call(spec, carry, Blocks.ending_at([stop] * width, blocks.output_count), first)
     return end._replace(state=good.state.replace(status=status)), entries
 
 
 def observe_now(spec: RunSpec, carry: Carry, outputs: list[int]) -> tuple[Carry, Entries]:
     """One row of entries for these outputs, by the run's own program, so nothing more compiles."""
     step, shapes = int(carry.state.step), entry_shapes(spec, carry.state)
-    blocks = Blocks.ending_at([step] * chunk_width(shapes), len(shapes))
-    np.asarray(blocks.indices)[0, outputs] = 0
-    np.asarray(blocks.checks_energy)[0] = FRAMES in outputs
-    carry, entries = run_chunk(spec, carry, blocks, np.int32(step))
+    is_due = np.isin(np.arange(len(shapes)), outputs)[None]
+    block = Blocks.ending_at([step], len(shapes))._replace(
+        indices=np.where(is_due, 0, NOT_DUE).astype(np.int32), checks_energy=is_due[:, FRAMES]
+    )
+    carry, entries = run_chunk(spec, carry, block.padded(chunk_width(shapes), step), np.int32(step))
     return carry, jax.tree.map(lambda x: np.asarray(x)[:1], entries)
 
 
@@ -121,24 +122,25 @@ def _step_or_observe(
     """`integrate_chunk` for one large block, with only the half of it that has work to do."""
     block, points = blocks.take(0), carry.state.u.size
     if block.stop > first:
-        carry = _advance(points)(spec, carry, block.stop - first)
+        carry = _jit_advance(points)(spec, carry, block.stop - first)
     if not block.checks_energy and (block.indices == NOT_DUE).all():
         shapes = entry_shapes(spec, carry.state)
         return carry, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
-    status, energies, entries = _observe(points)(spec, carry, block)
+    status, energies, entries = _jit_observe(points)(spec, carry, block)
     return carry._replace(state=carry.state.replace(status=status), energies=energies), entries
 
 
+# These three take the number of points, and give the function compiled to suit it.
 @tuned_jit
-def _integrate_chunk(spec: RunSpec, carry: Carry, blocks: Blocks, first: Array) -> tuple:
+def _jit_chunk(spec: RunSpec, carry: Carry, blocks: Blocks, first: Array) -> tuple:
     return integrate_chunk(advance, spec, carry, blocks, first)
 
 
 @tuned_jit
-def _observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Status, EnergyRange, Entries]:
+def _jit_observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Status, EnergyRange, Entries]:
     """`observe`, without a copy of the state."""
     carry, entries = observe(spec, carry, block)
     return carry.state.status, carry.energies, jax.tree.map(lambda x: x[None], entries)
 
 
-_advance = tuned_jit(advance)
+_jit_advance = tuned_jit(advance)

@@ -39,11 +39,11 @@ def advance_member(spec: RunSpec, carry: Carry, count: Array) -> Carry:
     return _repeat(step, carry, count)
 
 
-def advance_traced(spec: RunSpec, carry: Carry, count: Array, *, max_steps: int) -> Carry:
+def advance_differentiable(spec: RunSpec, carry: Carry, count: Array, *, max_steps: int) -> Carry:
     """For any JAX transformation. Reverse mode needs `max_steps`, a bound on `count`."""
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)
 
-    @partial(jax.checkpoint, policy=keep_root, prevent_cse=False)
+    @partial(jax.remat, policy=keep_root, prevent_cse=False)
     def step_if(active: Array, spec: RunSpec, carry: Carry) -> Carry:
         if spec.stop_when is not None:
             active &= ~carry.stopped
@@ -63,8 +63,8 @@ def _repeat(step: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry
 
 
 def _step_if_running(spec: RunSpec, carry: Carry) -> Carry:
-    # Under `vmap` a finished member is stepped too, and the result dropped. As a failed one it
-    # cannot hold the others up.
+    # Under `vmap` a finished member is stepped too, and the result dropped. It is marked as
+    # failed for that step, so that Newton's method does no work for it.
     state = carry.state
     running = (state.step < carry.last) & ~carry.stopped
     status = state.status.require(running, Cause.INVALID_INPUT, state.step)

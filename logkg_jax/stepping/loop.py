@@ -13,9 +13,9 @@ from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.energy import EnergyRange
-from logkg_jax.stepping.engine import Engine, advance_traced
+from logkg_jax.stepping.engine import Engine, advance_differentiable
 from logkg_jax.stepping.saving import Recorder
-from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, BlockGroups, Blocks
+from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, BlockRows, Blocks
 from logkg_jax.stepping.spec import Carry, RunSpec
 
 # For each output, a pytree of arrays: one entry, or entries along a leading axis.
@@ -41,7 +41,7 @@ def integrate(
     def take_block(before: tuple[Carry, Entries], each: tuple[Blocks, Array]) -> tuple:
         (carry, buffers), (block, count) = before, each
         carry = engine(spec, carry, count)
-        carry, entries = jax.checkpoint(observe, prevent_cse=False)(spec, carry, block)
+        carry, entries = jax.remat(observe, prevent_cse=False)(spec, carry, block)
         return (carry, tuple(map(_add, buffers, block.indices, entries))), None
 
     counts = jnp.diff(jnp.minimum(jnp.append(first, blocks.stop), carry.last))
@@ -49,41 +49,39 @@ def integrate(
 
 
 @jax.jit
-def integrate_traced(spec: RunSpec, carry: Carry, groups: BlockGroups) -> tuple[Carry, Entries]:
-    """`integrate` each row of `groups`. Reverse mode keeps only each row's first state."""
-    engine = partial(advance_traced, max_steps=groups.max_steps)
+def integrate_differentiable(spec: RunSpec, carry: Carry, rows: BlockRows) -> tuple[Carry, Entries]:
+    """`integrate` each row of `rows`. Reverse mode keeps only each row's first state."""
+    engine = partial(advance_differentiable, max_steps=rows.max_steps)
 
-    @partial(jax.checkpoint, prevent_cse=False)
+    @partial(jax.remat, prevent_cse=False)
     def take_row(before: tuple[Carry, Entries], row: tuple[Blocks, Array]) -> tuple:
         return integrate(engine, spec, *before, *row), None
 
-    buffers = zero_buffers(entry_shapes(spec, carry.state), groups.counts)
-    firsts = jnp.append(groups.first, groups.blocks.stop[:-1, -1])
-    (carry, buffers), _ = lax.scan(take_row, (carry, buffers), (groups.blocks, firsts))
+    buffers = zero_buffers(entry_shapes(spec, carry.state), rows.counts)
+    firsts = jnp.append(rows.first, rows.blocks.stop[:-1, -1])
+    (carry, buffers), _ = lax.scan(take_row, (carry, buffers), (rows.blocks, firsts))
     return carry, tuple(
         jax.tree.map(lambda x, n=n: x[:n], buffer)
-        for buffer, n in zip(buffers, groups.counts, strict=True)
+        for buffer, n in zip(buffers, rows.counts, strict=True)
     )
 
 
 def observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Carry, Entries]:
     """Check the energy after a block, and give an entry of each output: zeros if not due."""
-    problem, scheme, state = spec.problem, spec.scheme, carry.state
+    problem, scheme = spec.problem, spec.scheme
     offset, is_due = jnp.where(carry.stopped, 0, block.offset), block.indices != NOT_DUE
-    frame_shape, *record_shapes = entry_shapes(spec, state)
+    frame_shape, *record_shapes = entry_shapes(spec, carry.state)
 
-    is_step = spec.interpolates and scheme.steps_to_interpolate
-    if is_step:
-        # Once for all outputs, since it compiles as slowly as the step itself.
-        state = lax.cond(
-            block.checks_energy | is_due.any(),
-            lambda: scheme.interpolate(problem, carry.state, offset),
-            lambda: carry.state,
-        )
+    def interpolated() -> State:
+        return scheme.interpolate(problem, carry.state, offset)
 
-    def at_offset() -> State:
-        is_there = is_step or not spec.interpolates
-        return state if is_there else scheme.interpolate(problem, state, offset)
+    # `state` has the invariants, and `at_offset()` the fields. Each output computes those itself,
+    # unless that takes a step: this has invariants of its own, and is too slow to compile twice.
+    state, at_offset = carry.state, lambda: state
+    if spec.interpolates and scheme.interpolates_by_stepping:
+        state = lax.cond(block.checks_energy | is_due.any(), interpolated, lambda: carry.state)
+    elif spec.interpolates:
+        at_offset = interpolated
 
     status, energies, frame = lax.cond(
         block.checks_energy,

@@ -126,7 +126,7 @@ def source_rows(source: Source, times: np.ndarray) -> np.ndarray:
 
 def record_entries(spec: RunSpec, state: State) -> dict[str, Any]:
     """What each record would keep of `state`, in a run with any saved times."""
-    if spec.scheme.steps_to_interpolate:
+    if spec.scheme.interpolates_by_stepping:
         spec = spec.replace(interpolates=False)
     carry = Carry(state, EnergyRange.empty(state.u.dtype), np.int32(state.step))
     outputs = list(range(FRAMES + 1, len(spec.output_times)))

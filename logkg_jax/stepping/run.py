@@ -15,7 +15,7 @@ from logkg_jax.schemes.state import Cause, State
 from logkg_jax.stepping.chunks import Chunk, chunk_width, chunks, observe_now, run_chunk
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.energy import EnergyRange
-from logkg_jax.stepping.loop import Entries, entry_shapes, integrate_traced
+from logkg_jax.stepping.loop import Entries, entry_shapes, integrate_differentiable
 from logkg_jax.stepping.provenance import Planned, Provenance, with_provenance
 from logkg_jax.stepping.saving import Probes
 from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, SaveSchedule
@@ -62,23 +62,24 @@ class Run:
         self.start = Carry.at_start(spec, start, np.int32(spec.clock.last))
         if energies is not None:
             self.start = self.start._replace(energies=energies)
-        self._compiled = self.spec.specialize()
+        self._specialized = self.spec.specialize()
 
     @property
-    def is_traced(self) -> bool:
-        """Whether the run cannot be driven from Python."""
+    def is_host_driven(self) -> bool:
+        """Whether the run can go in chunks: it is concrete, and this host's alone."""
         # Several hosts must make the same calls, which chunks sized by a stopwatch would not.
         slabs = self.spec.problem.grid.slabs
         if slabs is not None and slabs.spans_hosts:
-            return True
-        # Inside `jit` even concrete arguments give traced results.
-        return is_traced(self.spec, self.start, _any_result())
+            return False
+        return not is_traced(self.spec, self.start) and not _is_inside_jit()
 
     def solve(self, progress: bool | None) -> Solution:
         """The solution, in memory. A failure is in its status."""
-        if not self.is_traced:
+        if self.is_host_driven:
             return self.solve_into(MemorySink(self.shapes, self.schedule.counts), progress)
-        end, entries = integrate_traced(self._compiled, self.start, self.schedule.grouped())
+        end, entries = integrate_differentiable(
+            self._specialized, self.start, self.schedule.in_rows()
+        )
         return self._solution(
             self.spec.clock, end, [each.t for each in self.schedule.times], entries
         )
@@ -87,32 +88,33 @@ class Run:
     def solve_into(self, sink: Sink, progress: bool | None) -> Solution:
         """Run in chunks, and between them feed `sink`, show progress and heed Ctrl-C."""
         clock, blocks, first = self.spec.clock, self.schedule.blocks, int(self.start.state.step)
-        call, width = partial(run_chunk, self._compiled), chunk_width(self.shapes)
+        call, width = partial(run_chunk, self._specialized), chunk_width(self.shapes)
         times = [np.asarray(each.t) for each in self.schedule.times]
-        last: Chunk | None = None
+        chunk: Chunk | None = None
         try:
             with progress_bar(progress, clock.last - first, "step") as show:
-                for last in chunks(call, self.start, blocks, first, width, apart=width == 1):
-                    if last.carry.stopped:
+                for chunk in chunks(call, self.start, blocks, first, width, apart=width == 1):
+                    if chunk.carry.stopped:
                         break
-                    write_entries(sink, np.asarray(blocks.indices[last.done]), times, last.entries)
+                    done = chunk.done
+                    write_entries(sink, np.asarray(blocks.indices[done]), times, chunk.entries)
                     # Nothing that the next chunk does not need may outlive this one.
-                    last = last._replace(done=slice(last.done.stop, last.done.stop), entries=())
-                    if not last.all_failed:
-                        sink.checkpoint(partial(self.so_far, last.carry))
-                        if first == 0 < last.step:
+                    chunk = chunk._replace(done=slice(done.stop, done.stop), entries=())
+                    if not chunk.all_failed:
+                        sink.checkpoint(partial(self.so_far, chunk.carry))
+                        if first == 0 and chunk.step > 0:
                             _release(self.start.state)
-                    show(last.step - first)
-            assert last is not None
-            if last.carry.stopped:
-                return self._cut_short(sink, last)
-            return self._solution(clock, last.carry, times, sink.finish(self.schedule.counts))
+                    show(chunk.step - first)
+            assert chunk is not None
+            if chunk.carry.stopped:
+                return self._cut_short(sink, chunk)
+            return self._solution(clock, chunk.carry, times, sink.finish(self.schedule.counts))
         except KeyboardInterrupt:
-            if last is None:
+            if chunk is None:
                 raise Interrupted("Interrupted before the first steps were done.") from None
-            solution = self._cut_short(sink, last)
-            if solution.ok and not solution.stopped and last.step < clock.last:
-                solution = dataclasses.replace(solution, status=unfinished_status(last.step))
+            solution = self._cut_short(sink, chunk)
+            if solution.ok and not solution.stopped and chunk.step < clock.last:
+                solution = dataclasses.replace(solution, status=unfinished_status(chunk.step))
                 with_provenance(solution, Provenance(self.spec, Planned.of(self.spec, first)))
             raise Interrupted(
                 f"Interrupted at t = {solution.clock.t_final:g}. logkg_jax.last_unfinished() gives "
@@ -126,38 +128,42 @@ class Run:
         times = [np.empty(0)] * len(self.shapes)
         return self._solution(clock, carry._replace(stopped=np.False_), times, None)
 
-    def _cut_short(self, sink: Sink, last: Chunk) -> Solution:
-        """The solution of a run that was meant to end at the `last` chunk, or where it stopped."""
-        blocks, carry, done = self.schedule.blocks, last.carry, last.done
-        step = int(carry.state.step) if carry.stopped else last.step
+    def _cut_short(self, sink: Sink, chunk: Chunk) -> Solution:
+        """The solution of a run that was meant to end with `chunk`, or where it stopped in that."""
+        blocks, carry, done = self.schedule.blocks, chunk.carry, chunk.done
+        indices, times = np.asarray(blocks.indices), [np.array(x.t) for x in self.schedule.times]
         if carry.stopped:
-            done = slice(done.start, max(int(np.searchsorted(blocks.stop, step)), done.start))
+            step = int(carry.state.step)
+            reached = max(int(np.searchsorted(blocks.stop, step)), done.start)
+            done = slice(done.start, reached)
+        else:
+            # A chunk can end before the outputs of its last step are observed.
+            step = chunk.step
+            is_on_step = (blocks.stop == step) & (blocks.offset == 0)
+            reached = done.stop + int(is_on_step[done.stop :].sum())
+        write_entries(sink, indices[done], times, chunk.entries)
+
         clock = self.spec.clock.cut_short(step)
-        times = [np.array(each.t) for each in self.schedule.times]
-        write_entries(sink, np.asarray(blocks.indices[done]), times, last.entries)
-
-        # A chunk can end before the outputs of its last step are observed.
-        index = np.asarray(blocks.indices)
-        is_now = (blocks.stop[done.stop :] == step) & (blocks.offset[done.stop :] == 0)
-        due = [] if carry.stopped else list(index[done.stop :][is_now])
-        reached = np.concatenate([index[: done.stop], np.reshape(due, (-1, blocks.outputs))])
-        is_kept = [np.isin(np.arange(len(t)), reached[:, i]) for i, t in enumerate(times)]
-
-        # An output that always includes the end gets it as its next entry, and after a stop all do.
-        ends = np.full(blocks.outputs, NOT_DUE)
-        for output, when in enumerate(self.spec.output_times):
-            kept = is_kept[output]
-            has_end = kept.all() or step in self.schedule.times[output].step[kept]
-            if (when.ts is None or carry.stopped) and not has_end:
-                ends[output] = entry = kept.argmin()
-                times[output][entry], kept[entry] = clock.t_final, True
-
-        for row in [*due, ends]:
+        is_kept = [np.isin(np.arange(len(t)), indices[:reached, i]) for i, t in enumerate(times)]
+        ends = self._entries_for_end(is_kept, step, bool(carry.stopped))
+        for output in np.flatnonzero(ends != NOT_DUE):
+            times[output][ends[output]] = clock.t_final
+            is_kept[output][ends[output]] = True
+        for row in [*indices[done.stop : reached], ends]:
             outputs = [FRAMES, *np.flatnonzero(row != NOT_DUE).tolist()]
-            carry, entries = observe_now(self._compiled, carry, outputs)
+            carry, entries = observe_now(self._specialized, carry, outputs)
             write_entries(sink, row[None], times, entries)
         times = list(map(rows_of, times, is_kept))
         return self._solution(clock, carry, times, sink.finish([len(t) for t in times]))
+
+    def _entries_for_end(self, is_kept: list[np.ndarray], step: int, stopped: bool) -> np.ndarray:
+        """An output that always includes the end gets it as its next entry. After a stop all do."""
+        ends = np.full(len(is_kept), NOT_DUE)
+        for output, (when, kept) in enumerate(zip(self.spec.output_times, is_kept, strict=True)):
+            has_end = kept.all() or step in self.schedule.times[output].step[kept]
+            if (when.ts is None or stopped) and not has_end:
+                ends[output] = kept.argmin()
+        return ends
 
     def _solution(
         self, clock: Clock, end: Carry, times: Sequence[Numeric], entries: Entries | None
@@ -188,8 +194,13 @@ def require_room(spec: RunSpec, shapes: Entries, *, in_memory: bool = True) -> N
     require_memory(size, what, advice)
 
 
+def _is_inside_jit() -> bool:
+    """There even concrete arguments give traced results."""
+    return is_traced(_zero())
+
+
 @jax.jit
-def _any_result() -> int:
+def _zero() -> int:
     return 0
 
 

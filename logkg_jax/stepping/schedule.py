@@ -58,7 +58,7 @@ class Blocks(NamedTuple):
         return cls(*(namespace(column).concatenate(column) for column in zip(*parts, strict=True)))
 
     @property
-    def outputs(self) -> int:
+    def output_count(self) -> int:
         """How many outputs the run has."""
         return self.indices.shape[-1]
 
@@ -74,16 +74,18 @@ class Blocks(NamedTuple):
     def padded(self, length: int, stop: int) -> "Blocks":
         """These blocks, and after them idle ones at `stop`, up to `length`."""
         return Blocks.joined(
-            self, Blocks.ending_at([stop] * (length - len(self.stop)), self.outputs)
+            self, Blocks.ending_at([stop] * (length - len(self.stop)), self.output_count)
         )
 
     def need_interpolation(self, scheme: Scheme) -> bool:
         """Whether to compile it. A cheap one always is, so that new times compile nothing."""
-        return not scheme.steps_to_interpolate or is_traced(self.offset) or bool(self.offset.any())
+        return (
+            not scheme.interpolates_by_stepping or is_traced(self.offset) or bool(self.offset.any())
+        )
 
 
-class BlockGroups(eqx.Module):
-    """The blocks of a traced run, in rows of about √steps steps.
+class BlockRows(eqx.Module):
+    """The blocks of a differentiable run, in rows of about √steps steps.
 
     Attributes:
         first: The step from which the first block starts.
@@ -128,7 +130,7 @@ class SaveSchedule:
         blocks = self.blocks._replace(indices=index).take(np.asarray(self.blocks.stop >= step))
         return SaveSchedule(self.clock, times, blocks)
 
-    def grouped(self) -> BlockGroups:
+    def in_rows(self) -> BlockRows:
         """The blocks, cut to a bounded length and laid in rows."""
         blocks, first, last = self.blocks, self.clock.first, self.clock.last
         steps = last - first
@@ -140,31 +142,33 @@ class SaveSchedule:
         cuts = np.arange(first + max_steps, last, max_steps)
         if not is_traced(blocks.stop):
             cuts = np.setdiff1d(cuts, blocks.stop)
-        blocks = Blocks.joined(blocks, Blocks.ending_at(cuts, blocks.outputs)).in_order()
+        blocks = Blocks.joined(blocks, Blocks.ending_at(cuts, blocks.output_count)).in_order()
         per_row = max(1, round(math.sqrt(len(blocks.stop) / max_steps)))
         rows = math.ceil(len(blocks.stop) / per_row)
         columns = (
             x.reshape(rows, per_row, *x.shape[1:]) for x in blocks.padded(rows * per_row, last)
         )
-        return BlockGroups(Blocks(*columns), np.int32(first), max_steps, self.counts)
+        return BlockRows(Blocks(*columns), np.int32(first), max_steps, self.counts)
 
 
 def _blocks(clock: Clock, output_times: Sequence[SaveAt], times: Sequence[SaveTimes]) -> Blocks:
     """Outputs that are due at once share a block, or the cost would be quadratic in them."""
-    concrete, traced = {}, dict[Hashable, list[int]]()
+    concrete: dict[int, SaveTimes] = {}
+    traced: dict[Hashable, list[int]] = {}
     for output, (when, own) in enumerate(zip(output_times, times, strict=True)):
-        if is_traced(own.step):
-            traced.setdefault(_identity(when.ts), []).append(output)
+        if is_traced(own.step, own.offset):
+            traced.setdefault(_key(when.ts), []).append(output)
         else:
             concrete[output] = own
     shared = _shared_blocks(_energy_checks(clock), concrete, len(times))
     if not traced:
         return shared
-    parts = [_traced_blocks(times[group[0]], group, len(times)) for group in traced.values()]
+    parts = [_traced_blocks(times[own[0]], own, len(times)) for own in traced.values()]
     return Blocks.joined(shared, *parts).in_order()
 
 
-def _identity(ts: Any) -> Hashable:
+def _key(ts: Any) -> Hashable:
+    """Equal for times that are surely the same. Traced ones are only if they are one object."""
     return id(ts) if is_traced(ts) else ts.tobytes()
 
 
@@ -172,7 +176,7 @@ def _shared_blocks(checks: np.ndarray, times: Mapping[int, SaveTimes], outputs: 
     # A row for each check of the energy, which counts as the output −1, and for each entry.
     counts = [len(each.step) for each in times.values()]
     step = np.concatenate([checks, *(each.step for each in times.values())])
-    offset = np.concatenate([0.0 * checks, *(each.offset for each in times.values())])
+    offset = np.concatenate([np.zeros(len(checks)), *(each.offset for each in times.values())])
     output = np.repeat([-1, *times], [len(checks), *counts])
     entry = np.concatenate([checks, *map(np.arange, counts)])
     order = np.lexsort((offset, step))
@@ -181,17 +185,18 @@ def _shared_blocks(checks: np.ndarray, times: Mapping[int, SaveTimes], outputs: 
     # An output that lists one time twice needs two blocks.
     is_new = np.r_[True, (np.diff(step) != 0) | (np.diff(offset) != 0) | (np.diff(output) == 0)]
     row, is_entry = is_new.cumsum() - 1, output >= 0
-    blocks = Blocks.ending_at(step[is_new], outputs)._replace(offset=offset[is_new])
-    np.asarray(blocks.indices)[row[is_entry], output[is_entry]] = entry[is_entry]
-    np.asarray(blocks.checks_energy)[row[output <= FRAMES]] = True
-    return blocks
+    count = int(is_new.sum())
+    indices = np.full((count, outputs), NOT_DUE, np.int32)
+    indices[row[is_entry], output[is_entry]] = entry[is_entry]
+    checks_energy = np.isin(np.arange(count), row[output <= FRAMES])
+    return Blocks(step[is_new], offset[is_new], indices, checks_energy, np.zeros(count, np.int32))
 
 
-def _traced_blocks(times: SaveTimes, group: list[int], outputs: int) -> Blocks:
+def _traced_blocks(times: SaveTimes, due: list[int], outputs: int) -> Blocks:
     count = len(times.step)
     index = np.full((count, outputs), NOT_DUE, np.int32)
-    index[:, group] = np.arange(count)[:, None]
-    checks = np.full(count, FRAMES in group)
+    index[:, due] = np.arange(count)[:, None]
+    checks = np.full(count, FRAMES in due)
     return Blocks(times.step, times.offset, index, checks, np.zeros(count, np.int32))
 
 

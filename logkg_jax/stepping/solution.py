@@ -81,7 +81,7 @@ class Solution(eqx.Module, Result):
     def energy_drift(self) -> Numeric:
         """The largest change of `energy_balance`, over the largest sum of the energy's |terms|.
 
-        It looks at the saved times and at both ends. It is NaN for a failed run.
+        It is taken at the frames, at both ends and now and then between. A failed run has NaN.
         """
         # A run that was cut off at its start has seen no energy, and the range is empty.
         return namespace(self.energy_range).maximum(self.energy_range.drift, 0)

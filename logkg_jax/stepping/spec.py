@@ -113,7 +113,7 @@ class Carry(NamedTuple):
         return carry
 
 
-def checked_outputs(
+def checked_saving(
     saveat: SaveAt | None, record: Mapping[str, Record] | None, stop_when: Recorder | None
 ) -> tuple[SaveAt, Mapping[str, Record], Recorder | None]:
     """These arguments of `solve`, with their defaults."""

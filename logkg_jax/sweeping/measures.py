@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from logkg_jax.stepping.run import output_bytes, require_room
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.stepping.schedule import SaveSchedule
 from logkg_jax.stepping.solution import Solution, solution_of
-from logkg_jax.stepping.spec import Carry, RunSpec, checked_outputs
+from logkg_jax.stepping.spec import Carry, RunSpec, checked_saving
 from logkg_jax.sweeping.members import UNBUILT, Members
 
 if TYPE_CHECKING:
@@ -32,9 +32,17 @@ if TYPE_CHECKING:
 
 
 Measure = Callable[[Solution], Any]
-# What is kept of a member: its measures by name, and how its run went.
-Outcome = tuple[dict[str, Array], dict[str, Any]]
 _SAVED_ADVICE = "Give a measure that reduces it, or keep only a Record(Probes(...), ts=...)."
+
+
+class Outcome(NamedTuple):
+    """What is kept of a member: its measures by name, and how its run went."""
+
+    measures: dict[str, Any]
+    code: Any
+    failed_step: Any
+    stopped: Any
+    energy_drift: Any
 
 
 class FramesAndRecords:
@@ -157,10 +165,10 @@ class Layouts:
         strict: bool,
     ) -> None:
         self.scheme, self.dtype, self.strict, self.saved = scheme, dtype, strict, None
-        outputs = checked_outputs(saveat, record, stop_when)
+        saving = checked_saving(saveat, record, stop_when)
         states = _state_shapes(scheme, members.examples, dtype, strict)
         self.specs = [
-            RunSpec(problem, scheme, members.clocks[0], *outputs).with_closures(state)
+            RunSpec(problem, scheme, members.clocks[0], *saving).with_closures(state)
             for problem, state in zip(members.examples, states, strict=True)
         ]
         if measure is None and (saveat is not None or record):
@@ -184,7 +192,7 @@ class Layouts:
             shapes[int(own[0])] = layout.outcome.result_shapes
         self.outcome_shapes = _common(shapes, members, self.saved)
         if self.saved is not None:
-            self.saved.check(self.outcome_shapes[0])
+            self.saved.check(self.outcome_shapes.measures)
 
     def labelled(self, dataset: "xr.Dataset") -> "xr.Dataset":
         """A dataset of outcomes, with any frames and records on their own coordinates."""
@@ -202,13 +210,9 @@ def _layout(
         with must_trace("measure"):
             measured = {} if measure is None else measure(solution)
         named = measured if isinstance(measured, Mapping) else {"measure": measured}
-        facts = {
-            "code": solution.status.code,
-            "failed_step": solution.status.step,
-            "stopped": solution.stopped,
-            "energy_drift": solution.energy_drift,
-        }
-        return {str(name): _as_array(name, value) for name, value in named.items()}, facts
+        arrays = {str(name): _as_array(name, value) for name, value in named.items()}
+        status = solution.status
+        return Outcome(arrays, status.code, status.step, solution.stopped, solution.energy_drift)
 
     shapes = entry_shapes(spec, state)
     require_room(spec, shapes)
@@ -256,8 +260,8 @@ def _common(
     shapes: dict[int, Outcome], members: Members, saved: FramesAndRecords | None
 ) -> Outcome:
     """The outcome's shapes, which must be those of every member, in the widest of their types."""
-    (first, (expected, _)), *others = shapes.items()
-    for member, (found, _) in others:
+    (first, expected), *others = ((member, x.measures) for member, x in shapes.items())
+    for member, found in others:
         for name in {**expected, **found}:
             pair = [each[name].shape if name in each else "nothing" for each in (expected, found)]
             if pair[0] != pair[1]:

@@ -20,10 +20,10 @@ from logkg_jax.files.paths import PathLike, naming_failure, writable_result
 from logkg_jax.files.reading import read
 from logkg_jax.files.studies import get_sweep, sweep_document
 from logkg_jax.files.writing import release, write
-from logkg_jax.sweeping.call import call_settings, difference, digest_of, had_taylor_start
 from logkg_jax.sweeping.measures import Layouts
 from logkg_jax.sweeping.members import Members
 from logkg_jax.sweeping.results import SweepResults
+from logkg_jax.sweeping.signature import call_settings, difference, digest_of, had_taylor_start
 
 # Between two writes the sweep works this many times as long as one takes.
 _WORK_PER_WRITE = 10
@@ -200,12 +200,12 @@ def _sample(stored: SweepResults, members: Members) -> np.ndarray:
 
 
 def _is_ok(results: SweepResults) -> np.ndarray:
-    return results.outcomes[1]["failed_step"] < 0
+    return results.outcomes.failed_step < 0
 
 
 def _numbers(results: SweepResults) -> dict[str, np.ndarray]:
     """The measures, or where there are none, the only other number that a run leaves."""
-    return results.measures or {"energy_drift": results.outcomes[1]["energy_drift"]}
+    return results.measures or {"energy_drift": results.outcomes.energy_drift}
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:

@@ -28,7 +28,7 @@ class SweepResults:
             raise ValueError(
                 f"over's {min(clashes)!r} needs another name: the sweep uses that one."
             )
-        if clashes := shapes[0].keys() & (_OWN_NAMES | swept):
+        if clashes := shapes.measures.keys() & (_OWN_NAMES | swept):
             raise ValueError(
                 f"The measure {min(clashes)!r} needs another name: the sweep uses that one."
             )
@@ -44,12 +44,12 @@ class SweepResults:
     @property
     def codes(self) -> np.ndarray:
         """The value of each member's `Cause`."""
-        return np.where(self.invalid, Cause.INVALID_INPUT, self.outcomes[1]["code"])
+        return np.where(self.invalid, Cause.INVALID_INPUT, self.outcomes.code)
 
     @property
     def measures(self) -> dict[str, np.ndarray]:
         """Each measure, with one leading entry per member. Only those that are `done` count."""
-        return self.outcomes[0]
+        return self.outcomes.measures
 
     @property
     def is_pending(self) -> np.ndarray:
@@ -67,15 +67,16 @@ class SweepResults:
             return values.reshape(self.axes.size, *values.shape[len(self.axes.shape) :])[members]
 
         measures: Any = {n: exact[n][members] if n in exact else column(n) for n in self.measures}
-        facts = {
-            "code": np.array([Cause[s.replace("stopped", "ok").upper()] for s in status], int),
-            "failed_step": column("failed_step"),
-            "stopped": status == "stopped",
-            "energy_drift": column("energy_drift"),
-        }
+        outcome = Outcome(
+            measures,
+            code=np.array([Cause[s.replace("stopped", "ok").upper()] for s in status], int),
+            failed_step=column("failed_step"),
+            stopped=status == "stopped",
+            energy_drift=column("energy_drift"),
+        )
         # The NaN of a failed member's integer is never looked at.
         with np.errstate(invalid="ignore"):
-            self.enter(members, (measures, facts))
+            self.enter(members, outcome)
 
     def enter(self, members: np.ndarray, outcome: Outcome) -> None:
         """Keep the outcomes of these members."""
@@ -93,16 +94,16 @@ class SweepResults:
         """Everything so far, with NaN for the members that failed or have not run."""
         import xarray as xr
 
-        measures, facts = self.outcomes
+        outcomes = self.outcomes
         names = np.array([cause.name.lower() for cause in Cause])
         status = np.where(self.is_pending, "pending", names[self.codes])
         ok = self._is_ok
         columns = {
-            **{name: self._with_gaps(values) for name, values in measures.items()},
+            **{name: self._with_gaps(values) for name, values in self.measures.items()},
             "ok": ok,
-            "status": np.where(ok & facts["stopped"], "stopped", status),
-            "failed_step": np.where(self.is_pending, -1, facts["failed_step"]),
-            "energy_drift": self._with_gaps(facts["energy_drift"]),
+            "status": np.where(ok & outcomes.stopped, "stopped", status),
+            "failed_step": np.where(self.is_pending, -1, outcomes.failed_step),
+            "energy_drift": self._with_gaps(outcomes.energy_drift),
         }
         variables = {
             name: (
@@ -123,7 +124,7 @@ class SweepResults:
     @property
     def _is_ok(self) -> np.ndarray:
         """A member that reached its end during a runaway has that cause, but no bad step."""
-        return self.done & ~self.invalid & (self.outcomes[1]["failed_step"] < 0)
+        return self.done & ~self.invalid & (self.outcomes.failed_step < 0)
 
     def _with_gaps(self, values: np.ndarray) -> np.ndarray:
         good = self._is_ok

@@ -94,8 +94,8 @@ class Tiled(Scheme):
         return self.scheme.is_local(grid, dt)
 
     @property
-    def steps_to_interpolate(self) -> bool:
-        return self.scheme.steps_to_interpolate
+    def interpolates_by_stepping(self) -> bool:
+        return self.scheme.interpolates_by_stepping
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         new = self._loss_per_tile(problem, state, self.scheme.advance(problem, state, dt))

@@ -105,7 +105,7 @@ def test_one_kernel_gives_the_numbers_of_single_steps(monkeypatch):
     state = scheme.init(problem, 0.1)
     for _ in range(5):
         state = scheme.step(problem, state, 0.1)
-    texts = programs(monkeypatch, chunks, "_integrate_chunk")
+    texts = programs(monkeypatch, chunks, "_jit_chunk")
     assert_close(lk.solve(problem, scheme, dt=0.1, steps=5).state.u, state.u, 1e-14)
     assert steps_in_one_kernel(texts[-1])
     lk.solve(problem, lk.CNFD(lk.Newton(preconditioner="fft")), dt=0.1, steps=5)

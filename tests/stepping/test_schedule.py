@@ -75,3 +75,14 @@ def test_records_that_share_blocks_keep_their_own_values_and_order():
         assert_close(z, ts, 1e-15)
         assert_close(m, [0, -0.4, -0.8, -0.9], 1e-15)
         assert_close(a, 2 * ts, 1e-15)
+
+
+def test_times_between_steps_are_differentiable_outside_jit():
+    # There the steps stay concrete, and only the offsets are traced.
+    def total(t, dt):
+        record = {"t": lk.Record(lambda _, state: state.t**2, ts=t[None])}
+        sol = lk.solve(lump(), lk.SIEFD(), dt=dt, steps=6, record=record)
+        return sol.records["t"].values[0] + sol.t[-1]
+
+    by_t, by_dt = jax.grad(total, (0, 1))(jnp.array(0.25), 0.1)
+    assert (by_t, by_dt) == pytest.approx((0.5, 6), rel=1e-14)

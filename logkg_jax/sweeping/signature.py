@@ -18,12 +18,12 @@ import numpy as np
 from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.closure import Closure
 from logkg_jax.files.problems import grid_settings, scheme_settings
+from logkg_jax.files.solutions import schedule_settings
 from logkg_jax.model.initial import parts_of
 from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
-from logkg_jax.solving.output import schedule_settings
 from logkg_jax.sweeping.measures import Layouts
 from logkg_jax.sweeping.members import Members, has_users_class
 
@@ -38,12 +38,12 @@ def call_settings(members: Members, layouts: Layouts) -> dict[str, Any]:
     example = members.examples[0]
     ends = sorted({float(clock.t_final) for clock in members.clocks})
     steps = sorted({float(clock.dt) for clock in members.clocks})
-    plain, traced = _plain_parts(members, layouts), _traced_parts(members, layouts)
-    order = [*(name for name in plain if name not in traced), *traced]
+    plain, programs = _plain_parts(members, layouts), _program_parts(members, layouts)
+    order = [*(name for name in plain if name not in programs), *programs]
     return {
         "digests": {name: digest_of(part) for name, part in plain.items()},
         "sample": _sample(example),
-        "parts": {name: _summary(plain.get(name), traced.get(name, [])) for name in order},
+        "parts": {name: _summary(plain.get(name), programs.get(name, [])) for name in order},
         "strict": layouts.strict,
         "jax": jax.__version__,
         "code": _code_digest(),
@@ -124,7 +124,8 @@ def _plain_parts(members: Members, layouts: Layouts) -> dict[str, Any]:
         "record": {name: schedule_settings(each.when) for name, each in spec.record.items()},
         "stop_when": spec.stop_when is not None,
         "measure": {
-            name: [each.shape, each.dtype.kind] for name, each in layouts.outcome_shapes[0].items()
+            name: [each.shape, each.dtype.kind]
+            for name, each in layouts.outcome_shapes.measures.items()
         },
     }
 
@@ -146,7 +147,7 @@ def _sample(problem: Problem) -> list[list[float]]:
     return rows
 
 
-def _traced_parts(members: Members, layouts: Layouts) -> dict[str, Iterable[Any]]:
+def _program_parts(members: Members, layouts: Layouts) -> dict[str, Iterable[Any]]:
     scheme, dtype = layouts.scheme, layouts.dtype
 
     def step(problem: Problem, scheme: Scheme, dt: Any) -> tuple[State, Any]:
