@@ -140,7 +140,9 @@ def new_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("new_user")
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [p if p == "README.md" else pytest.param(p, marks=pytest.mark.slow) for p in PAGES]
+)
 def test_examples_run_and_print_what_is_shown(page):
     run_page(page, read(page))
 

@@ -20,6 +20,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_q_ball_stability(run):
     found = run("q_ball_stability", dt=0.05)
     assert found["error"] < 2e-6

@@ -115,6 +115,7 @@ def kernel(running):
     return running
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("asked", "left"), [(True, r"100%\|█+\| 20/20 \[.*\]"), (None, "")])
 def test_a_finished_bar_is_saved_as_text_that_needs_no_kernel(kernel, asked, left):
     cell = f"sol = lk.solve(problem, lk.SIEFD(), steps=20, dt=0.05, saveat=times, progress={asked})"
@@ -142,6 +143,7 @@ kept.t.tolist(), gap, kept.status.cause.name, kept.plot().figure.get_suptitle(),
     assert "unfinished" in table
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_is_at_hand_in_a_later_cell(kernel):
     cell = """
 stall_at(2)
@@ -157,6 +159,7 @@ kept["status"].values.tolist(), float(kept["top"][0] - short.u[-1].max())"""
     assert abs(gap) < 1e-12
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_is_at_hand_in_a_later_cell(kernel):
     cell = """
 stall_at(4)

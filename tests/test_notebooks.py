@@ -51,6 +51,7 @@ def test_they_are_kept_without_outputs():
         assert not any(c.get("outputs") or c.get("execution_count") for c in notebook.cells)
 
 
+@pytest.mark.slow
 def test_first_run(run):
     question = """
 from logkg_jax.base.progress import is_watched
@@ -136,6 +137,7 @@ compiled, len(control), len(pngs), [text for _, text in seen], list(map(int, cov
 """
 
 
+@pytest.mark.slow
 def test_the_explorer_follows_its_sliders_without_compiling_and_tells_the_truth(run):
     compiled, control, pictures, messages, covered = run("6_explorer", MOVE_THE_SLIDERS, pictures=0)
     assert (compiled, control) == ([], 1)

@@ -3,8 +3,8 @@
 1. `Setup` checks the arguments. It makes one vector of the `unknowns`, and their `misfit`.
 2. A `Continuation` takes the `search` through growing windows of time, with one of the
    `minimisers`.
-3. The `uncertainty` follows from the misfit's `linearisation` at the best point, and from finer runs.
-4. The `checks` decide whether to trust them. Some ask whether the residuals look like `noise`.
+3. The `uncertainty` follows from the `linearisation` at the best point, and from finer runs.
+4. The `checks` decide whether to trust it. Some ask whether the residuals look like `noise`.
 """
 
 import importlib

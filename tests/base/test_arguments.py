@@ -93,6 +93,7 @@ def test_a_functions_own_error_is_kept_and_says_where_it_arose():
         problem(0, lambda x: x * int("one"))
 
 
+@pytest.mark.slow
 def test_a_tail_on_a_wall_is_cut_off():
     sol = lk.solve(problem(lambda x: np.exp(-(x**2) / 8)), lk.SIEFD(), dt=0.1, steps=3)
     assert (sol.u[:, [0, -1]] == 0).all()

@@ -162,6 +162,7 @@ def sweep(problem, **over):
     return lk.sweep(problem, lk.Leapfrog(), over=over, **options)["measure"]
 
 
+@pytest.mark.slow
 def test_sources_with_rules_keys_and_one_work_array_share_a_batch():
     work = np.zeros(64)
 
@@ -175,6 +176,7 @@ def test_sources_with_rules_keys_and_one_work_array_share_a_batch():
     assert_close(found, [run(problem(k)) for k in (1, 2, 3)], 1e-13)
 
 
+@pytest.mark.slow
 def test_each_member_has_the_table_of_its_own_helper():
     def problem(k, unwrap=lambda helper: helper):
         helper = unwrap(table_in_jit(k))

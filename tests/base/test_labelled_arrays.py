@@ -94,6 +94,7 @@ def test_a_line_may_be_cut_along_any_axis():
     np.testing.assert_array_equal(problem.initial.u0, PLAIN[0])
 
 
+@pytest.mark.slow
 def test_integrals_sweeps_and_batches_follow_names():
     fields = xr.concat([k * FIELD / 10 for k in (1, 2)], "member")
     shuffled = fields.transpose("y", "member", "x")
@@ -237,6 +238,7 @@ STORED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", STORED)
 def test_netcdf_gaps_are_gaps_however_the_file_is_opened(tmp_path, case):
     kind, stored, attributes = STORED[case]

@@ -62,6 +62,7 @@ def test_derivative_at_a_wall(name, tolerance):
     assert_close(slope, np.cos(x) * np.cos(y), tolerance)
 
 
+@pytest.mark.slow
 @rough
 def test_relaxation_finds_the_root_that_the_fft_finds_for_a_stiff_complex_step():
     problem = random_problem(lk.Grid((0, 1), 40), True, lam=-2, eps=0.5)
@@ -112,6 +113,7 @@ def test_one_kernel_gives_the_numbers_of_single_steps(monkeypatch):
     assert not steps_in_one_kernel(texts[-1])
 
 
+@pytest.mark.slow
 def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     def run(copies, steps):
         initial = lk.InitialData(lambda x: np.exp(-((x % 16 - 8) ** 2) / 2))
@@ -124,6 +126,7 @@ def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     assert_close(np.asarray(first)[-64:], run(1, 20).u[-1], 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")
 @pytest.mark.parametrize(
     ("amplitude", "options"),
@@ -155,6 +158,7 @@ def test_blocks_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
         np.testing.assert_allclose(ours, theirs, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_large_batch_is_shared_among_threads(monkeypatch):
     texts, count = programs(monkeypatch, batch, "integrate_batch"), compiling.SMALL // 512
     over, options = {"lam": np.linspace(-1, -0.5, count)}, {"devices": jax.devices()[:1]}
@@ -166,6 +170,7 @@ def test_a_large_batch_is_shared_among_threads(monkeypatch):
     assert "outer_dimension_partitions" in texts[0]
 
 
+@pytest.mark.slow
 def test_linear_solves_leave_no_steady_drift_in_single_precision():
     problem = lk.Problem(lk.LogKG(-0.5, 1e-8), lk.Grid((-16, 16), 128), lk.exact.QBall(0.8))
     sol = lk.solve(problem, lk.DiscreteGradient(4), dt=0.05, steps=10**4, dtype=np.float32)

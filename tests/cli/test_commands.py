@@ -49,6 +49,7 @@ def test_flags_alone_give_the_librarys_numbers(logkg):
     assert [path.name for path in Path().iterdir()] == ["a.toml"]
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked(logkg):
     Path("a.nc").write_text("precious")
     before = Path("a.toml").read_text()
@@ -99,6 +100,7 @@ def test_a_stop_is_a_success_and_a_runaway_is_not(logkg):
     assert not lk.load("a.nc").ok
 
 
+@pytest.mark.slow
 def test_a_failed_extension_is_saved_beside_the_run(logkg):
     logkg("run a.toml --source sqrt(1.52-t)*exp(-x^2)")
     facts, err = logkg("resume a.nc --t-final 2 --json", 3)
@@ -107,6 +109,7 @@ def test_a_failed_extension_is_saved_beside_the_run(logkg):
     assert logkg("resume a.nc --t-final 1.5 --json")[0]["t"] == 1.5
 
 
+@pytest.mark.slow
 def test_no_strict_reaches_a_resumed_run(logkg):
     logkg("run a.toml")
     settings = json.loads(lk.read_notes("a.nc")["run_file"])

@@ -64,6 +64,7 @@ def test_a_truncated_result_is_refused_by_name(logkg, command):
     assert "cut.nc: it is truncated" in logkg(f"{command} cut.nc", 2)[1]
 
 
+@pytest.mark.slow
 def test_a_bug_is_not_blamed_on_the_input(logkg, monkeypatch):
     logkg("run a.toml")
     assert "fps" in logkg("plot a.nc -o a.gif --fps fast", 2)[1]

@@ -37,6 +37,7 @@ def test_a_closed_pipe_is_silent():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 def test_the_file_from_init_runs_as_it_is_and_fills_the_cache(tmp_path, folder):
     path = str(tmp_path / "run.toml")
     assert main(["init", path]) == 0

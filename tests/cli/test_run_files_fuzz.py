@@ -106,6 +106,7 @@ def names_the_cause(message, path):
     return re.search("|".join(causes), message)
 
 
+@pytest.mark.slow
 def test_any_change_of_a_setting(settings_with):
     went_through = []
 
@@ -158,6 +159,9 @@ def test_any_damage_to_a_line():
             found = re.match(r"Line (\d+), ", message)
             if found:
                 assert number < int(found[1]) <= number + 2 + len(inserted), message
+            elif "make no character" in message:
+                assert "\ufffd" in line.decode(errors="replace"), message
+                assert lines[number].partition(b" ")[0].decode() in message
             else:
                 assert re.search("not a run file|at end of document", message), message
             outcomes["syntax"] += 1

@@ -20,6 +20,7 @@ FIXTURES = Path(__file__).parents[1] / "format_1"
 pytestmark = pytest.mark.usefixtures("no_trial")
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch):
     shutil.copytree(FIXTURES / "command.nc.unfinished", "command.nc.unfinished")
     facts, _ = logkg("resume command.nc --json")
@@ -33,6 +34,7 @@ def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch)
     assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
     flags = "--over height=1 --scheme CNFD --set scheme.start=taylor --dt 0.5 --cells 128"
     expected = logkg(f"sweep a.toml {flags} --json")[0]["members"]
@@ -47,6 +49,7 @@ def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
     assert logkg("resume a-sweep.nc --json")[0]["members"] == expected
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(SweepResults, "enter", lambda *_: press_ctrl_c())

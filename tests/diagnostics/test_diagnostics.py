@@ -98,6 +98,7 @@ def test_probes_are_as_accurate_as_the_laplacian(laplacian, tolerance):
     assert_close(measure(lk.Probes(points), of(field, grid)), field(*points.T), tolerance)
 
 
+@pytest.mark.slow
 def test_diagnostics_can_be_batched_and_differentiated():
     grid = lk.Grid((-6, 6), (12, 12), boundary=("periodic", "neumann"))
 
@@ -164,6 +165,7 @@ def test_period_counts_every_cycle_once(values, tolerance):
     assert dg.period((LONG, values)) == pytest.approx(np.pi, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_period_of_a_chirp_and_its_derivative():
     # From 1 cycle to 39, the phase is 2π k at t = 10 √(2.5 k).
     chirp = np.sin(2 * np.pi * LONG**2 / 250)

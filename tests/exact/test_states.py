@@ -95,6 +95,7 @@ def test_kink_against_mpmath():
         assert u[0] == pytest.approx(k, rel=3e-15)
 
 
+@pytest.mark.slow
 def test_moving_kink():
     kink, h = Kink(center=2, velocity=0.6), WALLED.spacing[0]
     u, v = kink.at(REPULSIVE, WALLED, 1.0)
@@ -103,6 +104,7 @@ def test_moving_kink():
     assert kink.energy(REPULSIVE, WALLED) == pytest.approx(h * density.sum(), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_kinks_share_their_vacua(count):
     kinks = [Kink(1, center=-15), -Kink(center=0), Kink(1, center=15)][:count]
@@ -129,6 +131,7 @@ def test_sums_scale_follow_the_equation_and_regrid():
         jax.tree.map(lambda x: x, problem).replace(cells=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "lam"),
     [

@@ -56,6 +56,7 @@ LATER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LATER)
 def test_each_schemes_state_and_each_exact_state_keeps_its_meaning(name):
     run = load(FIXTURES / f"{name}.nc")
@@ -87,6 +88,7 @@ def test_a_run():
     assert list(read_notes(FIXTURES / "run.nc")) == ["about"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "end"), [("run.nc", {"t_final": 2.3}), ("cut_off.nc", {})])
 def test_runs_are_resumed(tmp_path, name, end):
     folder = shutil.copytree(FIXTURES, tmp_path / "copy")

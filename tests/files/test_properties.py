@@ -50,6 +50,7 @@ def observations(draw):
     return lk.Observations(t, x, u * draw(st.sampled_from([1, 1 - 0.5j])))
 
 
+@pytest.mark.slow
 @seeded
 @given(datasets(), st.dictionaries(st.sampled_from(["a", "é.1"]), texts))
 def test_a_dataset_and_its_notes(tmp_path, dataset, notes):

@@ -146,6 +146,7 @@ def as_on_windows(monkeypatch):
         monkeypatch.setattr(os, name, guarded(getattr(os, name)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_windows")
 def test_no_open_file_is_removed_or_replaced(path):
     kept = [solve(t_final=0.5, output=path)]
@@ -206,7 +207,7 @@ def test_further_ctrl_cs_spoil_nothing(path, monkeypatch):
     pressed, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, ended_after(12, press):
-            for owner, name in [(journal, "write"), (os, "fsync"), (journal.Journal, "put")]:
+            for owner, name in [(journal, "write"), (os, "fsync"), (journal.Journal, "write")]:
                 patch.setattr(owner, name, pressing_first(getattr(owner, name)))
             with pytest.raises(KeyboardInterrupt, match="last_unfinished"):
                 solve(output=path)

@@ -63,6 +63,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "sigma"), [*((kind, None) for kind in NOISES), ("plain", 0.01), ("gaps", 0.01)]
 )
@@ -75,6 +76,7 @@ def test_good_fits_pass_and_two_errors_cover_the_truth(kind, sigma):
     assert np.median([each.stderr["lam"] for each in fits]) < 2 * scatter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [None, 1e-6, 0.01])
 @pytest.mark.parametrize(("cells", "dt"), [(1024, 0.005), (64, 0.05), (256, 0.05), (64, 0.005)])
 def test_exact_data_pass_whichever_grid_and_step_made_them(cells, dt, sigma):
@@ -83,6 +85,7 @@ def test_exact_data_pass_whichever_grid_and_step_made_them(cells, dt, sigma):
     assert result.stderr["lam"] < 1.2e-3
 
 
+@pytest.mark.slow
 def test_the_error_is_the_noise_with_the_grid_and_the_step():
     result = fit(data(1e-5), 1e-5)
     assert result.reduced_chi2 > 1000
@@ -93,6 +96,7 @@ def test_the_error_is_the_noise_with_the_grid_and_the_step():
     assert result.discretisation_bias()["lam"] == pytest.approx(sum(shares), abs=5e-5)
 
 
+@pytest.mark.slow
 def test_the_bias_survives_a_file_and_a_pickle(tmp_path):
     result = fit(data())
     result.save(tmp_path / "fit.nc")
@@ -101,6 +105,7 @@ def test_the_bias_survives_a_file_and_a_pickle(tmp_path):
         assert copy.stderr == result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "every"), [(0.01, 1), (None, 1), (None, 5)])
 def test_a_wrong_minimum_names_a_better_guess(sigma, every):
     u = noisy(T, X, clean(start=20)).u
@@ -111,6 +116,7 @@ def test_a_wrong_minimum_names_a_better_guess(sigma, every):
     assert covers(fit(u, sigma, t=20 + T, guess={"m2": advised}), "m2", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("guess", "noise"), [({"m2": 1.5}, 0.8), ({"m2": 1.5, "lam": -0.3}, 0.2)], ids=["m2", "valley"]
 )
@@ -124,6 +130,7 @@ def test_strong_noise_does_not_hide_a_wrong_minimum(guess, noise):
     assert covers(fit(u, None, t=t, guess=advised), "m2", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.01, None])
 def test_a_wrong_fixed_value_leaves_a_pattern_until_it_is_fitted_too(sigma):
     model = problem().replace(m2=1.1)
@@ -175,6 +182,7 @@ def test_an_unconverged_fit_fails_with_its_best_point():
     assert covers(fit(data(), max_iterations=20, **options))
 
 
+@pytest.mark.slow
 def test_momentum_is_not_stopped_while_it_swings_about_the_minimum():
     options = {"method": optax.adam(0.1), "guess": {"lam": -0.2}}
     for seed in range(3):
@@ -183,6 +191,7 @@ def test_momentum_is_not_stopped_while_it_swings_about_the_minimum():
     assert fit(clean(64, 0.05), None, **options).values["lam"] == pytest.approx(-0.5, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_that_the_box_stops_says_so():
     def walled(width, half_width=8):
         grid = lk.Grid((-half_width, half_width), 8 * half_width, boundary="dirichlet")
@@ -195,6 +204,7 @@ def test_a_fit_that_the_box_stops_says_so():
     assert covers(fit(u, model=wide, guess={"width": 2}), "width", 2.4)
 
 
+@pytest.mark.slow
 def test_a_misfit_that_does_not_rise_as_its_jacobian_says_fails():
     def saturating(knob):
         return problem().replace(lam=-0.5 + 2e-4 * jnp.tanh(100 * (knob - 1)))
@@ -204,6 +214,7 @@ def test_a_misfit_that_does_not_rise_as_its_jacobian_says_fails():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::logkg_jax.ResolutionWarning")
 def test_a_grid_too_coarse_for_an_estimate_gives_no_error_or_says_so():
     def narrow(cells):
@@ -218,6 +229,7 @@ def test_a_grid_too_coarse_for_an_estimate_gives_no_error_or_says_so():
     assert covers(fit(true, model=narrow(256)))
 
 
+@pytest.mark.slow
 def test_without_strict_a_failed_check_is_a_warning_and_there_is_still_no_error():
     with pytest.warns(lk.FitWarning, match="does not match its data"):
         result = fit(data(), 0.001, strict=False)
@@ -228,6 +240,7 @@ def test_without_strict_a_failed_check_is_a_warning_and_there_is_still_no_error(
         fit(data(), strict="no")
 
 
+@pytest.mark.slow
 def test_strict_is_passed_on_to_the_runs():
     sloping = problem().replace(u0=lambda x: np.exp(-(x**2) / 2) + x / 100)
     record = {"probes": lk.Record(lk.Probes(X), ts=T)}
@@ -241,6 +254,7 @@ def test_strict_is_passed_on_to_the_runs():
     assert result.values["lam"] == pytest.approx(-0.5, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")
 def test_a_run_that_solve_fails_for_its_drift_fails_in_a_fit_too():
     model = problem(cells=16).replace(m2=100.0)

@@ -68,6 +68,7 @@ def test_a_number_and_two_complex_fields_between_walls(monkeypatch):
     assert distance(large.discretisation_bias()["u0"], bias["u0"]) < 0.2
 
 
+@pytest.mark.slow
 def test_a_guess_need_not_vanish_on_the_walls():
     t, x = np.arange(41) * 0.1, np.arange(0.5, 8)
     observations = noisy(t, x, traces(walled(256), t, x))
@@ -88,6 +89,7 @@ def fit_small(method="auto", **options):
     return lk.fit(small(32), lk.Leapfrog(), observations, method=method, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["lm", optax.adam(0.02), optax.lbfgs()], ids=["lm", "adam", "optax-lbfgs"]
 )
@@ -98,12 +100,14 @@ def test_every_method_finds_the_same_minimum(method):
     assert result.smoothness == {"u0": 30}
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_crawls_has_not_converged():
     with pytest.raises(lk.SolverError, match="stalled short of a minimum"):
         fit_small(optax.sgd(1e-15))
     assert not lk.last_unfinished().converged
 
 
+@pytest.mark.slow
 def test_exact_data_without_sigma_converge():
     t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
     observations = lk.Observations(t, x, traces(small(32), t, x, 0.05, lk.Leapfrog()))
@@ -112,6 +116,7 @@ def test_exact_data_without_sigma_converge():
     assert distance(result.values["u0"], small(32).initial.u0) < 1e-3
 
 
+@pytest.mark.slow
 def test_gaps_leave_the_gradient_of_the_other_data_under_vmap():
     t, x = np.arange(21) * 0.1, np.arange(-5.5, 6)
     rng, u0 = np.random.default_rng(0), 0.9 * small(32).initial.u0
@@ -143,6 +148,7 @@ def test_bounds_on_a_field():
     assert result.values["u0"].min() == pytest.approx(0.005)
 
 
+@pytest.mark.slow
 def test_a_field_that_the_probes_cannot_see_is_named():
     observations = lk.Observations([0.0, 0.05], [0], [[1], [1]], 0.01)
     with pytest.warns(lk.FitWarning, match="cannot determine u0"):

@@ -59,6 +59,7 @@ def after_runs(monkeypatch, count, action):
 
 def interrupted_in_wait(number, monkeypatch, **options):
     """Interrupt this wait for JAX, and let it compute no more. `None` if the fit ends before."""
+    data()  # Making them waits too.
     device_get, waits = jax.device_get, itertools.count()
     with monkeypatch.context() as patch, contextlib.ExitStack() as afterwards:
 
@@ -77,6 +78,7 @@ def interrupted_in_wait(number, monkeypatch, **options):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "every"), [("lm", 1), ("lbfgs", 7), (ADAM, 51)], ids=["lm", "lbfgs", "adam"]
 )
@@ -92,6 +94,7 @@ def test_nothing_queues_behind_the_abandoned_run_in_any_stage(method, every, mon
     assert result.values["width"] == pytest.approx(finished.values["width"], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_interrupted_result_has_its_problem_in_every_copy(monkeypatch, tmp_path):
     saved, pickled, kept = (interrupted_in_wait(4, monkeypatch).solution for _ in range(3))
     saved.save(tmp_path / "fit.nc")
@@ -101,6 +104,7 @@ def test_an_interrupted_result_has_its_problem_in_every_copy(monkeypatch, tmp_pa
     assert kept.problem.replace(cells=64).grid.cells == (64,)
 
 
+@pytest.mark.slow
 def test_a_finished_result_does_not_follow_what_its_function_reads():
     settings = {"cells": 32}
     result = fit(lambda width: model(width, **settings))
@@ -133,6 +137,7 @@ class NativeCall:
         assert_holds_the_best_values(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["problem", "source"])
 def test_a_run_with_a_callback_is_not_waited_for(place, monkeypatch):
     native = NativeCall()

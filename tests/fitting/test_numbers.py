@@ -67,6 +67,7 @@ def ragged():
     return noisy(RAGGED_TIMES, X, np.where(gap, np.nan, ragged_truth()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lm", "lbfgs"])
 def test_keywords_of_a_function_with_gaps_and_trial_steps_that_fail(method):
     guess = {"height": 0.8, "width": 1.7}
@@ -82,12 +83,14 @@ def test_keywords_of_a_function_with_gaps_and_trial_steps_that_fail(method):
         lk.fit(shaped, lk.CNFD(), early(), guess={"height": 1, "width": 0.5}, dt=0.05)
 
 
+@pytest.mark.slow
 def test_a_guess_of_zero_works_in_any_units():
     tiny = functools.partial(shaped, unit=1e15)
     result = lk.fit(tiny, lk.CNFD(), ragged(), guess={"height": 0, "width": 3}, dt=0.05)
     assert result.values["height"] * 1e15 == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_undetermined_unknowns_are_named():
     guess = {"height": 0.7, "width": 1.2, "extra": 0.1, "unused": 2}
     with pytest.warns(lk.FitWarning, match="cannot determine height and extra and unused:"):
@@ -96,6 +99,7 @@ def test_undetermined_unknowns_are_named():
     assert [np.isinf(error) for error in result.stderr.values()] == [True, False, True, True]
 
 
+@pytest.mark.slow
 def test_a_vanishing_eps_stays_positive_and_is_named():
     with pytest.warns(lk.FitWarning, match="cannot determine eps:"):
         result = lk.fit(shaped(), lk.SIEFD(), early(), guess={"lam": -0.3, "eps": 1e-3}, dt=0.05)
@@ -103,6 +107,7 @@ def test_a_vanishing_eps_stays_positive_and_is_named():
     assert result.values["lam"] == pytest.approx(-0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_guess_that_is_orders_too_small_is_not_taken_for_a_minimum():
     observations = noisy(T[:31], X, traces(gaussian(2048).replace(eps=0.3), T[:31], X))
     for lam, eps in [(-0.3, 1e-6), (-1e-8, 0.3), (-0.5, 1e-30)]:

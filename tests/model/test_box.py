@@ -76,6 +76,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISFITS)
 def test_data_that_do_not_fit_are_refused_or_fail_by_status(name):
     problem, message = MISFITS[name]
@@ -88,6 +89,7 @@ def test_data_that_do_not_fit_are_refused_or_fail_by_status(name):
         assert SCHEME.init(problem, DT, strict=False).status.ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_data_that_fit_are_run(name):
     assert SCHEME.init(FITS[name], DT).status.ok
@@ -111,6 +113,7 @@ def test_the_advice_for_one_absorbing_end_works():
     assert sol.energy_lost[-1] < 1e-12
 
 
+@pytest.mark.slow
 @rough
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
 def test_a_member_that_does_not_fit_fails(strategy):

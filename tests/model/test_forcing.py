@@ -35,6 +35,7 @@ def driven(strength=1.0):
     return lk.Problem(EQUATION, GRID, initial, damping=gamma, source=source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(4), lk.Leapfrog(), lk.Leapfrog(4)],
@@ -74,6 +75,7 @@ def test_a_new_source_of_the_same_form_compiles_nothing():
     assert not names
 
 
+@pytest.mark.slow
 def test_sweep_over_a_source():
     runs = lk.sweep(
         driven,
@@ -88,6 +90,7 @@ def test_sweep_over_a_source():
     assert_close(runs["lost"], [0, sol.energy_lost[-1]], 1e-12)
 
 
+@pytest.mark.slow
 def test_tiled_sweep_counts_the_loss_of_one_tile():
     initial = lk.InitialData(lambda x: 1 + 0.1 * np.cos(x))
     problem = lk.Problem(EQUATION, lk.Grid((0, 2 * np.pi), 8), initial, damping=gamma)
@@ -105,6 +108,7 @@ def test_tiled_sweep_counts_the_loss_of_one_tile():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [lk.DiscreteGradient(4), lk.Leapfrog(4)], ids=repr)
 def test_derivatives_through_walls_damping_and_source(scheme):
     def loss(p):
@@ -143,6 +147,7 @@ def test_a_packet_leaves_through_the_default_layer(k, boundary):
     assert_close(sol.energy_lost[-1], sol.energy[0], 1e-2)
 
 
+@pytest.mark.slow
 def test_strong_damping():
     # Overdamped, u creeps as exp(−m² t/γ).
     problem = lk.Problem(lk.LogKG(0, 0), lk.Grid((0, 4), 4), lk.InitialData(1.0), damping=100)
@@ -174,6 +179,7 @@ def test_bad_forcing(options, error, reason):
         lk.Problem(EQUATION, GRID, lk.InitialData(1.0), **options)
 
 
+@pytest.mark.slow
 def test_fit_finds_a_q_ball_and_no_damping():
     def ball(omega, laplacian="fd4"):
         grid = lk.Grid((0, 8), 48, boundary="neumann", laplacian=laplacian)

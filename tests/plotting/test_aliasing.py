@@ -69,6 +69,7 @@ def test_a_closer_view_shows_the_true_period():
     assert not ax.texts[0].get_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("view", [{}, {"yscale": "log", "ylim": (9, 0.1), "xlim": (3, -5)}])
 def test_what_is_slow_keeps_its_colour_and_its_place(view):
     t, grid = 9 * np.linspace(0, 1, 3001) ** 2, lk.Grid((-4, 4), 200)
@@ -115,6 +116,7 @@ def test_a_faded_phase_lends_no_colour_to_its_neighbours():
     assert abs(pixels(ax)[25:] - half).max() < 3
 
 
+@pytest.mark.slow
 def test_frames_and_records_on_disk_are_drawn_without_holding_them_all():
     grid, t = lk.Grid((-4, 4), 512), LONG[:32_001]
     shape = (len(t), 512)

@@ -35,6 +35,7 @@ def test_the_names_of_records(name):
     assert {name, f"|{name}|", f"Re dt {name}"} <= set(texts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_names_and_values_of_a_sweep(name):
     coords = {f"{name} 1": [name, "b", "c"], f"{name} 2": [0.5, 1.5], "lam": [name, "d"]}

@@ -18,6 +18,7 @@ def error(problem, scheme, dt, t_final=2.0, **options):
     return abs(sol.u[-1] - problem.initial.at(problem.equation, problem.grid, sol.t[-1])[0]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.SIEFD(), *ONE_STEP], ids=repr)
 def test_order_in_time(scheme):
     steps = (0.2, 0.1) if scheme.order_in_time == 6 else (0.1, 0.05)
@@ -25,6 +26,7 @@ def test_order_in_time(scheme):
     assert np.log2(coarse / fine) == pytest.approx(scheme.order_in_time, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("laplacian", "order"), [("fd2", 2), ("fd4", 4)])
 def test_order_in_space(laplacian, order):
     grids = [lk.Grid((-12, 12), cells, laplacian=laplacian) for cells in (96, 192)]
@@ -32,10 +34,12 @@ def test_order_in_space(laplacian, order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 def test_spectral_accuracy():
     assert error(SPECTRAL, lk.DiscreteGradient(6), 0.05, t_final=5.0) < 1e-10
 
 
+@pytest.mark.slow
 def test_times_between_steps_keep_the_order():
     saveat = lk.SaveAt(ts=[1.93])
     assert error(SPECTRAL, lk.Leapfrog(6), 0.1, saveat=saveat) < 2 * error(
@@ -43,6 +47,7 @@ def test_times_between_steps_keep_the_order():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_discrete_gradient_conserves_over_many_steps(order):
     problem = lk.Problem(lk.LogKG(-0.5, 1e-8), SPECTRAL.grid, BALL + 0.1 * QBall(-1, center=1))
@@ -54,6 +59,7 @@ def test_discrete_gradient_conserves_over_many_steps(order):
     assert_close(sol.energy[-1], lk.diagnostics.energy(problem, sol.state), 1e-14)
 
 
+@pytest.mark.slow
 def test_leapfrog_energy_error_is_bounded():
     problem = lk.Problem(lk.LogKG(-0.5, 1e-8), SPECTRAL.grid, 0.9 * BALL)
     sol = lk.solve(problem, lk.Leapfrog(), t_final=1000, dt=0.05, saveat=lk.SaveAt(every=7))
@@ -77,6 +83,7 @@ def test_conservation_between_all_kinds_of_wall(scheme, laplacian):
     assert not sol.u[:, :, [0, -1]].any()
 
 
+@pytest.mark.slow
 def test_a_neumann_wall_is_a_mirror():
     half = lk.Grid((0, 16), 48, boundary="neumann", laplacian="spectral")
     pulsing = [lk.Problem(EQUATION, grid, 0.9 * QBall(0.8)) for grid in (half, SPECTRAL.grid)]
@@ -85,6 +92,7 @@ def test_a_neumann_wall_is_a_mirror():
     assert_close(2 * ours.energy[-1], whole.energy[-1], 1e-13)
 
 
+@pytest.mark.slow
 def test_kink_travels():
     grid = lk.Grid((-15, 15), 600, boundary="neumann", laplacian="fd4")
     problem = lk.Problem(lk.LogKG(1, 0), grid, Kink(center=-2, velocity=0.5))
@@ -97,6 +105,7 @@ def test_pulson_returns_after_its_period():
     assert error(problem, lk.DiscreteGradient(), period / 1000, t_final=period) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "limit"), [(2, 2), (4, 3.1635), (6, 3.1414)])
 def test_leapfrog_stability_limit(order, limit):
     # A linear equation, whose highest frequency is known.
@@ -109,6 +118,7 @@ def test_leapfrog_stability_limit(order, limit):
         lk.solve(problem, lk.Leapfrog(order), steps=1, dt=1.001 * longest)
 
 
+@pytest.mark.slow
 def test_leapfrog_limit_can_be_traced_or_crossed_later():
     status = jax.jit(lambda dt: lk.Leapfrog().init(SPECTRAL, dt).status)
     assert [status(dt).cause for dt in (0.1, 0.22)] == [lk.Cause.OK, lk.Cause.UNSTABLE]

@@ -9,6 +9,7 @@ from cases import GRIDS, assert_close, random_problem, rough
 from logkg_jax.studies.paper.examples import example_2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "newton", [lk.Newton(4), lk.Newton(preconditioner="fft"), lk.Newton(linear_iterations=1)]
 )
@@ -40,6 +41,7 @@ def test_fixed_count_takes_just_that_many_and_conserves(scheme):
     assert sol.energy_drift < 1e-13
 
 
+@pytest.mark.slow
 def test_too_low_a_count_fails():
     scheme = lk.CNFD(lk.Newton(iterations=1))
     with pytest.raises(lk.SolverError, match=r"did not converge.*iterations") as caught:

@@ -17,6 +17,7 @@ def orders(errors):
     return -np.diff(np.log2(errors))
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("grid", GRIDS)
@@ -36,6 +37,7 @@ def test_matches_the_printed_scheme_and_conserves(scheme, is_complex, grid):
         assert_close(long.charge[1], long.charge[0], 1e-12)
 
 
+@pytest.mark.slow
 @both_schemes
 def test_plane_wave_follows_the_discrete_dispersion_relation(scheme):
     amplitude, k, dt, h = 0.7, 3.0, 0.05, 2 * np.pi / 17
@@ -56,6 +58,7 @@ def test_plane_wave_follows_the_discrete_dispersion_relation(scheme):
     assert_close(sol.charge[-1], charge, 1e-12)
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("squared", [0.75, 1, 1.5, 2])
 def test_levels_whose_moduli_differ_only_by_rounding(scheme, squared):
@@ -68,6 +71,7 @@ def test_levels_whose_moduli_differ_only_by_rounding(scheme, squared):
         assert_close(sol.u[-1], u0 * np.exp(5e-9j), 1e-13)
 
 
+@pytest.mark.slow
 @both_schemes
 def test_second_order_in_time_and_space_on_example_1(scheme):
     def end(cells, dt):
@@ -87,6 +91,7 @@ def test_second_order_in_time_and_space_on_example_1(scheme):
     assert np.log2(errors(160) / errors(320)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_second_order_in_higher_dimensions(scheme, ndim):
@@ -112,6 +117,7 @@ def test_energy_drift_on_example_2(scheme, eps, t_final, bound):
     assert np.abs(np.asarray(sol.energy) / float(sol.energy[0]) - 1).max() <= bound
 
 
+@pytest.mark.slow
 def test_cnfd_allows_a_step_of_fifty_cells():
     sol = lk.solve(example_2(cells=10000), lk.CNFD(), t_final=10, dt=0.01)
     coarse = lk.solve(example_2(), lk.CNFD(), t_final=10, dt=0.01)
@@ -128,6 +134,7 @@ def test_energy_changes_with_eps_within_the_papers_bound():
         assert 0 < abs(energy(eps) - energy(0)) <= 4 * eps * np.sqrt(6 * np.pi)
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_units_of_the_field_do_not_matter(scheme, scale):
@@ -136,6 +143,7 @@ def test_units_of_the_field_do_not_matter(scheme, scale):
     assert_close(lk.solve(problem, scheme, t_final=2, dt=0.1).u / scale, plain.u, 1e-12)
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
 def test_units_of_length_and_time_do_not_matter(scheme, unit):
@@ -148,6 +156,7 @@ def test_units_of_length_and_time_do_not_matter(scheme, unit):
     assert_close(lk.solve(problem, scheme, t_final=2 * unit, dt=0.1 * unit).u, plain.u, 1e-13)
 
 
+@pytest.mark.slow
 @both_schemes
 @pytest.mark.parametrize("eps", [0, 1e-200, 1e-8])
 @pytest.mark.parametrize(
@@ -162,6 +171,7 @@ def test_awkward_fields_conserve_their_energy(scheme, eps, u0):
     assert sol.energy_drift < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "drift"), [(lk.DiscreteGradient(), 1e-6), (lk.Leapfrog(), 1e-3)], ids=repr
 )
@@ -174,6 +184,7 @@ def test_one_step_schemes_survive_tails_that_underflow(scheme, drift):
         assert sol.energy_drift < drift
 
 
+@pytest.mark.slow
 @both_schemes
 def test_single_precision(scheme):
     for eps in (0.05, 1e-30):
@@ -184,6 +195,7 @@ def test_single_precision(scheme):
         assert single.energy_drift < 1e-5
 
 
+@pytest.mark.slow
 @both_schemes
 def test_a_users_own_scan_matches_solve(scheme):
     problem = lump()
@@ -198,6 +210,7 @@ def test_a_users_own_scan_matches_solve(scheme):
         assert_close(own, solved[1:], 1e-14)
 
 
+@pytest.mark.slow
 @rough
 def test_implicit_start_keeps_noise_small_and_the_order():
     noise = 1e-3 * (-1.0) ** np.arange(64)

@@ -18,6 +18,7 @@ def true_energy(problem):
     return float(lk.solve(problem, lk.Leapfrog(), dt=1e-4, steps=0).energy[0])
 
 
+@pytest.mark.slow
 def test_smooth_data_get_the_papers_step_at_fifty_cells():
     default, printed = (
         lk.solve(example_1(0.05, 32768), scheme, dt=0.05, steps=1) for scheme in (lk.CNFD(), TAYLOR)
@@ -27,6 +28,7 @@ def test_smooth_data_get_the_papers_step_at_fifty_cells():
     assert_close(default.v[0], printed.v[0], 1e-14)
 
 
+@pytest.mark.slow
 @rough
 def test_a_ripple_keeps_its_energy():
     problem = lump(cells=CELLS)
@@ -37,6 +39,7 @@ def test_a_ripple_keeps_its_energy():
         assert found == pytest.approx(true_energy(problem), rel=0.03)
 
 
+@pytest.mark.slow
 @rough
 @pytest.mark.parametrize("start", ["auto", "implicit"])
 def test_a_rough_velocity_is_not_amplified(start):
@@ -45,6 +48,7 @@ def test_a_rough_velocity_is_not_amplified(start):
     assert sol.energy[-1] == pytest.approx(true_energy(problem), rel=0.1)
 
 
+@pytest.mark.slow
 @rough
 def test_a_point_source_starts_without_a_spike():
     source = lambda t, x: 64.0 * (x == 0)  # noqa: E731
@@ -57,6 +61,7 @@ def test_a_point_source_starts_without_a_spike():
     )
 
 
+@pytest.mark.slow
 @rough
 def test_the_gradient_by_smooth_data_has_no_amplified_short_waves():
     def centre(u0):
@@ -66,6 +71,7 @@ def test_the_gradient_by_smooth_data_has_no_amplified_short_waves():
     assert abs(np.fft.rfft(gradient)).max() < 1.1
 
 
+@pytest.mark.slow
 @rough
 def test_the_printed_step_is_refused_where_it_amplifies():
     problem = lump(cells=CELLS, lam=0).replace(u0=1e-3 * (-1.0) ** np.arange(CELLS), v0=0)
@@ -77,6 +83,7 @@ def test_the_printed_step_is_refused_where_it_amplifies():
     assert sol.u[-1, 0] == pytest.approx(1e-3 * (1 - DT**2 / 2 * (4 * 64**2 + 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_strong_damping_does_not_reverse_the_velocity(scheme):
     grid = lk.Grid((0, 8), 8)

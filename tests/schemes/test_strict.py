@@ -41,6 +41,7 @@ def test_siefds_limit_is_where_the_shortest_wave_starts_to_grow():
     assert jax.jit(lk.SIEFD().init)(problem, 1.01 * limit).status.cause is lk.Cause.UNSTABLE
 
 
+@pytest.mark.slow
 def test_siefd_fails_when_the_field_reaches_where_the_step_is_unstable():
     resting, falling = (rippled(lambda x: 0.8 + 0 * x, speed) for speed in (0.0, -1.0))
     run = lambda problem: lk.solve(problem, lk.SIEFD(), dt=0.1249, steps=20, throw=False)  # noqa: E731
@@ -50,6 +51,7 @@ def test_siefd_fails_when_the_field_reaches_where_the_step_is_unstable():
         assert 1 < sol.status.step < 7
 
 
+@pytest.mark.slow
 def test_leapfrogs_advised_step_is_accepted_and_a_longer_one_can_be_studied():
     limit = advised(lambda: LEAPFROG.init(lump(), 1.0))
     assert LEAPFROG.init(lump(), limit).status.ok
@@ -59,6 +61,7 @@ def test_leapfrogs_advised_step_is_accepted_and_a_longer_one_can_be_studied():
     assert runs["energy_drift"].item() > 0.5
 
 
+@pytest.mark.slow
 def test_a_run_that_was_not_strict_is_checked_when_it_goes_on_strictly(tmp_path):
     with pytest.warns(lk.AccuracyWarning, match="stability limit"):
         lax = lk.solve(lump(), LEAPFROG, dt=0.26, steps=2, strict=False)
@@ -109,6 +112,7 @@ class TestDrift:
             float(abs(sol.energy_balance[-1]) / sol.work_done[-1]), 0.02
         )
 
+    @pytest.mark.slow
     def test_a_source_that_takes_back_its_work_is_no_drift(self):
         def source(t, x):
             return jnp.exp(-(((t - 80) / 12) ** 2) - x**2)
@@ -118,6 +122,7 @@ class TestDrift:
         assert abs(sol.work_done[-1]) < 1e-10
         assert sol.energy_drift < 1e-12
 
+    @pytest.mark.slow
     def test_nor_is_a_pulse_that_still_underflows(self):
         def source(t, x):
             return jnp.exp(-((t - 10) ** 2) - x**2 / 2)
@@ -129,6 +134,7 @@ class TestDrift:
         )
         assert_close(single.u, double.u, 1e-5)
 
+    @pytest.mark.slow
     def test_nor_is_strong_damping(self):
         def source(t, x):
             return jnp.sin(t / 2) * jnp.exp(-(x**2))
@@ -142,11 +148,13 @@ class TestDrift:
         assert coarse.energy_lost[-1] == pytest.approx(float(fine.energy_lost[-1]), rel=0.03)
         assert coarse.work_done[-1] == pytest.approx(float(fine.work_done[-1]), rel=0.03)
 
+    @pytest.mark.slow
     def test_nor_is_the_rounding_of_all_that_damping_took(self):
         sol = lk.solve(lump(lam=0).replace(damping=2.0), lk.CNFD(), dt=0.1, steps=600)
         assert lk.resume(sol, steps=10).energy_drift < 1e-13
 
 
+@pytest.mark.slow
 def test_a_member_that_ends_in_a_runaway_keeps_its_numbers(tmp_path):
     def run(amplitude):
         return lk.solve(lump(amplitude=amplitude), LEAPFROG, t_final=10.0, dt=0.05)
@@ -168,6 +176,7 @@ def test_a_member_that_ends_in_a_runaway_keeps_its_numbers(tmp_path):
         assert runs["measure"][1] == pytest.approx(float(alone.u[-1].max()), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_runaway_that_takes_siefd_past_its_limit_is_named():
     initial = lk.InitialData(lambda x: 6 * np.exp(-(x**2) / 2))
     problem = lk.Problem(lk.LogKG(-0.5, 1e-2), lk.Grid((-8, 8), 64), initial)
@@ -189,6 +198,7 @@ class TestRoundOff:
     def outside_cone(self, sol):
         return abs(sol.u[-1][abs(self.grid.coords[0]) > sol.t[-1] + 4]).max()
 
+    @pytest.mark.slow
     def test_the_advised_end_is_good_and_a_later_one_is_not(self):
         grid = lk.Grid((-32, 32), 512, laplacian="spectral")
         spectral = lk.Problem(
@@ -201,6 +211,7 @@ class TestRoundOff:
             assert far_away(self.run(1.7 * end, spectral, LEAPFROG, strict=False)) > 0.1
         assert caught[0].filename == __file__
 
+    @pytest.mark.slow
     def test_a_traced_swept_or_stopping_run_fails_at_that_time(self):
         end = advised(lambda: self.run(9.0))
         never = self.run(9.0, stop_when=lambda problem, state: state.t > 8, throw=False)
@@ -211,6 +222,7 @@ class TestRoundOff:
         runs = lk.sweep(self.problem, self.scheme, over={"eps": [1e-12, 0.3]}, t_final=9.0, dt=0.05)
         assert runs["status"].values.tolist() == ["round_off", "ok"]
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(), LEAPFROG])
     @pytest.mark.filterwarnings("ignore:For lam > 0 empty space")
     def test_without_an_fft_round_off_stays_small(self, scheme):
@@ -220,6 +232,7 @@ class TestRoundOff:
         traced = jax.jit(lambda t_final: self.run(t_final, nudged, scheme))(8.0)
         assert_close(traced.u[-1], self.run(8.0, smooth, scheme).u[-1], 1e-11)
 
+    @pytest.mark.slow
     def test_without_an_fft_the_schemes_own_error_is_warned_of(self):
         wave = lk.exact.TravellingGausson(2.0, 1.0)
         problem = lk.Problem(self.problem.equation, lk.Grid((-32, 32), 1024), wave)
@@ -231,6 +244,7 @@ class TestRoundOff:
         run = lambda t_final: lk.solve(self.problem, self.scheme, t_final=t_final, dt=0.03)  # noqa: E731
         assert run(advised(lambda: run(9.0))).ok
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("boundary", ["periodic", ("periodic", "neumann")])
     def test_a_split_grid_finds_the_same_empty_space(self, boundary):
         def start(devices, half):
@@ -248,6 +262,7 @@ class TestRoundOff:
         with pytest.raises(ValueError, match="empty space is unstable"):
             lk.resume(self.run(4.0), t_final=8.0)
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:For lam > 0 empty space")
     def test_a_run_in_which_none_can_grow_is_not_refused(self):
         assert self.outside_cone(self.run(9.0, scheme=lk.SIEFD())) < 1e-9
@@ -258,6 +273,7 @@ class TestRoundOff:
         assert self.run(9.0, filled).ok
 
 
+@pytest.mark.slow
 def test_a_file_with_a_fixed_count_of_sweeps_opens(tmp_path):
     scheme = lk.CNFD(lk.Newton(5))
     sol = lk.solve(lump(), scheme, dt=0.05, steps=2)

@@ -44,6 +44,7 @@ def test_output_changes_nothing_and_compiles_nothing(path, capsys):
     assert os.listdir(path.parent) == ["run.nc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("saveat", "functions"),
     [
@@ -67,6 +68,7 @@ def test_ctrl_c_leaves_no_trace_in_the_result(path, saveat, functions):
     assert read_notes(path) == {"a": "b"}
 
 
+@pytest.mark.slow
 def test_a_crash_at_any_write_loses_nothing(path, monkeypatch):
     """The disk is copied before each renaming and removal, as a crash would leave it."""
     solve(t_final=0.5, output=path, **options(every=5))
@@ -92,6 +94,7 @@ def test_a_crash_at_any_write_loses_nothing(path, monkeypatch):
         assert os.listdir(wreck) == ["run.nc"]
 
 
+@pytest.mark.slow
 def test_kill_9_and_a_second_writer(path):
     code = f"""
 import sys, conftest, filed

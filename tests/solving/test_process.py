@@ -20,6 +20,7 @@ from logkg_jax.base import progress
 from logkg_jax.stepping import chunks, run
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_starts_no_backend():
     printed = run_python("""
         import sys, jax
@@ -48,6 +49,7 @@ def test_type_checkers_see_the_names_that_are_imported_on_first_use():
     assert not hasattr(lk, "solver")
 
 
+@pytest.mark.slow
 def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():
     printed = run_python("""
         import jax, jax.numpy as jnp, numpy as np
@@ -74,6 +76,7 @@ def test_float64_off_is_an_error_that_shows_the_fix_and_rounds_nothing():
     assert printed.count('jax.config.update("jax_enable_x64", True)') == 4
 
 
+@pytest.mark.slow
 @rough
 def test_new_numbers_grids_and_lambdas_compile_and_keep_nothing():
     def call(i):
@@ -157,6 +160,7 @@ def test_ctrl_c_on_a_large_grid_keeps_the_listed_times_of_its_last_step(monkeypa
     assert np.array_equal(sol.u[-1], sol.state.u)
 
 
+@pytest.mark.slow
 def test_a_signal_stops_a_fit_in_the_middle_of_a_run():
     printed = run_python("""
         import faulthandler, os, signal
@@ -183,6 +187,7 @@ def test_a_signal_stops_a_fit_in_the_middle_of_a_run():
     assert "before the first run was done" in printed
 
 
+@pytest.mark.slow
 def test_sigterm_during_the_first_compilation_is_a_clean_interrupt(tmp_path):
     flags = "--lam -0.5 --eps 1e-6 --bounds -8,8 --cells 64 --u0 exp(-x^2) --dt 0.01 --t-final 1e6"
     command = [sys.executable, "-m", "logkg_jax", "run", *flags.split(), "--no-cache", "-o", "a.nc"]

@@ -99,6 +99,7 @@ def test_an_unfinished_run_keeps_its_listed_times(path, is_loaded):
     assert_same((whole.t, whole.u, whole.records), (expected.t, expected.u, expected.records))
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_records_as_they_were():
     settings = {"node": 32}
     record = {"u": lk.Record(lambda _, state: state.u[settings["node"]], every=2)}
@@ -111,6 +112,7 @@ def test_a_resumed_run_keeps_its_records_as_they_were():
     assert lk.resume(first, steps=1, record={}).records == {}
 
 
+@pytest.mark.slow
 def test_a_run_that_is_resumed_inside_jit_keeps_its_records():
     def last_reading(x):
         first = lk.solve(lump(), SCHEME, steps=10, dt=0.1, record=probe(x))
@@ -119,6 +121,7 @@ def test_a_run_that_is_resumed_inside_jit_keeps_its_records():
     assert_close(jax.jit(last_reading)(0.5), probed(2.0, probe(0.5)).records["p"].values[-1], 1e-13)
 
 
+@pytest.mark.slow
 def test_records_whose_functions_are_lost_must_be_given_or_given_up(path):
     (first := probed(1.0, probe(0.5))).save(path)
     for copy in (lk.load(path), pickle.loads(pickle.dumps(first)), jax.tree.map(jnp.copy, first)):
@@ -136,6 +139,7 @@ def test_what_a_run_remembers_is_no_part_of_its_pytree(path):
     assert lk.resume(copy).t.tolist() == [pytest.approx(1.2), 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "other", [drive(height=0.5001), drive(rate=2 * np.pi), drive(center=0.25), drive(jump_at=0.9)]
 )
@@ -148,6 +152,7 @@ def test_another_source_is_refused_though_it_agrees_at_every_frame(path, other):
     assert (path.read_bytes(), os.listdir(path.parent)) == (before, ["run.nc"])
 
 
+@pytest.mark.slow
 def test_a_source_is_changed_as_the_message_says(path):
     old, new = drive(), drive(height=2.0)
     interrupted(driven, 2.0, output=path, after=10, checkpoint_every=0)
@@ -159,6 +164,7 @@ def test_a_source_is_changed_as_the_message_says(path):
         assert lk.resume(path, steps=1, source=old, strict=False).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme", [SCHEME, lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(order=4)], ids=repr
 )
@@ -171,6 +177,7 @@ def test_without_samples_the_last_step_tells_the_source(path, scheme):
     assert_same(resumed.state, driven(0.8, drive(jump_at=0.7), scheme).state)
 
 
+@pytest.mark.slow
 def test_without_samples_the_source_of_a_float32_run_is_told_too(path):
     driven(0.7, dtype=jnp.float32).save(path)
     without_samples(path)
@@ -179,6 +186,7 @@ def test_without_samples_the_source_of_a_float32_run_is_told_too(path):
     assert lk.resume(path, steps=1, source=drive()).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_samples", [True, False])
 def test_another_probe_is_refused(path, has_samples):
     probed(1.0, probe(0.5), output=path)
@@ -192,6 +200,7 @@ def test_another_probe_is_refused(path, has_samples):
     assert_same(resumed.records, probed(2.0, probe(0.5)).records)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_samples", [True, False])
 def test_a_record_that_a_ripple_makes_nan_is_still_the_runs_own(path, has_samples):
     def entropy(rounding):
@@ -214,6 +223,7 @@ def test_another_probe_is_refused_before_it_has_any_entry(path):
         lk.resume(path, record=probe(3.0, ts=[1.9]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_samples", [True, False])
 def test_the_acceleration_and_the_counts_make_no_false_difference(path, has_samples):
     def fn(_, state):
@@ -227,6 +237,7 @@ def test_the_acceleration_and_the_counts_make_no_false_difference(path, has_samp
     assert lk.resume(path, steps=1, record=record, saveat=lk.SaveAt()).ok
 
 
+@pytest.mark.slow
 def test_a_condition_that_would_have_stopped_the_run_is_refused(path):
     interrupted(solve, output=path)
     record, early = options()["record"], lambda _, state: state.t < 0.7
@@ -237,6 +248,7 @@ def test_a_condition_that_would_have_stopped_the_run_is_refused(path):
     assert_same(lk.resume(path, record=record, stop_when=later), unbroken())
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_to_a_new_condition_that_once_held(path):
     solve(output=path, **options(limit=0.95))
     again = {**options(), "stop_when": lambda _, state: abs(state.t - 1) > 0.75}
@@ -244,6 +256,7 @@ def test_a_stopped_run_goes_on_to_a_new_condition_that_once_held(path):
     assert lk.resume(path, **again).state.step == 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_finished", [True, False])
 def test_a_failed_attempt_leaves_the_run_as_it_was(path, is_finished):
     often = {"saveat": lk.SaveAt(every=5), "checkpoint_every": 0}

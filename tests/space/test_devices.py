@@ -29,6 +29,7 @@ def gathered_sizes(program):
     return [math.prod(int(n) for n in shape.split(",") if n) for shape in shapes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SPLITS)
 @rough
 def test_a_split_grid_gives_the_one_device_answer(case):
@@ -76,6 +77,7 @@ def test_a_grid_that_cannot_be_shared_is_refused():
         lk.Grid((0, 1), (16, 16), boundary="dirichlet", devices=jax.devices())
 
 
+@pytest.mark.slow
 def test_members_on_several_devices_exchange_nothing():
     def ends(lams):
         return lk.solve_batch(lump(), FFT, over={"lam": lams}, dt=0.1, steps=3).u
@@ -101,6 +103,7 @@ def test_solve_and_its_gradient_lower_for_cuda():
     assert_lowers_for_cuda(jax.jit(jax.grad(loss)), -0.5)
 
 
+@pytest.mark.slow
 def test_a_sweep_lowers_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
@@ -120,6 +123,7 @@ def test_a_sweep_lowers_for_cuda(monkeypatch):
         lk.sweep(lump(), FFT, over={"cells": [8, 16]}, dt=0.1, steps=2, strategy="tiled")
 
 
+@pytest.mark.slow
 def test_two_processes():
     # In a network namespace of their own, the processes can reach nothing but each other.
     isolated = ["unshare", "--net", "--map-root-user"]

@@ -56,6 +56,7 @@ def differences(function, point, spacing=2e-4):
     return np.diag(samples @ slope), 2 * bends - np.add.outer(np.diag(bends), np.diag(bends)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives(case):
     loss = loss_for(*CASES[case])
@@ -84,6 +85,7 @@ def end_of_lump(parameters):
     return lk.solve(problem, lk.CNFD(), dt=0.1, steps=5).u[-1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_every_composition_of_modes_where_the_levels_are_equal_or_opposite(outer, inner):
@@ -101,6 +103,7 @@ def test_every_composition_of_modes_where_the_levels_are_equal_or_opposite(outer
 VALUE_AT_END = jax.jit(end_of_lump)
 
 
+@pytest.mark.slow
 def test_gradients_under_vmap_with_compact_data_and_an_unconverged_member(capsys):
     def loss(u0, dt):
         problem = lump().replace(u0=u0, v0=0)
@@ -130,6 +133,7 @@ def test_records_are_differentiable_in_time_place_and_what_they_close_over():
     assert_close(jax.jit(jax.grad(reading))(point), differences(jax.jit(reading), point)[0], 1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_memory_grows_as_the_square_root_of_the_steps():
     def buffer_size(steps):
         def loss(lam):

@@ -45,6 +45,7 @@ def test_run_ends_at_the_first_step_where_the_condition_holds():
     assert_close(sol.t, [whole.t[step], 1], 1e-15)
 
 
+@pytest.mark.slow
 def test_traced_and_swept_runs_hold_their_last_frame():
     options = {"saveat": lk.SaveAt(every=40), "stop_when": above(10), **OPTIONS}
 
@@ -72,6 +73,7 @@ def test_condition_must_be_one_boolean(condition):
         lk.solve(pulson(0.5), lk.Leapfrog(), stop_when=condition, **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.2])
 @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.DiscreteGradient(), lk.Leapfrog()], ids=repr)
 def test_runaway_is_not_blamed_on_the_step(scheme, dt):
@@ -91,6 +93,7 @@ def test_a_step_that_is_at_fault_is_blamed():
     assert sol.status.cause in (lk.Cause.NOT_UNIQUE, lk.Cause.UNCONVERGED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "m2", "message"),
     [

@@ -23,6 +23,7 @@ def assert_good_then_nan(sol):
     assert np.array_equal(sol.state.u, sol.u[bad - 1])
 
 
+@pytest.mark.slow
 def test_an_overflow_that_is_no_runaway_is_named():
     problem = lump(lam=0).replace(source=lambda t, x: 1e300 * t + 0 * x)
     with pytest.raises(lk.SolverError, match=r"step 1: .*overflowed.*Check the source"):
@@ -49,6 +50,7 @@ def test_overflow(scheme):
         lk.resume(caught.value.solution, steps=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:dt must be at most")
 @pytest.mark.parametrize("scheme", SCHEMES, ids=name_of)
 def test_a_step_without_a_unique_solution(scheme):
@@ -59,6 +61,7 @@ def test_a_step_without_a_unique_solution(scheme):
     assert_good_then_nan(caught.value.solution)
 
 
+@pytest.mark.slow
 def test_invalid_traced_arguments_fail_only_their_own_member():
     def run(eps, dt, amplitude, end, when):
         initial = lk.InitialData(amplitude * lump().initial.u0)
@@ -83,6 +86,7 @@ def test_invalid_traced_arguments_fail_only_their_own_member():
     np.testing.assert_allclose(batch.u[0], run(*members[0][0]).u, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_siefd_is_held_to_its_true_stability_limit():
     problem = example_1(1e-8, 320)
     # The paper's bound allows the first, and τ ≤ h the second.
@@ -98,6 +102,7 @@ def test_data_beyond_the_range_of_single_precision_are_refused(amplitude):
         lk.solve(lump(amplitude=amplitude), lk.CNFD(), dt=0.1, steps=1, dtype=jnp.float32)
 
 
+@pytest.mark.slow
 def test_a_failure_between_steps_belongs_to_the_next_step(monkeypatch):
     problem = lump().replace(source=lambda t, x: jnp.where(t > 0.45, jnp.nan, 0 * x))
     options = {"saveat": lk.SaveAt(ts=[0.47, 0.42]), "record": {"u": lk.Record(lk.Probes([0.0]))}}

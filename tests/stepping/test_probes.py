@@ -57,6 +57,7 @@ def test_spectral_weights_do_not_depend_on_what_an_fft_makes_of_a_complex_last_t
     assert read(problem, [0.3]) == pytest.approx(1 + np.cos(1.2), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_a_probe_outside_the_box_is_refused_or_fails_the_run():
     def run(fn):
         return lk.solve(lump(), lk.SIEFD(), dt=0.1, steps=1, record={"probe": lk.Record(fn)})

@@ -20,10 +20,9 @@ from scipy.special import xlogy
 import logkg_jax as lk
 from cases import random_field
 from filed import assert_same
-from filed import no_trial as no_trial
 
 # The fields are rough, and the steps as long as the schemes allow.
-pytestmark = pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::logkg_jax.AccuracyWarning")]
 
 P, D, N = "periodic", "dirichlet", "neumann"
 EVERY_STEP = lk.SaveAt(every=1)

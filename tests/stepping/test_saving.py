@@ -23,6 +23,7 @@ def test_no_step_is_lost_to_rounding(t_final, dt, steps):
     assert_close(sol.u, solve(t_final=t_final, steps=steps).u, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 1, 2])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])
 def test_shortest_runs(steps, wrap):
@@ -100,6 +101,7 @@ def test_records_keep_their_own_schedules():
     assert_close(sol.records["rarely"].values, between.v, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_recorder_sees_the_current_values_of_its_variables():
     settings = {}
 
@@ -129,6 +131,7 @@ def test_a_split_run_is_the_unbroken_one(scheme):
     assert (lk.resume(joined, steps=5).u[-1] == lk.resume(whole, t_final=10.5).u[-1]).all()
 
 
+@pytest.mark.slow
 def test_resume_works_inside_jit():
     first = solve(t_final=1, dt=0.1)
     traced = jax.jit(lambda sol: lk.resume(sol, steps=10))(first)

@@ -58,6 +58,7 @@ def test_more_records_at_the_same_times_add_no_block(is_traced):
     assert counts == [303, 303]
 
 
+@pytest.mark.slow
 def test_records_that_share_blocks_keep_their_own_values_and_order():
     def run(ts):
         record = {
@@ -77,6 +78,7 @@ def test_records_that_share_blocks_keep_their_own_values_and_order():
         assert_close(a, 2 * ts, 1e-15)
 
 
+@pytest.mark.slow
 def test_times_between_steps_are_differentiable_outside_jit():
     # There the steps stay concrete, and only the offsets are traced.
     def total(t, dt):

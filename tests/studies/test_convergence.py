@@ -51,6 +51,7 @@ def test_a_fine_run_takes_whatever_can_be_swept():
     np.testing.assert_allclose(table["l2_order"][1::2], 2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_there_is_no_order_where_the_step_does_not_change():
     pulson = lk.Problem(lk.LogKG(-0.5, 0), lump().grid, lk.exact.Pulson(0.5))
     table = study(pulson, over={"steps": [4, 8]}, dt=0.1, t_final=None)
@@ -85,6 +86,7 @@ def ball(boundary="periodic", velocity=0.0, **forcing):
     return lk.Problem(lk.LogKG(-0.5, 1e-12), grid, state, **forcing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
@@ -109,11 +111,13 @@ def in_box(half, **forcing):
     return lk.Problem(lk.LogKG(-0.5, 1e-12), grid, lk.exact.QBall(0.8), **forcing)
 
 
+@pytest.mark.slow
 def test_a_distant_absorbing_layer_does_not_disturb_it():
     table = study(in_box(12, damping=lk.AbsorbingLayer()), over={"dt": [0.05, 0.025]})
     assert table["l2_order"][1] == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_tail_that_rivals_the_errors_does_and_the_advice_works():
     options = {"scheme": lk.Leapfrog(4), "over": {"dt": [0.1, 0.05]}, "t_final": 2}
     with pytest.raises(ValueError, match="reaches the edge") as caught:
@@ -129,6 +133,7 @@ def test_the_advice_names_what_is_refined():
         study(over={"cells": [64, 128]}, dt=0.05)
 
 
+@pytest.mark.slow
 def test_a_box_that_no_run_fits_is_named():
     with pytest.raises(ValueError, match="Widen the box"):
         study(in_box(4), over={"dt": [0.05, 0.025]})

@@ -40,6 +40,7 @@ def test_a_new_sweep_compiles_nothing_and_does_not_keep_its_measure():
     assert measure() is None
 
 
+@pytest.mark.slow
 def test_one_measure_is_compiled_for_all_numbers_of_steps_and_is_never_stale():
     scale = 1.0
 

@@ -77,6 +77,7 @@ def as_from_the_first_release(path):
     write(document, path, path.parent)
 
 
+@pytest.mark.slow
 def test_data_that_another_machine_rounds_differently_are_the_same(tmp_path, monkeypatch):
     def problem(height, rounded=lambda x: x):
         base = lump(amplitude=height)
@@ -122,6 +123,7 @@ def test_after_an_upgrade_saved_members_must_give_their_numbers_again(tmp_path):
     assert replaced["mean"][2] == 2 * expected["mean"][2]
 
 
+@pytest.mark.slow
 def test_a_sweep_with_the_explicit_first_step_goes_on_as_the_message_says(tmp_path):
     path, explicit = tmp_path / "run.nc", lk.CNFD(start="taylor")
     coarse = {"over": {"lam": [-0.5]}, "t_final": 1.0, "dt": 0.5}
@@ -132,6 +134,7 @@ def test_a_sweep_with_the_explicit_first_step_goes_on_as_the_message_says(tmp_pa
     xr.testing.assert_identical(sweep(lump(cells=128), explicit, output=path, **coarse), expected)
 
 
+@pytest.mark.slow
 def test_round_off_is_no_reason_to_refuse_after_an_upgrade(tmp_path):
     def noise(scale):
         def measure(sol):
@@ -178,6 +181,7 @@ def test_code_that_no_program_shows_is_compared_by_its_results(tmp_path):
         sweep(output=path, measure=through_python(2))
 
 
+@pytest.mark.slow
 def test_an_edited_class_or_table_is_another_sweep(tmp_path):
     def problem(shift, table):
         class Shifted(lk.LogKG):
@@ -197,6 +201,7 @@ def test_an_edited_class_or_table_is_another_sweep(tmp_path):
         sweep(problem(1e-6, 2.0), **options)
 
 
+@pytest.mark.slow
 def test_records_are_saved_and_a_file_of_statuses_alone_gains_them(tmp_path):
     path, record = tmp_path / "run.nc", {"p": lk.Record(lk.Probes([0.0]))}
     sweep(output=path, record=record, measure=lambda sol: {})

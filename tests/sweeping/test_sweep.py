@@ -40,6 +40,7 @@ def everything(sol):
 compiled_everything = jax.jit(everything)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["grouped", "tiled"])
 @pytest.mark.parametrize(("devices", "batch_size"), [(1, None), (4, 4)])
 @rough
@@ -67,6 +68,7 @@ def test_each_member_equals_its_own_solve(strategy, devices, batch_size):
             assert_close(member[name], value, 1e-12)
 
 
+@pytest.mark.slow
 def test_tiles_stay_identical_where_longer_waves_would_grow():
     # This condensate breaks up in a box of length 7, but is stable in its own, of length 1.
     initial = lk.InitialData(lambda x, y: 1 + 1e-3 * np.cos(2 * np.pi * x + 1) + 0 * y, 1j)
@@ -77,6 +79,7 @@ def test_tiles_stay_identical_where_longer_waves_would_grow():
     assert runs["peak"].sel(cells="(5, 3)").item() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_function_with_any_python_in_it_and_tuple_keys():
     def problem(height, wall):
         grid = lk.Grid((-8, 8), 64, boundary=wall)
@@ -113,6 +116,7 @@ def test_failed_members_leave_the_others_untouched():
     assert_close(runs["peak"][-1], peak(alone)["peak"], 1e-13)
 
 
+@pytest.mark.slow
 def test_a_batch_ends_as_soon_as_all_its_members_have_failed():
     runs = small_sweep(over={"lam": [np.nan, -1e3]}, t_final=None, steps=2 * 10**9)
     assert runs["status"].values.tolist() == ["invalid_input", "unstable"]
@@ -132,6 +136,7 @@ def test_no_measure_of_a_failed_member_is_plausible():
     assert np.isnan(caught.value.solution["measure"]).values.tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_arrays_and_lambdas_are_labelled_by_their_place():
     fields = [np.ones(64), np.ones(64) + 1e-12, lambda x: 1 + 0 * x]
     runs = small_sweep(over={"u0": iter(fields)})
@@ -170,6 +175,7 @@ def test_times_and_nodes_that_differ_are_kept_for_each_member():
     assert runs["member_x"].isel(x=0).values.tolist() == [-8, -9]
 
 
+@pytest.mark.slow
 def test_records_at_given_times_suit_members_of_any_step_and_mesh():
     record = {"p": lk.Record(lk.Probes([0.0]), ts=[0.5, 1.0])}
     over = {("dt", "cells"): [(0.1, 64), (0.05, 128)]}
@@ -195,6 +201,7 @@ class Heavier(lk.LogKG):
         return mass + self.extra * abs(u) ** 2, logarithm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["auto", "tiled"])
 def test_a_users_equation_is_the_one_that_is_swept(strategy):
     def problem(equation):
@@ -207,6 +214,7 @@ def test_a_users_equation_is_the_one_that_is_swept(strategy):
     )
 
 
+@pytest.mark.slow
 def test_a_users_scheme_keeps_its_own_step_and_numbers():
     class Slowed(lk.Leapfrog):
         factor: float = 1.0
@@ -233,6 +241,7 @@ def test_members_with_different_equations_are_never_tiled_as_one():
         small_sweep(problem, over={"kind": [Heavier, Lighter]}, strategy="tiled")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -293,6 +302,7 @@ def test_traced_values_are_sent_to_solve_batch():
             jax.eval_shape(lambda x, f=listed: small_sweep(over={"lam": f(x)}), np.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("devices", "scheme"), [(1, EXPLICIT), (2, lk.CNFD(lk.Newton(preconditioner="fft")))], ids=repr
 )
