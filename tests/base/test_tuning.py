@@ -74,13 +74,16 @@ def test_relaxation_finds_the_root_that_the_fft_finds_for_a_stiff_complex_step()
 
 
 def test_materialized_fields_are_unchanged_and_computed_once():
-    def used_twice(x):
-        y = compiling.materialize(x * (x + 0.125))
-        return y, maxima(y, -y)
+    def additions(keep):
+        def used_twice(x):
+            y = keep(x * (x + 0.125))
+            return y * x, maxima(y, -y)
+
+        return jax.jit(used_twice).lower(x).compile().as_text().count(" add(")
 
     x = np.array([0.0, -3.0, 1e-300, np.inf, np.nan])
-    np.testing.assert_array_equal(jax.jit(used_twice)(x)[0], x * (x + 0.125))
-    assert jax.jit(used_twice).lower(x).compile().as_text().count(" add(") == 1
+    np.testing.assert_array_equal(jax.jit(compiling.materialize)(x), x)
+    assert (additions(compiling.materialize), additions(lambda y: y)) == (1, 2)
 
 
 def programs(monkeypatch, module, name):
