@@ -18,10 +18,11 @@ _COMPILATION = 4e7
 _OVERHEAD = 1500
 # A CPU gains nothing from batches that outgrow its cache.
 _CPU_POINTS = 2**17
-# A batch of this many points per device runs at about full speed. The GPU's is an estimate.
-_FULL_SPEED_ON_CPU, _FULL_SPEED_ON_GPU = 2**13, 2**22
-# Members finish only with their batch, so none is given more work than that size for so many steps.
-_BATCH_STEPS = 50_000
+# Members finish only with their batch. So a group with more point-steps than a batch takes in
+# seconds is cut in several, although smaller batches are slower: but not below so many points per
+# device, where the overhead would take over. The GPU's figure is an estimate.
+_PARTS, _BATCH_STEPS = 4, 100_000
+_LEAST_POINTS_ON_CPU, _LEAST_POINTS_ON_GPU = 2**13, 2**22
 # A member's working memory per point: about this many complex numbers.
 _BYTES_PER_POINT = 40 * 16
 
@@ -64,7 +65,7 @@ def pack(
         return []
     is_cpu = mesh.devices[0].platform == "cpu"
     frugal = is_cpu and strategy != "tiled"
-    full_speed = _FULL_SPEED_ON_CPU if is_cpu else _FULL_SPEED_ON_GPU
+    least_points = mesh.size * (_LEAST_POINTS_ON_CPU if is_cpu else _LEAST_POINTS_ON_GPU)
 
     def group(indices: np.ndarray, shape: tuple[int, ...], is_tiled: bool) -> Group:
         indices = indices[np.argsort(-members.steps[indices], kind="stable")]
@@ -73,7 +74,8 @@ def pack(
             2 * points * (_BYTES_PER_POINT + 3 * layouts.saved_bytes[indices].max())
         )
         steps = max(int(members.steps[indices[0]]), 1)
-        timely = mesh.size * math.ceil(full_speed * max(1, _BATCH_STEPS / steps) / points)
+        quick = least_points * max(1, _BATCH_STEPS / steps) / points
+        timely = math.ceil(max(quick, len(indices) / _PARTS))
         most = min(room, timely, _CPU_POINTS // points) if frugal else min(room, timely)
         most = min(len(indices), batch_size or most)
         # Even batches waste the least on filling the last one.

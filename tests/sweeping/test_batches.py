@@ -93,10 +93,12 @@ def test_the_default_strategy_suits_the_device(platform, steps, tiled):
     assert [group.is_tiled for group in groups] == tiled
 
 
-@pytest.mark.parametrize(("steps", "most"), [(100, 200), (10**6, 32)])
-def test_a_long_sweep_has_small_batches(steps, most):
+@pytest.mark.parametrize(
+    ("count", "steps", "most"), [(200, 100, 200), (200, 10**6, 50), (8, 10**6, 8)]
+)
+def test_a_long_sweep_is_cut_in_parts_unless_it_is_tiny(count, steps, most):
     timing = {"t_final": None, "dt": 0.01, "steps": steps}
-    members = Members(lump(cells=256), Axes.parse({"lam": np.linspace(-1, 0, 200)}), timing)
+    members = Members(lump(cells=256), Axes.parse({"lam": np.linspace(-1, 0, count)}), timing)
     [group] = packed(members, device_mesh(one_device()))
     assert most / 2 < group.size <= most
 
@@ -109,7 +111,7 @@ def test_the_bar_counts_the_members_that_are_finished_and_saved(monkeypatch, tmp
         saved = xr.load_dataset(path)["status"] != "pending"
         shown.append((done, int(saved.sum()), note))
 
-    monkeypatch.setattr(packing, "_FULL_SPEED_ON_CPU", 128)
+    monkeypatch.setattr(packing, "_LEAST_POINTS_ON_CPU", 128)
     monkeypatch.setattr(packing, "_BATCH_STEPS", 1)
     monkeypatch.setattr(output, "_WORK_PER_WRITE", 0)
     monkeypatch.setattr(sweep_module, "progress_bar", lambda *_: contextlib.nullcontext(show))
