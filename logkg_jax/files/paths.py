@@ -162,7 +162,9 @@ def claimed(path: Path, *, in_one_step: bool = False) -> Iterator[Path]:
             descriptor = _acquire(path)
         except _NoLocksError:
             if not checkpoint_of(path).exists():
-                shutil.rmtree(folder, ignore_errors=True)
+                with contextlib.suppress(OSError):
+                    (folder / "lock").unlink()
+                    folder.rmdir()
             if not in_one_step:
                 raise
             descriptor = None
