@@ -1,6 +1,6 @@
 """Calling the loop from Python, a chunk of blocks at a time, for progress and Ctrl-C.
 
-All chunks share one program, so a new dt, end time or set of saved times needs no new one.
+All chunks share one program, which holds neither dt nor the end nor the saved times.
 """
 
 import time
@@ -124,8 +124,7 @@ def _step_or_observe(
     if block.stop > first:
         carry = _jit_advance(points)(spec, carry, block.stop - first)
     if not block.checks_energy and (block.indices == NOT_DUE).all():
-        shapes = entry_shapes(spec, carry.state)
-        return carry, jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
+        return carry, ()
     status, energies, entries = _jit_observe(points)(spec, carry, block)
     return carry._replace(state=carry.state.replace(status=status), energies=energies), entries
 
