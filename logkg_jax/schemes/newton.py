@@ -139,6 +139,10 @@ class Newton(eqx.Module):
         """Whether solving may take an FFT."""
         return coupling is not None and self.preconditioner != "sweeps"
 
+    def always_needs_fft(self, coupling: Any) -> bool:
+        """Whether it takes one whatever the numbers."""
+        return coupling is not None and self._preconditioner == "fft"
+
     def avoids_fft(self, grid: Grid, coupling: Numeric | None) -> Numeric | bool:
         """Whether solving takes none for these numbers, on a grid with a stencil."""
         if coupling is not None and self._preconditioner == "auto":

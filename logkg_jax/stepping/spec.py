@@ -35,6 +35,7 @@ class RunSpec(eqx.Module):
     Attributes:
         interpolates: Whether the loop is compiled to serve times between steps.
         row_shape: How an accelerator takes the blocks. With `None` it takes them as a CPU does.
+        engine: `"fused"` or `"xla"`, from `choose_engine`.
     """
 
     problem: Problem = eqx.field(converter=with_traced_source)
@@ -46,6 +47,7 @@ class RunSpec(eqx.Module):
     stop_when: Recorder | None = None
     interpolates: bool = eqx.field(static=True, default=True)
     row_shape: RowShape | None = eqx.field(static=True, default=None)
+    engine: str = eqx.field(static=True, default="xla")
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
