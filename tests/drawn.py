@@ -36,6 +36,7 @@ def made_up(field, t, grid=None, **changes):
         "problem": lk.Problem(lk.LogKG(-0.5, 1e-3), grid, lk.InitialData(0.0)),
         "clock": Clock.from_two(None, 0.1, 100),
         "energy_range": EnergyRange(*np.array([1.0, 1, 1, 4])),
+        "engine": "xla",
     }
     unused = {each.name: np.float64(0) for each in dataclasses.fields(lk.Solution)}
     return lk.Solution(**{**unused, **parts, **changes})

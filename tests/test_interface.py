@@ -38,7 +38,7 @@ INTERNAL = {
     lk.Grid: """as_field at_nodes batch_shape free is_small_and_local is_valid offsets on_axis place
         slabs stencil walls weigh with_even_walls""",
     lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope slope_at",
-    lk.Newton: "avoids_fft needs_fft solve specialize",
+    lk.Newton: "always_needs_fft avoids_fft needs_fft solve specialize",
     lk.Probes: "inside",
     lk.Problem: """bound_to_grid has_absorbing_layer is_valid sampled_source summary_rows
         with_absorbing_layer""",

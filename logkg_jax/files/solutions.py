@@ -60,6 +60,7 @@ def solution_document(solution: Solution) -> Document:
         "first_step": clock.first,
         "last_step": clock.last,
         "stopped": bool(solution.stopped),
+        "engine": solution.engine,
         **_outcome_settings(solution.status, solution.stats),
     }
     document.settings["state"] = {
@@ -142,6 +143,7 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         state=state,
         clock=Clock(**times, first=run["first_step"], last=run["last_step"], origin=np.asarray(t0)),
         energy_range=energies,
+        engine=run.get("engine", "xla"),
     )
     return with_provenance(solution, _get_provenance(document))
 
@@ -193,6 +195,7 @@ def _put_series(document: Document, solution: Solution) -> None:
     document.settings["records"] = [_put_record(document, *each) for each in records]
     document.labels |= {
         "scheme": repr(solution.scheme),
+        "engine": solution.engine,
         "dt": float(solution.dt),
         "status": solution.status.cause.name.lower(),
     }

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arguments import check_type, choice, must_be
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import has_float64, run_dtype
@@ -20,8 +20,9 @@ from logkg_jax.files.paths import PathLike
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.solving.same_functions import require_same_functions
-from logkg_jax.solving.solve import claim_output, solve_from
+from logkg_jax.solving.solve import claim_output, solve_from, with_engine
 from logkg_jax.stepping.clock import Clock, rounding
+from logkg_jax.stepping.engine_choice import ENGINES
 from logkg_jax.stepping.provenance import provenance_of
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt, record_at
@@ -43,6 +44,7 @@ def resume(
     dtype: DTypeLike | None = None,
     throw: bool = True,
     strict: bool = True,
+    engine: str = "auto",
     progress: bool | None = None,
     source: Callable[..., Any] | None = None,
     output: PathLike | None = None,
@@ -55,6 +57,7 @@ def resume(
     The result is the new segment, which begins where `solution` ended; `concatenate` joins them.
     The keywords and their defaults are `solve`'s, but `dt` and `dtype` cannot change, and `record`
     defaults to the run's own. An unfinished run also keeps its end, `saveat` and `stop_when`.
+    With `engine="auto"` it keeps its engine, unless that is `"fused"` and cannot serve here.
 
     A file holds no function, so a loaded run needs its `source` and `record` again, and if it is
     unfinished its `stop_when`. Functions that would have given another run so far are refused.
@@ -66,11 +69,13 @@ def resume(
     saving = checked_saving(saveat, record, stop_when)
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
+    choice("engine", engine, ENGINES)
     if not isinstance(solution, str | os.PathLike):
         check_type("solution", solution, Solution, "a Solution, or the name of a run's file")
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
         ahead = _ahead(solution, clock, t_final, steps, max_steps)
         spec = RunSpec(problem, solution.scheme, ahead, *saving)
+        spec = with_engine(spec, _engine_after(solution, engine))
         # The run's functions were traced for its own source.
         own = provenance_of(solution).spec if source is None else None
         if record is None:
@@ -98,10 +103,16 @@ def resume(
         ahead = _ahead(earlier, clock, t_final, steps, max_steps)
         clock = dataclasses.replace(ahead, t_start=clock.t_start, first=clock.first)
         spec = RunSpec(problem, earlier.scheme, clock, *saving)
+        spec = with_engine(spec, _engine_after(earlier, engine))
         spec = file.continued(spec, saveat is not None, has_new_end)
         _check_functions(earlier, spec, start)
         with file.explaining_failure():
             return solve_from(spec, start, file, throw=throw, progress=progress)
+
+
+def _engine_after(solution: Solution, engine: str) -> str:
+    """A fused run stays so by the rule itself, which also knows where it cannot."""
+    return "xla" if engine == "auto" and solution.engine == "xla" else engine
 
 
 def _is_unfinished(solution: Solution) -> bool:

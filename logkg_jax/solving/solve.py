@@ -22,6 +22,7 @@ from logkg_jax.solving.start import first_state, problem_from
 from logkg_jax.stepping.accuracy import check_round_off, warn_if_unresolved
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.energy import EnergyRange, warn_if_running_away
+from logkg_jax.stepping.engine_choice import choose_engine
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed
@@ -49,6 +50,7 @@ def solve(
     dtype: DTypeLike | None = None,
     throw: bool = True,
     strict: bool = True,
+    engine: str = "auto",
     progress: bool | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -77,6 +79,9 @@ def solve(
         strict: `False` turns into warnings the refusals that protect the result's meaning: step
             limits, drift, grown round-off, and data that do not fit the box. An overflow or an
             unconverged step still fails.
+        engine: What takes the steps. `"xla"` is the pure JAX step, on any device. `"fused"` is the
+            native CPU kernel, or an error that says why it cannot serve. `"auto"` is that where it
+            can, and otherwise XLA. The solution's `engine` says which ran.
         progress: Whether to show a bar. The default shows one on long runs, in a terminal or a
             notebook. A traced run shows none.
         output: A NetCDF file for the run, which is written as it goes. It may exceed memory, and
@@ -96,6 +101,7 @@ def solve(
     t_start = 0.0 if start is None else start.t
     clock = Clock.from_two(t_final, dt, steps, max_steps=max_steps, t_start=t_start)
     spec = RunSpec(problem, scheme, clock, *checked_saving(saveat, record, stop_when))
+    spec = with_engine(spec, engine)
     check_progress(progress)
     with claim_output(output, overwrite, checkpoint_every, notes) as file:
         if start is None:
@@ -103,6 +109,12 @@ def solve(
         else:
             first = first_state(start, problem, scheme, clock.dt, dtype, strict)
         return solve_from(spec, first, file, throw=throw, progress=progress)
+
+
+def with_engine(spec: RunSpec, engine: str) -> RunSpec:
+    """`spec`, with the engine that the keyword `engine` comes to."""
+    scheme = spec.scheme.specialize(spec.problem.grid, spec.clock.dt)
+    return spec.replace(engine=choose_engine(engine, spec.problem, scheme))
 
 
 def solve_from(

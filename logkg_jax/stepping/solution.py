@@ -45,6 +45,7 @@ class Solution(eqx.Module, Result):
         problem: What was solved.
         scheme: What solved it.
         state: The state at the end. After a failure it is the last good one, or NaN if traced.
+        engine: What took the steps, `"fused"` or `"xla"`. After a change, it is the latest.
     """
 
     t: Numeric
@@ -63,6 +64,7 @@ class Solution(eqx.Module, Result):
     state: State
     clock: Clock
     energy_range: EnergyRange
+    engine: str = eqx.field(static=True)
 
     @property
     def ok(self) -> Numeric:
@@ -102,13 +104,13 @@ class Solution(eqx.Module, Result):
         clock, code = self.clock, self.status.code
         fields = f"u: {self.u.dtype}{list(self.u.shape)}"
         records = [("records", ", ".join(self.records))] if self.records else []
-        scheme = ("scheme", repr(self.scheme))
+        method = [("scheme", repr(self.scheme)), ("engine", self.engine)]
         if is_traced(self) or not isinstance(code, jax.Array | np.ndarray | np.generic):
-            return [scheme, ("frames", fields), *records, ("status", "traced")]
+            return [*method, ("frames", fields), *records, ("status", "traced")]
         if code.ndim:
             good = f", {np.sum(self.ok)} ok" if getattr(code, "is_fully_addressable", True) else ""
             batch = ("status", f"batched: {code.size} runs{good}")
-            return [scheme, ("frames", fields), *records, batch]
+            return [*method, ("frames", fields), *records, batch]
         last = clock_so_far(self).last if self.stopped or clock.is_bound else clock.last
         span = f"t = {clock.t_start:g} to {clock.t_final:g} in {last - clock.first} steps"
         outcome = "stopped by stop_when" if self.stopped else str(self.status)
@@ -119,7 +121,7 @@ class Solution(eqx.Module, Result):
         return [
             ("equation", repr(self.problem.equation)),
             ("grid", repr(self.problem.grid)),
-            scheme,
+            *method,
             ("time", f"{span} of {self.dt:g}"),
             ("frames", f"{len(self.t)}, {fields}"),
             *records,
@@ -184,6 +186,7 @@ def solution_with(
         state=state,
         clock=clock,
         energy_range=energies,
+        engine=spec.engine,
     )
 
 
