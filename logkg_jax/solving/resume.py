@@ -22,7 +22,7 @@ from logkg_jax.schemes.state import Cause, State
 from logkg_jax.solving.same_functions import require_same_functions
 from logkg_jax.solving.solve import claim_output, solve_from, with_engine
 from logkg_jax.stepping.clock import Clock, rounding
-from logkg_jax.stepping.engine_choice import ENGINES
+from logkg_jax.stepping.engine_choice import ENGINES, engine_after
 from logkg_jax.stepping.provenance import provenance_of
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt, record_at
@@ -75,7 +75,7 @@ def resume(
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
         ahead = _ahead(solution, clock, t_final, steps, max_steps)
         spec = RunSpec(problem, solution.scheme, ahead, *saving)
-        spec = with_engine(spec, _engine_after(solution, engine))
+        spec = with_engine(spec, engine_after(solution.engine, engine))
         # The run's functions were traced for its own source.
         own = provenance_of(solution).spec if source is None else None
         if record is None:
@@ -103,16 +103,11 @@ def resume(
         ahead = _ahead(earlier, clock, t_final, steps, max_steps)
         clock = dataclasses.replace(ahead, t_start=clock.t_start, first=clock.first)
         spec = RunSpec(problem, earlier.scheme, clock, *saving)
-        spec = with_engine(spec, _engine_after(earlier, engine))
+        spec = with_engine(spec, engine_after(earlier.engine, engine))
         spec = file.continued(spec, saveat is not None, has_new_end)
         _check_functions(earlier, spec, start)
         with file.explaining_failure():
             return solve_from(spec, start, file, throw=throw, progress=progress)
-
-
-def _engine_after(solution: Solution, engine: str) -> str:
-    """A fused run stays so by the rule itself, which also knows where it cannot."""
-    return "xla" if engine == "auto" and solution.engine == "xla" else engine
 
 
 def _is_unfinished(solution: Solution) -> bool:

@@ -26,6 +26,11 @@ def choose_engine(engine: str, problem: Problem, scheme: Scheme) -> str:
     return "xla"
 
 
+def engine_after(earlier: str, engine: str = "auto") -> str:
+    """The keyword for work that continues an `earlier` engine's. "auto" keeps it where it can."""
+    return "xla" if engine == "auto" and earlier == "xla" else engine
+
+
 def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
     grid, device = problem.grid, jax.config.jax_default_device or jax.default_backend()
     if (platform := getattr(device, "platform", device)) != "cpu":
