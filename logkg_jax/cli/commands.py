@@ -178,6 +178,13 @@ def _strictness(arguments: Arguments) -> list[Override]:
     return [Override(("scheme", "strict"), False)] if arguments.no_strict else []
 
 
+def _resumed_with(arguments: Arguments) -> list[Override]:
+    """The changes that the flags of `resume` make to a result's settings."""
+    if arguments.engine == "auto":
+        return _strictness(arguments)
+    return [*_strictness(arguments), Override(("scheme", "engine"), arguments.engine)]
+
+
 def _run_sweep(
     arguments: Arguments, output: Path | None, keywords: dict[str, Any]
 ) -> reports.Report:
@@ -198,8 +205,9 @@ def _resume_run(arguments: Arguments, settings: dict | None, dt: float) -> repor
     keywords: dict[str, Any] = {
         "progress": arguments.show_progress,
         "strict": not arguments.no_strict,
+        "engine": arguments.engine,
     }
-    changes, records = _strictness(arguments), None
+    changes, records = _resumed_with(arguments), None
     if arguments.t_final is not None:
         end = Scope(Section("", settings or {})).number("--t-final", arguments.t_final)
         keywords["t_final"] = float(real_number("--t-final", end))
@@ -223,10 +231,10 @@ def _resume_sweep(arguments: Arguments, settings: dict | None, call: dict | None
         )
     if arguments.t_final is not None:
         raise ValueError("--t-final extends only a run. A sweep keeps no fields to go on from.")
-    run_file = RunFile(settings, _strictness(arguments))
+    run_file = RunFile(settings, _resumed_with(arguments))
     keywords = run_file.sweep_arguments()
     if call is not None and had_taylor_start(call, keywords["scheme"]):
         run_file = RunFile(run_file.settings, [Override(("scheme", "start"), "taylor")])
         keywords = run_file.sweep_arguments()
-    keywords["notes"] = notes_of(run_file)
+    keywords |= {"notes": notes_of(run_file), "engine": arguments.engine}
     return _run_sweep(arguments, arguments.file, keywords)

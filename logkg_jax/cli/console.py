@@ -17,6 +17,8 @@ _TERMS = {
     r"""resume\((['"])(.*?)\1\)""": r"`logkg resume \1\2\1`",
     r" logkg_jax\.last_unfinished\(\)[^.]*\.": "",
     r"strict=False": "--no-strict",
+    r'engine="(\w+)" or "(\w+)"': r"--engine \1 or \2",
+    r'engine="(\w+)"': r"--engine \1",
     r"overwrite=True": "--overwrite",
     r"(saveat=)?SaveAt\(every=\.\.\.\)": "--every N",
     r"give saveat\b": "give --every N",

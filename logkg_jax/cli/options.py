@@ -37,6 +37,7 @@ class Arguments:
     traceback: bool = False
     t_final: str | None = None
     every: int | None = None
+    engine: str = "auto"
     kind: str | None = None
     table: Sequence[int] = ()
 
@@ -64,6 +65,7 @@ _PROBLEM = [
     Flag("--initial-file", "initial.file", "FILE", ".npy, .npz, NetCDF or a saved run"),
     Flag("--scheme", "scheme.name", "NAME", "CNFD (default), SIEFD, DiscreteGradient or Leapfrog"),
     Flag("--order", "scheme.order", "N", "2, 4 or 6, for the last two schemes"),
+    Flag("--engine", "scheme.engine", "NAME", "auto (default), fused (a CPU's kernels) or xla"),
     Flag("--dt", "time.dt", "X", "the time step"),
     Flag("--param", "parameters.", "NAME=X", "a parameter of the formulas"),
 ]
@@ -248,6 +250,7 @@ _COMMANDS = [
         _FILE,
         _option("--t-final", "X", "a later end for the run"),
         _option("--every", "N", "keep every Nth added step (default: as before)", type=int),
+        _option("--engine", "NAME", "fused or xla (default: as before)", default="auto"),
         *_WHILE_SOLVING,
     ),
     _command(
@@ -283,7 +286,7 @@ _COMMANDS = [
         "check",
         "verify the package on this machine's GPUs or CPU, and print its speed",
         "Every scheme and Laplacian, spectral probes, a sweep and a gradient are compared with "
-        "plain NumPy, and on a GPU also with the CPU. It takes about two minutes.",
+        "plain NumPy, and with XLA on the CPU. It takes about two minutes.",
         _JSON,
         _NO_CACHE,
     ),

@@ -72,6 +72,7 @@ def of_run(solution: Solution, records: Records | None) -> Report:
         "t": state.t,
         "steps": state.step,
         "dt": solution.dt,
+        "engine": solution.engine,
         "frames": len(times),
         "last_frame": last or None,
         "energy_drift": solution.energy_drift,
@@ -110,6 +111,7 @@ def of_sweep(dataset: "xr.Dataset") -> Report:
     failed = int((finished & ~columns["ok"].astype(bool)).sum())
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     facts = {"kind": "sweep", "ok": columns["ok"].all(), "failed": failed, "members": rows}
+    facts["engine"] = dataset.attrs.get("engine")
 
     cells = {name: list(map(_shown, columns[name])) for name in columns}
     cells["energy_drift"] = [f"{drift:.1e}" for drift in columns["energy_drift"]]
@@ -122,7 +124,7 @@ def of_sweep(dataset: "xr.Dataset") -> Report:
 
 def of_fit(result: FitResult) -> Report:
     """The values, their errors and the quality of the fit."""
-    names = ("converged", "message", "values", "stderr", "reduced_chi2", "warnings")
+    names = ("converged", "message", "values", "stderr", "reduced_chi2", "warnings", "engine")
     facts = {"kind": "fit", "ok": result.converged, **{n: getattr(result, n) for n in names}}
     return Report(result.summary(), facts, Exit.OK if result.converged else Exit.FIT_UNCONVERGED)
 

@@ -202,6 +202,7 @@ def _description(document: Document, path: Path) -> str:
     if document.kind == "fit":
         rows += [("equation", repr(result.problem.equation)), ("grid", repr(result.problem.grid))]
         rows.append(("scheme", f"{result.scheme!r}, dt = {result.dt:g}"))
+        rows.append(("engine", result.engine))
     return f"{as_text(title, rows)}\n{result!r}"
 
 
@@ -218,6 +219,8 @@ def _how_far(document: Document) -> str:
 
 def _sweep_rows(document: Document) -> list[tuple[str, str]]:
     rows = list(document.settings.get("call", {}).get("shown", {}).items())
+    if engine := document.settings["attrs"].get("engine"):
+        rows.append(("engine", str(engine)))
     arrays = document.settings["arrays"]
     for each in filter(lambda each: each["coordinate"], arrays):
         values = document[each["variable"]].ravel().tolist()

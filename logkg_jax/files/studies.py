@@ -124,6 +124,7 @@ def fit_document(result: FitResult) -> Document:
     document.settings["fit"] = {
         **{name: getattr(result, name) for name in _FIT_SETTINGS},
         "unknowns": {name: unknown(name) for name in result.values},
+        "engine": result.engine,
         "converged": bool(result.converged),
         "warnings": list(result.warnings),
         "stats": {name: int(count) for name, count in result.stats.items()},
@@ -155,6 +156,7 @@ def get_fit(document: Document) -> FitResult:
         problem=problems.get_problem(document),
         scheme=problems.get_scheme(document),
         observations=get_observations(document),
+        engine=settings.get("engine", "xla"),
         _bias=named("bias") if has_bias else None,
     )
     if "prediction" in document.variables:

@@ -34,6 +34,7 @@ from logkg_jax.model.family import Family, family_of, takes
 from logkg_jax.model.problem import TRACEABLE, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import as_plain_fields, in_spatial_order
+from logkg_jax.stepping.engine_choice import choose_engine
 from logkg_jax.stepping.saving import Probes
 
 # Without σ the search still needs a scale for the noise: this share of the data's size.
@@ -54,6 +55,7 @@ def fit(
     windows: Sequence[float] | None = None,
     max_iterations: int | None = None,
     strict: bool = True,
+    engine: str = "auto",
     progress: bool | None = None,
 ) -> FitResult:
     """Find the values for which the scheme's solution best matches the observations.
@@ -79,6 +81,7 @@ def fit(
             otherwise 1000.
         strict: `False` turns the failure of a check into a `FitWarning`, and is passed on to the
             runs. A fit that failed has no errors either way.
+        engine: As for `solve`. The result's `engine` says which ran.
         progress: As for `solve`.
 
     Returns:
@@ -91,7 +94,7 @@ def fit(
         Interrupted: Ctrl-C was pressed. `last_unfinished()` gives the best values so far.
     """
     check_progress(progress)
-    setup = Setup(problem, scheme, observations, guess, dt, strict)
+    setup = Setup(problem, scheme, observations, guess, dt, strict, engine)
     name, minimise = choose_minimiser(method, setup.unknowns, max_iterations)
     weights = _given_smoothness(smoothness, setup.unknowns) / setup.sigma_unit**2
     continuation = Continuation(minimise, choose_windows(windows, observations), np.isnan(weights))
@@ -143,6 +146,7 @@ class Setup:
         guess: Mapping[str, Any],
         dt: Scalar,
         strict: bool = True,
+        engine: str = "auto",
     ) -> None:
         check_type("scheme", scheme, Scheme, "a scheme, such as CNFD()")
         check_type(
@@ -154,7 +158,6 @@ class Setup:
             raise TypeError("fit cannot run inside a JAX transformation.")
         dt = positive_number("dt", dt)
         family = family_of(problem, "guess", guess, TRACEABLE)
-        self.experiment = Experiment(family, scheme, data, dt, strict)
 
         values = _starting_values(problem, family, guess, np.iscomplexobj(data.u))
         self.grid = family(**values).grid
@@ -173,20 +176,23 @@ class Setup:
             raise ValueError(
                 "u must be complex, as the problem's field is, but the data were real."
             )
+        engine = choose_engine(engine, self._first_problem, scheme.specialize(self.grid, dt))
+        self.experiment = Experiment(family, scheme, data, dt, strict, engine)
         size = np.sqrt(np.mean(np.abs(data.u[data.present]) ** 2))
         self.sigma_unit = (_NOMINAL_NOISE * size or 1.0) if data.sigma is None else 1.0
 
     def misfit(self, smoothness: np.ndarray) -> Misfit:
         """The misfit of all the data, with these weights on the fields' penalties."""
-        family, scheme, data, dt, strict = self.experiment
+        family, scheme, data, dt, strict, engine = self.experiment
         build = Closure(lambda vector: family(**self.unknowns.values(vector)), self.start)
         sigma = self.sigma_unit if data.sigma is None else data.sigma
+        specialized = scheme.specialize(self.grid, dt)
         return Misfit(
             unknowns=self.unknowns,
             build=build,
             calls_python=may_call_python(build, self._first_problem),
             grid=self.grid,
-            forward=ForwardModel(scheme.specialize(self.grid, dt), data, dt, strict=strict),
+            forward=ForwardModel(specialized, data, dt, strict=strict, engine=engine),
             data=np.where(data.present, data.u, 0),
             weights=1 / np.where(data.present, sigma, np.inf),
             smoothness=smoothness,
@@ -265,5 +271,6 @@ def _result(setup: Setup, search: Search, assessment: Assessment, method: str) -
         scheme=experiment.scheme,
         observations=experiment.observations,
         dt=float(experiment.dt),
+        engine=experiment.engine,
         _bias=None if assessment.bias is None else unknowns.by_name(slopes * assessment.bias),
     )

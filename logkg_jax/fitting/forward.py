@@ -39,15 +39,16 @@ class ForwardModel(eqx.Module):
     interpolates: bool = eqx.field(static=True)
     row_shape: RowShape | None = eqx.field(static=True)
     strict: bool = eqx.field(static=True)
+    engine: str = eqx.field(static=True)
 
     def __init__(
-        self, scheme: Scheme, observations: Observations, dt: Numeric, *, strict: bool
+        self, scheme: Scheme, observations: Observations, dt: Numeric, *, strict: bool, engine: str
     ) -> None:
         times, self.row_entries = np.unique(observations.t, return_inverse=True)
         clock = Clock.from_two(None, dt, math.ceil(times[-1] / dt))
         schedule = SaveSchedule.of(clock, [SaveAt(ts=[]), SaveAt(ts=times)])
         self.scheme, self.dt, self.probes = scheme, clock.dt, Probes(observations.x)
-        self.rows, self.strict = schedule.in_rows(), strict
+        self.rows, self.strict, self.engine = schedule.in_rows(), strict, engine
         self.row_shape = RowShape.for_whole_run(schedule)
         self.interpolates = schedule.blocks.need_interpolation(scheme)
         self.row_steps = np.asarray(schedule.times[-1].step)[self.row_entries]
@@ -56,7 +57,7 @@ class ForwardModel(eqx.Module):
         """The readings, of which those after the step `last` mean nothing."""
         clock, record = Clock.of_no_steps(self.dt), {"probes": Record(self.probes)}
         spec = RunSpec(problem, self.scheme, clock, record=record, interpolates=self.interpolates)
-        spec = spec.replace(row_shape=self.row_shape)
+        spec = spec.replace(row_shape=self.row_shape, engine=self.engine)
         start = Carry.at_start(spec, self.scheme.init(problem, self.dt, strict=self.strict), last)
         end, (_, readings) = integrate_differentiable(spec, start, self.rows)
         return readings[self.row_entries], end.state.status

@@ -31,18 +31,20 @@ from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import laplacian, solve_shifted
+from logkg_jax.stepping.engine_choice import choose_engine, engine_after
 
 _Value = TypeVar("_Value")
 
 
 class Experiment(NamedTuple):
-    """Observations and how to model them, as the user gave them."""
+    """Observations and how to model them, as the user gave them, and the engine chosen."""
 
     family: Family
     scheme: Scheme
     observations: Observations
     dt: Numeric
     strict: bool
+    engine: str
 
 
 class Misfit(eqx.Module):
@@ -149,10 +151,16 @@ def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
     return result
 
 
-def predict(problem: Problem, scheme: Scheme, observations: Observations, dt: float) -> np.ndarray:
-    """The model's value at each observed time and probe, however inaccurate it may be."""
+def predict(
+    problem: Problem, scheme: Scheme, observations: Observations, dt: float, engine: str
+) -> np.ndarray:
+    """The model's value at each observed time and probe, however inaccurate it may be.
+
+    It keeps the fit's `engine` where that can serve.
+    """
     specialized = scheme.specialize(problem.grid, np.asarray(dt))
-    forward = ForwardModel(specialized, observations, np.asarray(dt), strict=False)
+    engine = choose_engine(engine_after(engine), problem, specialized)
+    forward = ForwardModel(specialized, observations, np.asarray(dt), strict=False, engine=engine)
     values, status = jax.device_get(dispatch(_run, (forward, problem), may_call_python(problem)))
     if not status.ok:
         raise SolverError(f"The run on {problem.grid.cells} cells with dt = {dt:g} {status}")

@@ -62,6 +62,7 @@ class FitResult(Result):
         scheme: The scheme that `fit` was given.
         observations: The data that it was given.
         dt: The time step that it was given.
+        engine: What took the steps of its runs, `"fused"` or `"xla"`.
     """
 
     values: dict[str, Any]
@@ -80,13 +81,14 @@ class FitResult(Result):
     scheme: Scheme
     observations: Observations
     dt: float
+    engine: str
     _bias: dict[str, Any] | None
 
     @functools.cached_property
     @entry_point
     def prediction(self) -> np.ndarray:
         """The model's value at each observed time and probe, gaps included."""
-        return predict(self.problem, self.scheme, self.observations, self.dt)
+        return predict(self.problem, self.scheme, self.observations, self.dt, self.engine)
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value. `stderr` allows for it.

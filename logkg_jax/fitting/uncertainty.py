@@ -251,11 +251,11 @@ def _richardson_errors(search: Search) -> np.ndarray:
 
     The two are kept apart, since they differ in order and may cancel by chance.
     """
-    family, scheme, observations, dt, _ = search.experiment
+    family, scheme, observations, dt, _, engine = search.experiment
     problem, half_step = family(**search.unknowns.values(search.best)), float(dt) / 2
     coarse = observations.u - search.data_less_model
-    shorter = predict(problem, scheme, observations, half_step)
-    finer = predict(refined(problem, observations.t.max()), scheme, observations, half_step)
+    shorter = predict(problem, scheme, observations, half_step, engine)
+    finer = predict(refined(problem, observations.t.max()), scheme, observations, half_step, engine)
     stencil = problem.grid.stencil
     order_in_space = math.inf if stencil is None else 2 * stencil.reach
     by_grid = (finer - shorter) / (1 - 2.0**-order_in_space)

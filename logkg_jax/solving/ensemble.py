@@ -46,7 +46,7 @@ def solve_batch(
             `m2`, `u0`, `v0`, `damping`, the function's keywords, `dt` and `t_final`. Members whose
             steps differ in number are saved as with `max_steps`.
         devices: The devices that share the members. The default is all of them.
-        **options: As for `solve`.
+        **options: As for `solve`, such as `t_final` and `engine`.
 
     Returns:
         A `Solution` whose arrays all have the members as their first axis. Read its `ok`: a

@@ -32,6 +32,7 @@ from logkg_jax.studies.reference import (
     no_reference,
 )
 from logkg_jax.sweeping.axes import Axes, labels
+from logkg_jax.sweeping.members import Members
 from logkg_jax.sweeping.sweep import sweep
 
 # For each name that can be refined, what the order is measured against.
@@ -41,6 +42,7 @@ _OPTIONS = (
     "dtype",
     "throw",
     "strict",
+    "engine",
     "progress",
     "strategy",
     "batch_size",
@@ -72,7 +74,8 @@ def convergence(
             the box disturbs it.
         saveat: The times over which each error is maximised. `SaveAt(every=1)` is every step, as
             in the paper's theorems. The default is the final time alone.
-        **options: As for `sweep`, such as `t_final`, but none that choose what is kept or where.
+        **options: As for `sweep`, such as `t_final` and `engine`, but none that choose what is
+            kept or where.
 
     Returns:
         The table, which prints well and has `plot` and `save`.
@@ -95,6 +98,10 @@ def convergence(
 
     if isinstance(reference, Mapping):
         _check_is_finer(reference, refined, name)
+        if options.get("engine") == "fused":
+            # It may serve the fine run, which is long, and not the others.
+            timing = {key: options.get(key) for key in CLOCK_NAMES}
+            Members(problem, axes, timing).engines("fused", scheme)
         firsts = [axes.values(member) for member in range(0, axes.size, axes.shape[-1])]
         fixed = [{n: value for n, value in first.items() if n not in refined} for first in firsts]
         parts = [
@@ -273,7 +280,7 @@ def _fine_run(
         del merged["dt" if "steps" in values else "steps"]
     kept = {
         name: merged[name]
-        for name in (*CLOCK_NAMES, "dtype", "strict", "progress")
+        for name in (*CLOCK_NAMES, "dtype", "strict", "engine", "progress")
         if name in merged
     }
     return solve(family(**values), scheme, saveat=saveat, **kept)

@@ -26,6 +26,7 @@ from logkg_jax.stepping.accuracy import Spectrum, spectrum_of, warn_of_spectra
 from logkg_jax.stepping.chunks import BLOCKS_IN_ROWS, chunks
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.engine import advance_member
+from logkg_jax.stepping.engine_choice import choose_engine
 from logkg_jax.stepping.loop import integrate, zero_buffers
 from logkg_jax.stepping.outputs import Entries, entry_shapes
 from logkg_jax.stepping.rows import RowShape
@@ -49,6 +50,7 @@ class Shared(eqx.Module):
     recorders: list[list[Recorder]]
     stop_when: Recorder | None
     interpolates: bool = eqx.field(static=True)
+    engine: str = eqx.field(static=True)
     row_shape: RowShape | None = eqx.field(static=True, default=None)
 
 
@@ -84,6 +86,7 @@ class Batch(eqx.Module):
             stop_when=shared.stop_when,
             interpolates=shared.interpolates,
             row_shape=shared.row_shape,
+            engine=shared.engine,
         )
 
 
@@ -169,12 +172,13 @@ class BatchRunner:
         self.structures = np.unique(members.structure[bucket.members]).tolist()
         specs = [measures.specs[each] for each in self.structures]
         blocks = [each.saves.blocks for each in measures.schedules.values()]
+        self.scheme = members.specialize(measures.scheme, self.structures)
         self.shared = Shared(
             [[each.fn for each in spec.record.values()] for spec in specs],
             specs[0].stop_when,
             any(each.need_interpolation(measures.scheme) for each in blocks),
+            choose_engine(measures.engine, members.examples[self.structures[0]], self.scheme),
         )
-        self.scheme = members.specialize(measures.scheme, bucket.members)
         counts = np.ones(1 + sum(map(len, self.shared.recorders)), int)
         # For each schedule, the most of its members in a batch, as equal shares for the devices.
         self.sizes: dict[int, int] = {}

@@ -79,6 +79,7 @@ class Measures:
     """The outputs and the measure of every member, all traced and checked before any runs.
 
     Args:
+        engine: The keyword. One that cannot serve some structure is refused here.
         frames: Whether a sweep with no `measure` and no `saveat` keeps the first and the last
             frame. The default is to keep them if the dataset can hold them.
 
@@ -103,14 +104,16 @@ class Measures:
         stop_when: Recorder | None = None,
         dtype: np.dtype,
         strict: bool,
+        engine: str = "auto",
         frames: bool | None = None,
     ) -> None:
         self.scheme, self.dtype, self.strict, self._members = scheme, dtype, strict, members
-        saving = checked_saving(saveat, record, stop_when)
+        self.engine, saving = engine, checked_saving(saveat, record, stop_when)
         self._states = _state_shapes(scheme, members.examples, dtype, strict)
+        engines = members.engines(engine, scheme)
         self.specs = [
-            RunSpec(problem, scheme, members.clocks[0], *saving).with_closures(state)
-            for problem, state in zip(members.examples, self._states, strict=True)
+            RunSpec(problem, scheme, members.clocks[0], *saving, engine=own).with_closures(state)
+            for problem, state, own in zip(members.examples, self._states, engines, strict=True)
         ]
         # Given times fall on steps that depend on dt. Other times depend only on the step count.
         timed = any(when.ts is not None for when in self.specs[0].output_times)

@@ -18,6 +18,7 @@ from logkg_jax.model.source import Source
 from logkg_jax.schemes.fixed_counts import common_form
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.accuracy import check_round_off
+from logkg_jax.stepping.engine_choice import choose_engine
 from logkg_jax.sweeping.axes import Axes
 from logkg_jax.sweeping.clocks import Clocks
 from logkg_jax.sweeping.tracing import TracedFamily, trace_family
@@ -77,17 +78,24 @@ class Members:
             return self._build(member)
         return take(self._stack_on_host(np.array([member])), 0)
 
-    def specialize(self, scheme: Scheme, members: np.ndarray) -> Scheme:
-        """`scheme`, with those choices made on which all these members agree."""
-        structures, steps = self.structure[members], self.clocks.dt[members]
-        if not all(self.have_one_box[i] for i in np.unique(structures)):
+    def specialize(self, scheme: Scheme, structures: list[int]) -> Scheme:
+        """`scheme`, with those choices made on which all members of these structures agree."""
+        if not all(self.have_one_box[i] for i in structures):
             return scheme
+        steps = {i: self.clocks.dt[self.structure == i] for i in structures}
         each = [
             scheme.specialize(self.examples[i].grid, dt)
-            for i in np.unique(structures)
-            for dt in {steps[structures == i].min(), steps[structures == i].max()}
+            for i in structures
+            for dt in {steps[i].min(), steps[i].max()}
         ]
         return common_form(each) or scheme
+
+    def engines(self, engine: str, scheme: Scheme) -> list[str]:
+        """What the keyword `engine` comes to for each structure."""
+        return [
+            choose_engine(engine, example, self.specialize(scheme, [structure]))
+            for structure, example in enumerate(self.examples)
+        ]
 
     def give_warnings(self, scheme: Scheme, dtype: np.dtype) -> None:
         """Warn as `solve(strict=False)` would, for a sample of the members."""

@@ -70,6 +70,13 @@ class SweepOutput:
         """As in the earlier call, since a trace uses up the draws of a function that makes some."""
         return self._earlier is None or self._earlier.settings["call"].get("may_trace", False)
 
+    @property
+    def engine(self) -> str:
+        """That of the earlier call, if there was one."""
+        if self._earlier is None:
+            return "auto"
+        return self._earlier.settings["call"].get("engine", "xla")
+
     def has_frames(self, *, has_records: bool) -> bool | None:
         """Whether a sweep with no measure must keep frames to go on with the file, if it has to."""
         if self._earlier is None or (has_records and _has_statuses_only(self._earlier)):

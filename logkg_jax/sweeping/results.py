@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _OWN_NAMES = {"ok", "status", "failed_step", "energy_drift"}
+_ENGINES = np.array(["fused", "xla"])
 
 
 class SweepResults:
@@ -43,6 +44,7 @@ class SweepResults:
         self.axes, self._saved = axes, measures.saved
         self.invalid, self.done = members.structure == UNBUILT, np.zeros(axes.size, bool)
         self.notes: dict[str, str] = {}
+        self._has_run = np.zeros(len(_ENGINES), bool)
         self.outcomes = jax.tree.map(lambda x: np.zeros((axes.size, *x.shape), x.dtype), shapes)
 
     @property
@@ -80,17 +82,21 @@ class SweepResults:
         )
         # The NaN of a failed member's integer is never looked at.
         with np.errstate(invalid="ignore"):
-            self.enter(members, outcome)
+            self.enter(members, outcome, dataset.attrs.get("engine", "xla"))
 
-    def enter(self, members: np.ndarray, outcome: Outcome) -> None:
-        """Keep the outcomes of these members."""
+    def enter(self, members: np.ndarray, outcome: Outcome, engine: str) -> None:
+        """Keep the outcomes of these members. `engine` lists those that ran them."""
         for column, values in zip(*map(jax.tree.leaves, (self.outcomes, outcome)), strict=True):
             column[members] = values
         self.done[members] = True
+        if len(members):
+            self._has_run |= np.isin(_ENGINES, engine.split(", "))
 
     def share_between_hosts(self) -> None:
         """Give every process the outcomes of all."""
-        done, outcomes = multihost_utils.process_allgather((self.done, self.outcomes))
+        own = (self.done, self.outcomes, self._has_run)
+        done, outcomes, has_run = multihost_utils.process_allgather(own)
+        self._has_run = has_run.any(axis=0)
         index = (done.argmax(axis=0), np.arange(self.axes.size))
         self.done, self.outcomes = done.any(axis=0), jax.tree.map(lambda x: x[index], outcomes)
 
@@ -124,6 +130,8 @@ class SweepResults:
         dataset = xr.Dataset(
             variables, coords | ({} if self._saved is None else self._saved.coords)
         )
+        if self._has_run.any():
+            dataset.attrs["engine"] = ", ".join(_ENGINES[self._has_run])
         attach_notes(dataset, self.notes)
         return dataset
 

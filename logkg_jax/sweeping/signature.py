@@ -45,6 +45,7 @@ def call_settings(members: Members, measures: Measures) -> dict[str, Any]:
         "sample": _sample(example),
         "parts": {name: _summary(plain.get(name), programs.get(name, [])) for name in order},
         "strict": measures.strict,
+        "engine": "xla" if all(each.engine == "xla" for each in measures.specs) else "fused",
         "may_trace": members.may_trace,
         "jax": jax.__version__,
         "code": _code_digest(),

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from logkg_jax.base.arguments import check_type, must_be
+from logkg_jax.base.arguments import check_type, choice, must_be
 from logkg_jax.base.arrays import Scalar, is_traced
 from logkg_jax.base.devices import Hosts, device_mesh
 from logkg_jax.base.errors import Interrupted, SolverError, remember
@@ -22,6 +22,7 @@ from logkg_jax.model.family import Family
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Status
+from logkg_jax.stepping.engine_choice import ENGINES, engine_after
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.sweeping.axes import Axes
 from logkg_jax.sweeping.batch import BatchRunner
@@ -52,6 +53,7 @@ def sweep(
     dtype: DTypeLike | None = None,
     throw: bool = False,
     strict: bool = True,
+    engine: str = "auto",
     progress: bool | None = None,
     strategy: str = "auto",
     batch_size: int | None = None,
@@ -82,6 +84,7 @@ def sweep(
         dtype: As for `solve`.
         throw: Whether to raise an error at the end if any member failed.
         strict: As for `solve`. What that refuses fails a member by its status.
+        engine: As for `solve`. With `"auto"`, a sweep that goes on from `output` keeps its own.
         progress: As for `solve`.
         strategy: `"grouped"` runs the members of each shape under one `vmap`. `"tiled"` runs
             nested periodic meshes all under one. `"auto"` tiles only where that takes at most
@@ -96,7 +99,8 @@ def sweep(
     Returns:
         A dataset with one dimension per key of `over`. Besides the measures it has each member's
         `ok`, `status`, `failed_step` and `energy_drift`. A failed member's measures are NaN.
-        One that ends while it runs away keeps them, with the status `"runaway"`.
+        One that ends while it runs away keeps them, with the status `"runaway"`. Its attribute
+        `engine` says which ran: `"fused"`, `"xla"`, or `"fused, xla"` if each took some members.
 
     Raises:
         SolverError: With `throw`, a member failed. `last_unfinished()` gives the dataset.
@@ -111,6 +115,7 @@ def sweep(
         raise TypeError("sweep cannot run inside a JAX transformation. Use solve_batch there.")
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
+    choice("engine", engine, ENGINES)
     precision, everywhere = run_dtype(dtype), device_mesh(devices)
     file = _output_file(output, overwrite, notes, everywhere)
     hosts, mesh = Hosts(everywhere), device_mesh(everywhere.local_devices)
@@ -129,6 +134,7 @@ def sweep(
             stop_when=stop_when,
             dtype=precision,
             strict=strict,
+            engine=engine if file is None else engine_after(file.engine, engine),
             frames=None if file is None else file.has_frames(has_records=bool(record)),
         )
         results = SweepResults(members, measures)
@@ -181,8 +187,9 @@ def _run(
         with progress_bar(progress, sum(len(b.members) for b in buckets), " members") as show:
             for bucket in buckets:
                 runner = runner_of(bucket, background=background)
+                keep = partial(results.enter, engine=runner.shared.engine)
                 for batch in bucket.batches():
-                    for share in runner.run(batch, results.enter):
+                    for share in runner.run(batch, keep):
                         for action in after_each_chunk:
                             action()
                         note = f"a batch of {len(batch)} at {share:.0%}" if share < 1 else ""

@@ -23,7 +23,7 @@ def test_each_case_agrees(platform, name):
     case = {each.name: each for each in cases.cases(len(devices))}.get(name)
     if case is None:
         pytest.skip("it needs several devices")
-    comparison = command.compare(case, devices, command.cpu_beside(devices))
+    comparison = command.compare(case, devices, command.reference_cpu())
     assert comparison.ok, comparison
 
 
@@ -55,13 +55,13 @@ def test_a_slight_fault_in_a_run_is_found(logkg, only, monkeypatch):
 
 
 def test_nan_and_errors_fail_and_the_rest_still_run(logkg, only):
-    def lacks_a_library(devices):
+    def lacks_a_library(devices, engine):
         raise jax.errors.JaxRuntimeError("INTERNAL: no FFT plan")
 
     only(
-        Case("nan", lambda _: np.array([1, np.nan, 1]), lambda: ONES),
+        Case("nan", lambda *_: np.array([1, np.nan, 1]), lambda: ONES),
         Case("error", lacks_a_library, lambda: ONES),
-        Case("good", lambda _: ONES, lambda: ONES),
+        Case("good", lambda *_: ONES, lambda: ONES),
     )
     facts, err = logkg("check --json", code=3)
     assert not facts["ok"]
@@ -72,7 +72,7 @@ def test_nan_and_errors_fail_and_the_rest_still_run(logkg, only):
 def test_a_device_must_agree_with_the_cpu_too():
     device, other, *_ = jax.devices("cpu")[1:]
 
-    def by_device(devices):
+    def by_device(devices, engine):
         (used,) = jnp.zeros(()).devices()
         return ONES + 1e-9 * (used == device)
 
@@ -81,6 +81,12 @@ def test_a_device_must_agree_with_the_cpu_too():
     comparison = command.compare(case, [device], other)
     assert not comparison.ok
     assert comparison.from_cpu == pytest.approx(1e-9)
+
+
+def test_the_default_engine_must_agree_with_xla(logkg, only):
+    only(Case("off", lambda _, engine: ONES + 1e-9 * (engine != "xla"), lambda: ONES, 1e-11, 1e-7))
+    (found,) = logkg("check --json", code=3)[0]["checks"]
+    assert found["from_cpu"] == pytest.approx(1e-9)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import json
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -202,3 +203,21 @@ def test_the_manual_names_every_key_and_its_example_is_valid():
     run_file = RunFile(parse_document(example.encode()))
     assert run_file.solve_arguments()["problem"].grid.shape == (256, 192)
     assert run_file.sweep_arguments()["over"]["angle"][-1] == pytest.approx(np.pi)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the fused engine needs a CPU")
+def test_the_engine_is_chosen_shown_and_kept(logkg):
+    assert logkg("run a.toml --engine xla --json")[0]["engine"] == "xla"
+    assert logkg("resume a.nc --t-final 1.5 --json")[0]["engine"] == "xla"
+    assert logkg("resume a.nc --t-final 2 --engine fused --json")[0]["engine"] == "fused"
+    assert logkg("resume a.nc --t-final 2.5 --json")[0]["engine"] == "fused"
+    facts, _ = logkg("info a.nc --json")
+    assert facts["engine"] == facts["settings"]["scheme"]["engine"] == "fused"
+    assert logkg("sweep a.toml --over lam=-0.5,-0.3 --engine xla --json")[0]["engine"] == "xla"
+
+    _, err = logkg("run a.toml -o b.nc --laplacian spectral --engine fused", code=2)
+    assert "--engine fused cannot serve" in err
+    assert "Use --engine auto or xla." in err
+    assert "scheme.engine" in logkg("fit a.toml --engine fast --guess lam=-1", code=2)[1]
+    assert not list(Path().glob("b.nc*"))

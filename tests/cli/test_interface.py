@@ -20,6 +20,7 @@ PROBLEM = {
     "--initial-file": "initial.file",
     "--scheme": "scheme.name",
     "--order": "scheme.order",
+    "--engine": "scheme.engine",
     "--dt": "time.dt",
     "--param": "parameters.",
 }
@@ -41,7 +42,7 @@ WORKING = "--json --progress -q --quiet --no-cache --no-strict"
 OTHER_FLAGS = {
     "init": "--overwrite",
     **dict.fromkeys(KEY_OF_FLAG, f"--set -o --output --no-output --overwrite {WORKING}"),
-    "resume": f"--t-final --every {WORKING}",
+    "resume": f"--t-final --every --engine {WORKING}",
     "plot": "-o --output --overwrite --kind --t --part --field --x --y --z --name --probes --norm "
     "--limits --cmap --figsize --dpi --fps --max-frames "
     "--columns --decimal --sheet --skiprows --t-start --t-step --t-zero",
@@ -57,7 +58,8 @@ SECTIONS = {
     "grid": "bounds cells boundary laplacian",
     "initial": "u0 v0 file t field factor state center velocity amplitude omega phase c k sign "
     "seed modes complex",
-    "scheme": "name order start precision strict iterations linear_iterations preconditioner",
+    "scheme": "name order start precision strict engine iterations linear_iterations "
+    "preconditioner",
     "time": "t_final dt steps",
     "output": "file every ts checkpoint_every",
     "record": f"{QUANTITY} every ts measure window",

@@ -24,12 +24,14 @@ pytestmark = pytest.mark.usefixtures("no_trial")
 def test_an_unfinished_run_and_sweep_of_format_1_are_resumed(logkg, monkeypatch):
     shutil.copytree(FIXTURES / "command.nc.unfinished", "command.nc.unfinished")
     facts, _ = logkg("resume command.nc --json")
-    assert (facts["t"], facts["frames"]) == (1, 5)
+    assert (facts["t"], facts["frames"], facts["engine"]) == (1, 5, "xla")
     assert facts["measures"]["top"] == pytest.approx([0.09962628209305727], rel=1e-12)
 
     shutil.copy(FIXTURES / "command_sweep.nc", ".")
     monkeypatch.setattr("logkg_jax.sweeping.output.release", lambda: "later")
-    members = logkg("resume command_sweep.nc --json")[0]["members"]
+    facts, _ = logkg("resume command_sweep.nc --json")
+    members = facts["members"]
+    assert facts["engine"] == "xla"
     expected = [-0.03636539388757486, 0.01938631017178435, 0.09962628209305727]
     assert [member["top"][0] for member in members] == pytest.approx(expected, rel=1e-12)
 

@@ -26,13 +26,13 @@ _PROFILES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 class Case(NamedTuple):
-    """An answer as the package finds it on some devices, and as plain NumPy does.
+    """An answer as the package finds it on some devices with an engine, and as plain NumPy does.
 
     The tolerances are relative to the largest value: between devices, and from NumPy's answer.
     """
 
     name: str
-    compute: Callable[[Sequence[Any]], Any]
+    compute: Callable[[Sequence[Any], str], Any]
     expect: Callable[[], np.ndarray]
     between_devices: float = ROUND_OFF
     from_numpy: float = ROUND_OFF
@@ -113,17 +113,17 @@ def cases(device_count: int) -> list[Case]:
 
 
 def _run(name: str, scheme: Scheme, box: Box, *, is_split: bool = False) -> Case:
-    def compute(devices: Sequence[Any]) -> Any:
+    def compute(devices: Sequence[Any], engine: str) -> Any:
         problem = box.problem(devices=devices if is_split and len(devices) > 1 else None)
-        return lk.solve(problem, scheme, dt=DT, steps=STEPS, progress=False).u[-1]
+        return lk.solve(problem, scheme, dt=DT, steps=STEPS, engine=engine, progress=False).u[-1]
 
     return Case(name, compute, partial(box.expected, scheme))
 
 
-def _probes(dtype: type, devices: Sequence[Any]) -> Any:
+def _probes(dtype: type, devices: Sequence[Any], engine: str) -> Any:
     record = {"probes": lk.Record(lk.Probes(_PROBES))}
     options: dict[str, Any] = {"dt": DT, "steps": STEPS, "dtype": dtype, "progress": False}
-    sol = lk.solve(_PROBED.problem(), lk.Leapfrog(), record=record, **options)
+    sol = lk.solve(_PROBED.problem(), lk.Leapfrog(), record=record, engine=engine, **options)
     return sol.records["probes"].values[-1]
 
 
@@ -131,7 +131,7 @@ def _expected_probes() -> np.ndarray:
     return fourier_series(_PROBED.expected(lk.Leapfrog()), _PROBES)
 
 
-def _sweep(lams: np.ndarray, devices: Sequence[Any]) -> Any:
+def _sweep(lams: np.ndarray, devices: Sequence[Any], engine: str) -> Any:
     return lk.sweep(
         _LINE.problem(),
         lk.CNFD(),
@@ -140,6 +140,7 @@ def _sweep(lams: np.ndarray, devices: Sequence[Any]) -> Any:
         dt=DT,
         steps=STEPS,
         devices=devices,
+        engine=engine,
         throw=True,
         progress=False,
     )["measure"]
@@ -149,9 +150,10 @@ def _expected_sweep(lams: np.ndarray) -> np.ndarray:
     return np.stack([_LINE.expected(lk.CNFD(), lam) for lam in lams])
 
 
-def _gradient(devices: Sequence[Any]) -> Any:
+def _gradient(devices: Sequence[Any], engine: str) -> Any:
     def loss(lam: jax.Array) -> jax.Array:
-        return jnp.sum(lk.solve(_LINE.problem(lam), lk.CNFD(), dt=DT, steps=STEPS).u[-1] ** 2)
+        sol = lk.solve(_LINE.problem(lam), lk.CNFD(), dt=DT, steps=STEPS, engine=engine)
+        return jnp.sum(sol.u[-1] ** 2)
 
     return jax.jit(jax.grad(loss))(LAM)
 

@@ -40,12 +40,12 @@ def check(arguments: Arguments) -> Exit:
         # JAX asserts if it is set to use only a GPU, and finds none.
         tell(f"JAX could not start its devices. {error}", "error")
         return Exit.RUN_FAILED
-    cpu, kinds = cpu_beside(devices), Counter(device.device_kind for device in devices)
+    cpu, kinds = reference_cpu(), Counter(device.device_kind for device in devices)
     say(f"JAX {jax.__version__} on {', '.join(f'{n} x {kind}' for kind, n in kinds.items())}")
     if devices[0].platform == "cpu":
-        say("JAX is using no GPU, so this checks only the CPU.")
+        say("JAX is using no GPU, so this checks only the CPU: its fused engine, and XLA.")
 
-    say("\n" + _row("Relative difference from", "NumPy", "" if cpu is None else "the CPU"))
+    say("\n" + _row("Relative difference from", "NumPy", "" if cpu is None else "CPU, XLA"))
     comparisons = []
     for case in cases(len(devices)):
         comparisons.append(each := compare(case, devices, cpu))
@@ -72,19 +72,19 @@ def check(arguments: Arguments) -> Exit:
     return Exit.RUN_FAILED if failed else Exit.OK
 
 
-def cpu_beside(devices: Sequence[Any]) -> Any | None:
-    """The CPU to compare these devices with, unless they are CPUs or JAX is set to leave it out."""
+def reference_cpu() -> Any | None:
+    """The CPU on which XLA gives an answer to compare with, unless JAX is set to leave it out."""
     try:
-        return None if devices[0].platform == "cpu" else jax.local_devices(backend="cpu")[0]
+        return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
 
 
 def compare(case: Case, devices: Sequence[Any], cpu: Any | None) -> Comparison:
-    """The answer on `devices` against NumPy's, and against the package's own on `cpu`."""
+    """The answer on `devices` against NumPy's, and against that of XLA on `cpu`."""
     try:
-        answer = _answer(case, devices)
-        from_cpu = None if cpu is None else _difference(answer, _answer(case, [cpu]))
+        answer = _answer(case, devices, "auto")
+        from_cpu = None if cpu is None else _difference(answer, _answer(case, [cpu], "xla"))
     except _FAILURES as error:
         return Comparison(case.name, ok=False, error=str(error))
     from_numpy = _difference(answer, case.expect())
@@ -92,9 +92,9 @@ def compare(case: Case, devices: Sequence[Any], cpu: Any | None) -> Comparison:
     return Comparison(case.name, ok, from_numpy, from_cpu)
 
 
-def _answer(case: Case, devices: Sequence[Any]) -> np.ndarray:
+def _answer(case: Case, devices: Sequence[Any], engine: str) -> np.ndarray:
     with jax.default_device(devices[0]):
-        return np.asarray(case.compute(devices))
+        return np.asarray(case.compute(devices, engine))
 
 
 def _difference(answer: np.ndarray, other: np.ndarray) -> float:

@@ -32,6 +32,7 @@ from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.engine_choice import ENGINES
 from logkg_jax.stepping.saving import SaveAt
 
 KEYS: dict[str, tuple[str, ...]] = {
@@ -41,7 +42,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "grid": ("bounds", "cells", "boundary", "laplacian"),
     "initial": INITIAL_KEYS,
     "scheme": (
-        *("name", "order", "start", "precision", "strict"),
+        *("name", "order", "start", "precision", "strict", "engine"),
         *("iterations", "linear_iterations", "preconditioner"),
     ),
     "time": ("t_final", "dt", "steps"),
@@ -163,6 +164,7 @@ class RunFile:
             "scheme": _scheme(self._file, scope),
             "dt": timing["dt"] if "dt" in timing else self._clock(timing).dt,
             **self._strictness(),
+            "engine": self._engine(),
             **studies.fit_options(self._file, scope, self.problem),
         }
 
@@ -172,10 +174,14 @@ class RunFile:
             "dtype": self._precision(),
             "stop_when": stop_condition(self._file, scope),
             **self._strictness(),
+            "engine": self._engine(),
         }
 
     def _strictness(self) -> dict[str, bool]:
         return self._file.child("scheme").read(strict=true_or_false)
+
+    def _engine(self) -> str:
+        return self._file.child("scheme").get("engine", one_of(ENGINES), "auto")
 
     def _precision(self) -> str:
         return self._file.child("scheme").get(
@@ -232,7 +238,7 @@ def _scheme(file: Section, scope: Scope) -> Scheme:
         "preconditioner": text,
     }
     own = [key for each in takes for key in (of_newton if each == "newton" else [each])]
-    table.allow(["name", "precision", "strict", *own], f" for {name}")
+    table.allow(["name", "precision", "strict", "engine", *own], f" for {name}")
     arguments = table.read(order=scope.integers, start=text)
     if "newton" in takes:
         arguments["newton"] = table.build(Newton, **table.read(**of_newton))
