@@ -54,6 +54,7 @@ docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
 
 # The peers pin libraries of their own, so they get their own environment.
+# CASES are files or their parts, as in `make bench CASES="beside_c beside_devito:2d"`.
 bench: $(BENCH_VENV)/installed
 	$(BENCH_VENV)/bin/python benchmarks/run.py $(CASES)
 

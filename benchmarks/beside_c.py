@@ -1,6 +1,7 @@
 """CNFD beside the same scheme in plain C."""
 
 import ctypes
+import functools
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -9,31 +10,26 @@ from pathlib import Path
 import numpy as np
 
 import logkg_jax as lk
-from logkg_jax.studies.paper.examples import example_1
 from measure import print_race, race
+from problems import LINES, Line
 
 
-def main() -> None:
-    in_c = compile_baseline()
-    beside_c(in_c, cells=32768, dt=0.01 / 512, steps=2560, iterations=1)
-    beside_c(in_c, cells=10240, dt=32 / 10240, steps=320, iterations=2)
-    beside_c(in_c, cells=128, dt=1e-5, steps=100000, iterations=1)
-
-
-def beside_c(in_c: Callable, cells: int, dt: float, steps: int, iterations: int) -> None:
-    problem = example_1(eps=0.05, cells=cells)
+def beside_c(line: Line) -> None:
+    in_c = functools.partial(compile_baseline(), line.problem(), line.dt, line.steps)
     schemes = {
         "CNFD()": lk.CNFD(),
-        f"CNFD(Newton(iterations={iterations}))": lk.CNFD(lk.Newton(iterations)),
+        f"CNFD(Newton(iterations={line.iterations}))": line.fixed_count(),
     }
     # C forms 2uⁿ − uⁿ⁻¹, whose rounding errors are summed twice over the steps.
-    tolerance = 1e-10 + np.finfo(float).eps * steps**1.5
-    runs = {"C, one thread": lambda: in_c(problem, dt, steps)}
+    tolerance = 1e-10 + np.finfo(float).eps * line.steps**1.5
+    runs, theirs = {"C, one thread": in_c}, in_c()
     for name, scheme in schemes.items():
-        runs[name] = lambda s=scheme: lk.solve(problem, s, dt=dt, steps=steps, progress=False).u[-1]
-        np.testing.assert_allclose(runs[name](), in_c(problem, dt, steps), rtol=0, atol=tolerance)
-    print(f"Example 1, {cells} cells, {steps} steps of {dt:g}")
-    print_race(race(runs, rounds=5), cells * steps)
+        run = line.solver(scheme)
+        ours = run()
+        np.testing.assert_allclose(ours.u[-1], theirs, rtol=0, atol=tolerance)
+        runs[f"{name} on {ours.engine}"] = run
+    print(line)
+    print_race(race(runs, rounds=5, warm=True), line.cells * line.steps)
 
 
 def compile_baseline() -> Callable:
@@ -54,3 +50,6 @@ def compile_baseline() -> Callable:
         return u
 
     return run
+
+
+PARTS = {name: functools.partial(beside_c, line) for name, line in LINES.items()}

@@ -2,44 +2,42 @@
 
 import functools
 import math
-import os
-import statistics
 from collections.abc import Callable
 
 import devito
 import numpy as np
 
 import logkg_jax as lk
-from measure import print_race, race
+from measure import CORES, print_race, race
+from problems import EPS, LAM, check_energy, half_the_limit, lump, schemes
 
-LAM, EPS = -0.5, 1e-3
+# Over fewer steps, Devito's fixed cost per call would flatter us.
+STEPS = 200
 
 
-def main() -> None:
+def compare(cells: tuple[int, ...], *names: str) -> None:
     devito.configuration["language"], devito.configuration["log-level"] = "openmp", "ERROR"
-    compare((1024, 1024))
-    compare((128, 128, 128))
-
-
-def compare(cells: tuple[int, ...]) -> None:
-    """The lump stays far from the edges, so Devito's fixed walls act as our periodic ones."""
-    grid = lk.Grid((-16, 16), cells)
-    lump = lk.InitialData(lambda *x: np.exp(-sum(each**2 for each in x) / 2))
-    problem = lk.Problem(lk.LogKG(LAM, EPS), grid, lump)
-    dt = float(grid.spacing[0]) / math.sqrt(grid.ndim) / 2
+    problem = lump(cells)
+    dt = half_the_limit(problem.grid)
 
     in_devito = devito_leapfrog(problem, dt)
-    trials = race({n: functools.partial(in_devito, 50, n) for n in {1, os.cpu_count()}}, rounds=3)
-    threads = min(trials, key=lambda n: statistics.median(trials[n]))
-    # The implicit schemes differ from leapfrog by their own error in time, and take fewer steps.
-    cases = [(lk.Leapfrog(), 100, 1e-11), (lk.SIEFD(), 30, 5 * dt**2), (lk.CNFD(), 30, 5 * dt**2)]
-    for scheme, steps, tolerance in cases:
-        theirs = functools.partial(in_devito, steps, threads)
-        ours = functools.partial(lk.solve, problem, scheme, dt=dt, steps=steps, progress=False)
-        np.testing.assert_allclose(ours().state.u, theirs(), rtol=0, atol=tolerance)
-        print(f"{cells} cells, {steps} steps at half the stability limit")
-        runs = {f"Devito, {threads} threads": theirs, repr(scheme): ours}
-        print_race(race(runs, rounds=3, warm=True), math.prod(cells) * steps)
+    trials = race({n: functools.partial(in_devito, 50, n) for n in {1, CORES}}, rounds=3)
+    threads = min(trials, key=lambda n: min(trials[n]))
+    runs = {f"Devito, {threads} threads": functools.partial(in_devito, STEPS, threads)}
+
+    # Devito's walls are fixed and ours periodic, but nothing returns from them to the middle.
+    middle = tuple(slice(n // 4, -n // 4) for n in cells)
+    for scheme in schemes(names):
+        run = functools.partial(lk.solve, problem, scheme, dt=dt, progress=False)
+        for steps in (30, STEPS):
+            ours, theirs = run(steps=steps), in_devito(steps, threads)
+            # The implicit schemes differ from leapfrog by their own error in time, which adds up.
+            tolerance = 1e-11 if isinstance(scheme, lk.Leapfrog) else steps * dt**2 / 6
+            np.testing.assert_allclose(ours.state.u[middle], theirs[middle], rtol=0, atol=tolerance)
+        check_energy(ours)
+        runs[f"{scheme!r} on {ours.engine}"] = functools.partial(run, steps=STEPS)
+    print(f"{cells} cells, {STEPS} steps at half the stability limit")
+    print_race(race(runs, rounds=3, warm=True), math.prod(cells) * STEPS)
 
 
 def devito_leapfrog(problem: lk.Problem, dt: float) -> Callable[[int, int], np.ndarray]:
@@ -64,3 +62,9 @@ def devito_leapfrog(problem: lk.Problem, dt: float) -> Callable[[int, int], np.n
         return np.asarray(u.data[steps % 3])
 
     return run
+
+
+PARTS = {
+    "2d": functools.partial(compare, (1024, 1024)),
+    "3d": functools.partial(compare, (128, 128, 128)),
+}

@@ -39,9 +39,7 @@ FIRST_CALLS = {
 }
 
 
-def main() -> None:
-    q_ball()
-    long_example_2()
+def first_calls() -> None:
     for name, call in FIRST_CALLS.items():
         setups = [SETUP.format(imports=each) for each in (OURS, THEIRS)]
         seconds = [[in_new_process(call, each)["seconds"] for each in setups] for _ in range(5)]
@@ -110,3 +108,6 @@ def long_example_2() -> None:
     print(f"Example 2 to t = 1000, where Tsit5's energy drifts by {abs(last / first - 1):.0e}")
     with warnings.catch_warnings(action="ignore", category=lk.ResolutionWarning):
         print_race(race(runs, rounds=5))
+
+
+PARTS = {"q-ball": q_ball, "example-2": long_example_2, "first-calls": first_calls}

@@ -2,21 +2,22 @@
 
 import functools
 import math
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from typing import Any
 
 import numpy as np
 
 import logkg_jax as lk
-from measure import in_new_process, race, spread
+from measure import in_new_process, race, spread, with_caches_in
+from problems import check_energy, half_the_limit, schemes
 
+POINTS, LARGE, SMALL = (10**4, 10**5, 10**6, 10**7), (256,) * 3, (64,) * 3
 LUMP = """
-initial = lk.InitialData(lambda *x: np.exp(-sum(each**2 for each in x) / 2))
-problem = lk.Problem(lk.LogKG(-0.5, 1e-3), lk.Grid((-16, 16), {cells}), initial)
-lk.solve(problem, lk.{scheme}(), dt=0.01, steps={steps})
+from problems import check_energy, lump
+check_energy(lk.solve(lump({cells}), lk.{scheme}(), dt=0.01, steps={steps}))
 """
 IMPORT = """
 import time, jax, equinox
@@ -27,24 +28,40 @@ print(time.perf_counter() - began)
 """
 
 
-def main() -> None:
-    print("ns per point and step, at dt = h/2, for 10⁴, 10⁵, 10⁶ and 10⁷ points on a line")
-    for scheme in (lk.Leapfrog(), lk.SIEFD(), lk.CNFD()):
-        print(f"  {scheme!r:12}", *(f"{cost(scheme, 10**n):7.1f}" for n in (4, 5, 6, 7)))
-    print("The same for CNFD() on 10⁴ points, over 10², 10³ and 10⁴ steps")
-    print(f"  {'':12}", *(f"{cost(lk.CNFD(), 10**4, steps=10**n):7.1f}" for n in (2, 3, 4)))
-    print("The same for a spectral Leapfrog(), at dt = h/4")
-    for cells in (2**10, 2**14, 10007, 2**20, 10**6, 1000003):
-        print(f"  {cells:8} cells {cost(lk.Leapfrog(), cells, laplacian='spectral'):7.1f}")
+def with_points(ndim: int, *names: str) -> None:
+    print(f"ns per point and step at half the stability limit, for {POINTS} points in {ndim}D")
+    problems = [waves((round(points ** (1 / ndim)),) * ndim) for points in POINTS]
+    for scheme in schemes(names):
+        print_costs(scheme, [(problem, None) for problem in problems])
 
-    def peak(scheme: str, cells: object, steps: int) -> float:
-        return in_new_process(LUMP.format(scheme=scheme, cells=cells, steps=steps))["megabytes"]
 
-    for scheme in ("SIEFD", "CNFD"):
-        extra = peak(scheme, (256,) * 3, 4) - peak(scheme, (64,) * 3, 4)
-        print(f"{scheme} on 256³ holds {extra * 2**20 / (8 * (256**3 - 64**3)):.1f} arrays at most")
+def with_steps() -> None:
+    print("ns per point and step on 10⁴ points, over 10², 10³ and 10⁴ steps")
+    print_costs(lk.CNFD(), [(waves((10**4,)), 10**n) for n in (2, 3, 4)])
     few, many = (peak("CNFD", 512, steps) for steps in (10**3, 10**6))
     print(f"Peak memory at 10⁶ steps, over 10³: {many / few:.2f}")
+
+
+def spectral() -> None:
+    for sizes in [(2**10, 2**14, 2**20, 10**6), (10007, 1000003)]:
+        print(f"ns per point and step on a spectral grid at dt = h/4, for {sizes} cells")
+        print_costs(lk.Leapfrog(), [(waves((n,), "spectral"), None) for n in sizes], rounds=1)
+
+
+def memory(*names: str) -> None:
+    """The run is long enough to go through several chunks, whose fallback counts too."""
+    for scheme in names or ("SIEFD", "CNFD"):
+        # The first run fills the cache of kernels, so that neither of the others compiles one.
+        _, small, large = (peak(scheme, cells, 40) for cells in (SMALL, SMALL, LARGE))
+        arrays = (large - small) * 2**20 / (8 * (math.prod(LARGE) - math.prod(SMALL)))
+        print(f"{scheme} on {LARGE} cells holds {arrays:.1f} arrays of the field's size at most")
+
+
+def peak(scheme: str, cells: object, steps: int) -> float:
+    return in_new_process(LUMP.format(scheme=scheme, cells=cells, steps=steps))["megabytes"]
+
+
+def start_up() -> None:
     cached_command()
     imports = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
     print(f"Importing solve, sweep and fit adds {spread(imports)} s to JAX and equinox")
@@ -55,7 +72,7 @@ def cached_command() -> None:
 
         def logkg(*arguments: str) -> float:
             began, command = time.perf_counter(), [sys.executable, "-m", "logkg_jax", *arguments]
-            environment = {**os.environ, "XDG_CACHE_HOME": folder}
+            environment = with_caches_in(folder)
             subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
             return time.perf_counter() - began
 
@@ -64,16 +81,43 @@ def cached_command() -> None:
     print(f"logkg run takes {first:.1f} s, and with its cache {spread(later)} s")
 
 
-def cost(scheme: object, cells: int, steps: int | None = None, laplacian: str = "fd2") -> float:
+def waves(cells: tuple[int, ...], laplacian: str = "fd2") -> lk.Problem:
     """The box grows with the cells, at a fixed spacing, so every size takes the same iterations."""
-    length, ratio = cells / 64, 0.5 if laplacian == "fd2" else 0.25
-    wave = lk.InitialData(lambda x: np.cos(2 * np.pi * round(length / 8) * x / length) / 2 + 1)
-    grid = lk.Grid((0, length), cells, laplacian=laplacian)
-    problem = lk.Problem(lk.LogKG(0.5, 1e-3), grid, wave)
-    steps = steps or max(30, math.ceil(3e7 / cells))
-    run = functools.partial(lk.solve, problem, scheme, dt=ratio / 64, progress=False)
-    run(steps=1)
+    length = cells[0] / (64 if len(cells) == 1 else 8)
+    wavenumber = 2 * np.pi * max(1, round(length / 8)) / length
+    initial = lk.InitialData(lambda *x: np.cos(wavenumber * sum(x)) / 2 + 1)
+    return lk.Problem(
+        lk.LogKG(0.5, 1e-3), lk.Grid((0, length), cells, laplacian=laplacian), initial
+    )
+
+
+def print_costs(scheme: Any, cases: list[tuple[lk.Problem, int | None]], rounds: int = 2) -> None:
+    """The cost of a point and step for each problem and count of steps, without the set-up."""
+
+    def run(problem: lk.Problem, steps: int) -> None:
+        dt = half_the_limit(problem.grid) / (2 if problem.grid.laplacian == "spectral" else 1)
+        check_energy(lk.solve(problem, scheme, dt=dt, steps=steps, progress=False))
+
+    runs, work = {}, []
+    for case, (problem, steps) in enumerate(cases):
+        points = math.prod(problem.grid.shape)
+        steps = steps or max(30, math.ceil(3e7 / points))
+        work.append(points * steps)
+        run(problem, 1)
+        runs |= {(case, count): functools.partial(run, problem, count) for count in (1, 1 + steps)}
     # What a run of one step takes is its set-up, which is not repeated at each step.
-    runs = {count: functools.partial(run, steps=count) for count in (1, 1 + steps)}
-    short, long = map(min, race(runs, rounds=1 if cells > 2e6 else 2, warm=True).values())
-    return (long - short) / cells / steps * 1e9
+    short, long = np.reshape(
+        [min(each) for each in race(runs, rounds, warm=True).values()], (-1, 2)
+    ).T
+    costs = (long - short) / work * 1e9
+    figures = "".join(f"{cost:8.2f}" for cost in costs)
+    print(f"  {scheme!r:12}{figures}   most over least {costs.max() / costs.min():.2f}")
+
+
+PARTS = {
+    **{f"{ndim}d": functools.partial(with_points, ndim) for ndim in (1, 2, 3)},
+    "steps": with_steps,
+    "spectral": spectral,
+    "memory": memory,
+    "start-up": start_up,
+}

@@ -1,6 +1,7 @@
 """Timing and memory, measured so that a noisy machine still gives fair ratios."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 _PROLOGUE = """
 import json, pathlib, time
@@ -47,19 +50,31 @@ def print_race(seconds: dict[str, list[float]], point_steps: int | None = None) 
     """The median time of each run, and round by round its ratio to the first."""
     first = next(iter(seconds.values()))
     for name, times in seconds.items():
-        ratios = [ours / theirs for ours, theirs in zip(times, first, strict=True)]
         median = statistics.median(times)
         cost = (
             f"{median / point_steps * 1e9:8.1f} ns per point and step"
             if point_steps
             else f"{median:8.3f} s"
         )
-        print(f"  {name:42}{cost}   ratio {spread(ratios)}")
+        print(f"  {name:42}{cost}   ratio {ratio(times, first)}")
+
+
+def ratio(ours: list[float], theirs: list[float]) -> str:
+    """The ratios round by round, and that of the best times, which a passing load cannot move."""
+    ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
+    return f"{spread(ratios)}, of the best {min(ours) / min(theirs):.2f}"
 
 
 def spread(values: list[float]) -> str:
     """The median, with the range."""
     return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+def with_caches_in(folder: str) -> dict[str, str]:
+    """The environment for a process that has the package's default caches in `folder`, only."""
+    settings = ("JAX_COMPILATION_CACHE", "JAX_PERSISTENT_CACHE", "JAX_ENABLE_COMPILATION_CACHE")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(settings)}
+    return kept | {"XDG_CACHE_HOME": folder, "LOGKG_CACHE_DIR": str(Path(folder, "kernels"))}
 
 
 def in_new_process(code: str, setup: str = "lk.solve") -> dict[str, float]:
@@ -70,5 +85,7 @@ def in_new_process(code: str, setup: str = "lk.solve") -> dict[str, float]:
         stdout=subprocess.PIPE,
         check=True,
         cwd=Path(__file__).parent,
+        # A program found in that cache would spare one process the time and memory of compiling.
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
     )
     return json.loads(printed.stdout.splitlines()[-1])

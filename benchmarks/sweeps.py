@@ -1,6 +1,6 @@
-"""Sweeps: beside one large run and beside solve_batch, a cold start, and very many members."""
+"""Sweeps: beside one large run and beside solve_batch, and very many members."""
 
-import statistics
+import functools
 from typing import Any
 
 import jax
@@ -10,10 +10,6 @@ import numpy as np
 import logkg_jax as lk
 from measure import in_new_process, print_race, race, spread
 
-TABLE_3 = """
-from logkg_jax.studies.paper import results
-results.recompute(results.published(3))
-"""
 MANY = """
 initial = lk.InitialData(lambda x: np.exp(-x**2 / 2))
 problem = lk.Problem(lk.LogKG(-0.5, 1e-3), lk.Grid((-8, 8), 128), initial)
@@ -24,15 +20,7 @@ assert runs["ok"].all()
 """
 
 
-def main() -> None:
-    batch_beside_one_run(members=256, cells=512, steps=500)
-    for scheme in (lk.Leapfrog(), lk.CNFD()):
-        beside_solve_batch(scheme, members=512, cells=128, steps=20)
-
-    starts = [in_new_process(TABLE_3)["with_import"] for _ in range(3)]
-    print(f"Table 3 in a new process, imports included: {statistics.median(starts):.1f} s", end=" ")
-    print(f"({min(starts):.1f} to {max(starts):.1f})")
-
+def very_many() -> None:
     for members in (25000, 100000):
         used = in_new_process(MANY.format(members=members))
         print(
@@ -61,6 +49,11 @@ def batch_beside_one_run(members: int, cells: int, steps: int) -> None:
     }
     print(f"CNFD, {steps} steps on one device")
     print_race(race(runs, rounds=5), members * cells * steps)
+
+
+def short_members() -> None:
+    for scheme in (lk.Leapfrog(), lk.CNFD()):
+        beside_solve_batch(scheme, members=512, cells=128, steps=20)
 
 
 def beside_solve_batch(scheme: Any, members: int, cells: int, steps: int) -> None:
@@ -94,3 +87,10 @@ def beside_solve_batch(scheme: Any, members: int, cells: int, steps: int) -> Non
     compare("u0", lump(1), "u0", np.outer(heights, lump(1).initial.u0))
     compare("a function's keyword", lump, "height", heights)
     compare("dt", lump(1), "dt", heights / 30)
+
+
+PARTS = {
+    "one-run": functools.partial(batch_beside_one_run, members=256, cells=512, steps=500),
+    "solve-batch": short_members,
+    "many": very_many,
+}
