@@ -25,7 +25,7 @@ from logkg_jax.cli.plot import plot
 from logkg_jax.cli.runfile.runfile import RunFile
 from logkg_jax.cli.runfile.syntax import Override, overrides_of
 from logkg_jax.cli.runfile.values import Scope, Section
-from logkg_jax.files.api import save_claimed
+from logkg_jax.files.api import load_path, save_claimed
 from logkg_jax.files.checkpoints import is_unfinished, latest
 from logkg_jax.files.paths import as_path, checkpoint_of, failure_beside, folder_of
 from logkg_jax.sweeping.signature import had_taylor_start
@@ -120,7 +120,7 @@ def info(arguments: Arguments) -> Exit:
 
     document = latest(as_path(path))
     with warnings.catch_warnings(action="ignore", category=lk.UnfinishedWarning):
-        result = lk.load(path, lazy=True)
+        result = load_path(as_path(path), lazy=True, on_host=True)
     facts: dict[str, Any] = {"kind": document.kind, "finished": not is_unfinished(document)}
     if document.kind == "solution":
         facts |= reports.of_run(result, RunFile(settings).records() if settings else None).facts

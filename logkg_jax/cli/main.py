@@ -89,6 +89,7 @@ def _execute(words: list[str], owns_process: bool) -> int:
             use_cache(enabled=not arguments.no_cache)
         if owns_process and arguments.command in ("info", "plot"):
             # Starting a GPU claims three quarters of its memory, which a running job may need.
+            # Most files need no back end at all.
             jax.config.update("jax_platforms", "cpu")
         from logkg_jax.cli.commands import COMMANDS
 

@@ -13,6 +13,7 @@ from logkg_jax.cli.runfile.runfile import RunFile
 from logkg_jax.cli.runfile.studies import observations_of
 from logkg_jax.cli.runfile.syntax import overrides_of, parse_value
 from logkg_jax.cli.runfile.values import Scope, Section, error_context
+from logkg_jax.files.api import load_path
 from logkg_jax.files.paths import as_path, claimed
 from logkg_jax.files.reading import ForeignFile
 
@@ -62,7 +63,7 @@ def _read(arguments: Arguments) -> Any:
     if arguments.file.suffix.lower() == ".toml":
         return RunFile.read(arguments.file).problem()
     with contextlib.suppress(ForeignFile):
-        return lk.load(arguments.file)
+        return load_path(as_path(arguments.file), on_host=True)
     settings = {"fit": {"data": str(arguments.file)}}
     for override in overrides_of(arguments.settings):
         override.apply(settings)

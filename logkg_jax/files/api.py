@@ -86,8 +86,13 @@ def load(path: PathLike, *, lazy: bool | None = None) -> Any:
         UnreadableFile: A `ValueError` for a truncated, damaged, foreign or newer file.
     """
     check_type("lazy", lazy, bool | None, "True, False or None")
-    document = latest(source := as_path(path))
-    result = loaded(document, source, lazy)
+    return load_path(as_path(path), lazy)
+
+
+def load_path(source: Path, lazy: bool | None = None, *, on_host: bool = False) -> Any:
+    """`load`. With `on_host` a run has NumPy's arrays, and JAX starts no back end for them."""
+    document = latest(source)
+    result = loaded(document, source, lazy, on_host)
     if document.kind == "solution" and is_unfinished(document):
         message = f"The run in {source} is unfinished: it is {_how_far(document)}."
         warn(message, UnfinishedWarning)
@@ -111,11 +116,13 @@ def save_claimed(result: Any, path: Path, notes: dict[str, str]) -> None:
     _replace(path, _with_notes(result, notes), paths.folder_of(path))
 
 
-def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
+def result_of(
+    document: Document, path: Path, lazy: bool | None = None, on_host: bool = False
+) -> Any:
     """What the document from `path` holds."""
     try:
         if document.kind == "solution":
-            result = solutions.get_solution(document, lazy)
+            result = solutions.get_solution(document, lazy, on_host)
         else:
             result = _READERS[document.kind](document)
     except (KeyError, TypeError) as error:
@@ -129,11 +136,11 @@ def result_of(document: Document, path: Path, lazy: bool | None = None) -> Any:
     return result
 
 
-def loaded(document: Document, path: Path, lazy: bool | None = None) -> Any:
+def loaded(document: Document, path: Path, lazy: bool | None = None, on_host: bool = False) -> Any:
     """`result_of`, with the files closed unless some of its arrays stay on disk."""
     with contextlib.ExitStack() as closing:
         closing.callback(document.close)
-        result = result_of(document, path, lazy)
+        result = result_of(document, path, lazy, on_host)
         if any(isinstance(leaf, StoredArray) for leaf in jax.tree.leaves(result)):
             closing.pop_all()
         return result
@@ -189,7 +196,7 @@ def _description(document: Document, path: Path) -> str:
     title = f"{path.name}: {document.kind}"
     if document.kind == "sweep":
         return as_text(title, [*rows, *_sweep_rows(document)])
-    result = result_of(document, path, lazy=True)
+    result = result_of(document, path, lazy=True, on_host=True)
     if document.kind == "solution":
         progress = f"unfinished: {_how_far(document)}" if is_unfinished(document) else "finished"
         return as_text(title, [*rows, *result.summary_rows(), ("progress", progress)])

@@ -25,7 +25,7 @@ from logkg_jax.stepping.provenance import (
     with_provenance,
 )
 from logkg_jax.stepping.saving import SaveAt, Series
-from logkg_jax.stepping.solution import Solution, unfinished_status
+from logkg_jax.stepping.solution import Solution
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,8 +92,12 @@ def to_xarray(solution: Solution) -> "xr.Dataset":
     return dataset.isel({name: ~gap for name, gap in gaps.items() if gap.any()})
 
 
-def get_solution(document: Document, lazy: bool | None = None) -> Solution:
-    """The run. If `lazy`, fields and records stay on disk; by default they do if they are large."""
+def get_solution(document: Document, lazy: bool | None = None, on_host: bool = False) -> Solution:
+    """The run. If `lazy`, fields and records stay on disk; by default they do if they are large.
+
+    `on_host` leaves its arrays as NumPy's, so that JAX starts no back end.
+    """
+    put: Callable[[Any], Any] = np.asarray if on_host else _on_device
     settings, problem = document.settings, problems.get_problem(document)
     run, scheme = settings["run"], problems.get_scheme(document)
     if lazy is None:
@@ -102,7 +106,7 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
         lazy = size > MAX_LOADED_BYTES or (size > 2**24 and size > available_memory() / 2)
 
     def loaded(name: str) -> Any:
-        return _on_device(document[name])
+        return put(document[name])
 
     def large(name: str) -> Any:
         data = document.variables[name].data
@@ -114,29 +118,29 @@ def get_solution(document: Document, lazy: bool | None = None) -> Solution:
     def number(name: str) -> Any:
         # A run made with float64 off may go on with it on.
         values = document[name]
-        return _on_device(values.astype(np.result_type(values, _native(float))))
+        return put(values.astype(np.result_type(values, _native(float))))
 
     restart = settings.get("restart")
     t0 = np.float64(restart["t"] if restart else 0)
     state = State(
         **{name: field(loaded(f"state_{name}")) for name in _STATE_FIELDS},
         **{name: number(f"state_{name}") for name in _STATE_NUMBERS},
-        step=_on_device(np.int32(settings["state"]["step"])),
-        **_get_outcome(settings["state"]),
+        step=put(np.int32(settings["state"]["step"])),
+        **_get_outcome(settings["state"], put),
         origin=Origin.of(type(scheme).__name__, problem.grid, run["dt"], t0, bool(restart)),
         strict=settings["state"].get("strict", True),
     )
     times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
-    outcome, energies = _get_outcome(run), get_energy_range(document)
+    energies = get_energy_range(document)
     if progress := settings.get("progress"):
-        outcome["status"] = unfinished_status(run["last_step"])
+        run = run | {"status": "unfinished", "failed_step": run["last_step"] + 1}
         shown = zip(progress.get("drift", energies), energies, strict=True)
         energies = EnergyRange(*(old.dtype.type(new) for new, old in shown))
     solution = Solution(
         **{name: field(large(name)) for name in _FIELDS},
         **{name: loaded(name) for name in ("t", *_TOTALS)},
         records={each["name"]: get_record(each, large) for each in settings["records"]},
-        **outcome,
+        **_get_outcome(run, put),
         stopped=np.bool_(run["stopped"]),
         problem=problem,
         scheme=scheme,
@@ -249,15 +253,15 @@ def _outcome_settings(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _get_outcome(settings: dict[str, Any]) -> dict[str, Any]:
+def _get_outcome(settings: dict[str, Any], put: Callable[[Any], Any]) -> dict[str, Any]:
     code, step = Cause[settings["status"].upper()], settings["failed_step"]
     counts = {
         name: np.array(count).astype(np.int32 if name == "steps" else _native(int))
         for name, count in settings["stats"].items()
     }
     return {
-        "status": Status(_on_device(np.int32(code)), _on_device(np.int32(step))),
-        "stats": {name: _on_device(count) for name, count in counts.items()},
+        "status": Status(put(np.int32(code)), put(np.int32(step))),
+        "stats": {name: put(count) for name, count in counts.items()},
     }
 
 

@@ -49,6 +49,16 @@ def test_info_and_plot_start_no_device_but_the_cpu(words, starts_devices, tmp_pa
     assert ("absent" in done.stderr, done.returncode != 0) == (starts_devices, starts_devices)
 
 
+@pytest.mark.slow
+def test_info_and_plot_of_a_run_need_no_back_end(tmp_path, monkeypatch):
+    # Given its words, the command does not fall back on the CPU.
+    monkeypatch.setenv("JAX_PLATFORMS", "absent")
+    cut_off = str(SAVED_RUN.with_name("command.nc"))
+    calls = [["info", cut_off], ["info", cut_off, "--json"], ["plot", str(SAVED_RUN), "-o=a.png"]]
+    program = f"from logkg_jax.cli.main import main; assert not any(map(main, {calls!r}))"
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)
+
+
 def test_a_closed_pipe_is_silent():
     reader, writer = os.pipe()
     os.close(reader)
