@@ -1,6 +1,5 @@
 """The `logkg` command as a process: its signals, its cache of compilations and its exit code."""
 
-import contextlib
 import errno
 import io
 import os
@@ -16,13 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-import platformdirs
 
+from logkg_jax.base.cache import cache_folder, make_room
 from logkg_jax.base.errors import is_bad_input
 from logkg_jax.cli.console import Exit, plain_warnings, tell
 from logkg_jax.cli.options import Arguments, parse
-
-MAX_CACHE_BYTES = 500_000_000
 
 _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EIO)
 
@@ -65,7 +62,8 @@ def use_cache(*, enabled: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
     if not jax.config.jax_enable_compilation_cache:
         return
-    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+    if not jax.config.jax_compilation_cache_dir and (folder := cache_folder()):
+        make_room(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     # JAX keeps only what took a second, but a run's time goes into many shorter compilations.
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
@@ -171,31 +169,3 @@ def _drop_unwritable_output() -> None:
             stream.flush()
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def _cache_folder() -> Path | None:
-    """The user's cache, with room made in it, or `None` if it cannot be used."""
-    # On Windows, platformdirs does not look at this variable.
-    given = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    try:
-        folder = (given if given.is_absolute() else platformdirs.user_cache_path()) / "logkg-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        facts = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    # The entries are machine code, so nobody else may be able to put one there.
-    if os.name == "posix" and (facts.st_uid != os.getuid() or facts.st_mode & 0o022):
-        return None
-    with contextlib.suppress(OSError):
-        _drop_oldest(folder)
-    return folder
-
-
-def _drop_oldest(folder: Path) -> None:
-    """JAX's own limit would lock the folder at every read, and list it at every write."""
-    entries, total = {path: path.stat() for path in folder.iterdir() if path.is_file()}, 0
-    for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
-        total += entries[path].st_size
-        # JAX never rewrites an entry, so one that a full disk left empty would stay so.
-        if total > MAX_CACHE_BYTES or not entries[path].st_size:
-            path.unlink()

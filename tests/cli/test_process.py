@@ -165,7 +165,9 @@ def test_a_damaged_shared_or_impossible_cache_is_passed_over(folder):
 def test_the_oldest_entries_make_room(folder, monkeypatch):
     cache_hits()
     newest = set(folder.iterdir())
-    monkeypatch.setattr("logkg_jax.cli.main.MAX_CACHE_BYTES", sum(e.stat().st_size for e in newest))
+    monkeypatch.setattr(
+        "logkg_jax.base.cache.MAX_CACHE_BYTES", sum(e.stat().st_size for e in newest)
+    )
     (old := folder / "old-cache").write_text("program")
     os.utime(old, (0, 0))
     assert cache_hits() == 1
