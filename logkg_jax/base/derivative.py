@@ -21,8 +21,10 @@ from logkg_jax.base.arrays import Tree
 from logkg_jax.base.modes import standard_promotion
 
 Push = Callable[[Callable[..., Any]], Any]
-# From the values, the inputs and their tangents to the values' tangents. `None` is zero.
-_FlatRule = Callable[[list[Array], list[Array], list[Array | None]], list[Any]]
+# From the values, the inputs and their tangents to the values and their tangents. `None` is zero.
+_FlatRule = Callable[[list[Array], list[Array], list[Array | None]], tuple[list[Array], list[Any]]]
+# `jax.jvp` of a function of the inputs.
+_Jvp = Callable[[Callable[..., Any]], tuple[Any, Any]]
 
 
 def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> Array:
@@ -31,25 +33,37 @@ def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> A
     `rule(push, value, *inputs)` returns the tangent of `value`, where `push(fn)` is the tangent
     of `fn(*inputs)`. The inputs are pytrees, and the rule must close over no traced value.
     """
-    (value,) = _with_rule([value], lambda push, own, *rest: [rule(push, *own, *rest)], inputs)
+
+    def with_tangent(jvp: _Jvp, own: list[Array], *inputs: Any) -> tuple[list, list]:
+        return own, [rule(lambda fn: jvp(fn)[1], *own, *inputs)]
+
+    (value,) = _with_rule([value], with_tangent, inputs)
     return value
 
 
-def with_derivative_of(value: Tree, function: Callable[..., Tree], *inputs: Any) -> Tree:
-    """`value`, with the derivatives of `function(*inputs)`, which is another way to compute it."""
-    moving, rest = eqx.partition(value, eqx.is_inexact_array)
-    values, structure = jax.tree.flatten(moving)
+def with_derivative_of(
+    value: Tree, function: Callable[..., Tree], *inputs: Any, keep_value: bool = True
+) -> Tree:
+    """`value`, with the derivatives of `function(*inputs)`, which is another way to compute it.
 
-    def rule(push: Push, *_: Any) -> list[Array | None]:
+    Without `keep_value`, a derivative takes the value from `function` too, and so computes it once.
+    """
+    is_wanted = eqx.is_inexact_array if keep_value else eqx.is_array
+    wanted, rest = eqx.partition(value, is_wanted)
+    values, structure = jax.tree.flatten(wanted)
+
+    def rule(jvp: _Jvp, own: list[Array], *_: Any) -> tuple[list, list]:
         # JAX would make arrays of the zero tangents, and then differentiate whatever uses those.
-        is_zero = [True] * len(values)
+        is_zero = [True] * len(own)
 
         def observed(*inputs: Any) -> list[Array]:
-            results = jax.tree.leaves(eqx.filter(function(*inputs), eqx.is_inexact_array))
+            results = jax.tree.leaves(eqx.filter(function(*inputs), is_wanted))
             _note_zero_tangents(is_zero, results)
             return results
 
-        return [None if zero else x for x, zero in zip(push(observed), is_zero, strict=True)]
+        results, tangents = jvp(observed)
+        pairs = zip(tangents, is_zero, strict=True)
+        return own if keep_value else results, [None if zero else x for x, zero in pairs]
 
     return eqx.combine(jax.tree.unflatten(structure, _with_rule(values, rule, inputs)), rest)
 
@@ -80,20 +94,20 @@ def _note_zero_tangents(is_zero: list[bool], arrays: list[Array]) -> None:
     probe(*arrays)
 
 
-def _with_rule(values: list[Array], rule: Callable[..., list[Any]], inputs: Any) -> list[Array]:
+def _with_rule(values: list[Array], rule: Callable[..., tuple], inputs: Any) -> list[Array]:
     leaves, structure = jax.tree.flatten(inputs)
 
-    def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> list:
+    def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> tuple:
         moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
-        def push(fn: Callable[..., Any]) -> Any:
+        def jvp(fn: Callable[..., Any]) -> tuple[Any, Any]:
             def of_moving(moved: dict[int, Array]) -> Any:
                 merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return fn(*jax.tree.unflatten(structure, merged))
 
-            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
-        return rule(push, values, *jax.tree.unflatten(structure, leaves))
+        return rule(jvp, values, *jax.tree.unflatten(structure, leaves))
 
     return _identity.bind(*lax.stop_gradient(values), *leaves, rule=flat_rule, count=len(values))
 
@@ -104,7 +118,8 @@ def _jvp(
 ) -> tuple:
     values = _identity.bind(*primals, rule=rule, count=count)
     moving = [None if isinstance(each, ad.Zero) else each for each in tangents[count:]]
-    found = zip(values, rule(values, list(primals[count:]), moving), strict=True)
+    values, changes = rule(values, list(primals[count:]), moving)
+    found = zip(values, changes, strict=True)
     return values, [ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None else t for x, t in found]
 
 
