@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import logkg_jax as lk
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -42,3 +44,10 @@ def short_chunks(monkeypatch):
     """Every chunk is one step."""
     monkeypatch.setattr("logkg_jax.stepping.chunks._FIRST_WORK", 0)
     monkeypatch.setattr("logkg_jax.stepping.chunks._CHUNK_SECONDS", 0)
+
+
+@pytest.fixture
+def default_threads():
+    """The test may set the fused engine's threads."""
+    yield
+    lk.set_num_threads(None)

@@ -31,14 +31,14 @@ INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
     Scheme: """advance can_change_step check check_start coupling discrete_charge energy_with_scale
         first_derivatives flow gradient_energy initial_acceleration initial_velocity interpolate
-        interpolates_by_stepping is_local is_plain_arithmetic levels order_in_time residual
+        interpolates_by_stepping is_local source_times levels order_in_time residual
         restarted solve_step specialize step_limits step_requirements substeps with_acceleration
         with_limit_checked with_requirements with_source_of""",
     lk.AbsorbingLayer: "sample",
-    lk.Grid: """as_field at_nodes batch_shape free is_small_and_local is_valid offsets on_axis place
+    lk.Grid: """as_field at_nodes batch_shape free is_valid offsets on_axis place
         slabs stencil walls weigh with_even_walls""",
     lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope slope_at",
-    lk.Newton: "always_needs_fft avoids_fft needs_fft solve specialize",
+    lk.Newton: "always_needs_fft avoids_fft solve specialize",
     lk.Probes: "inside",
     lk.Problem: """bound_to_grid has_absorbing_layer is_valid sampled_source summary_rows
         with_absorbing_layer""",

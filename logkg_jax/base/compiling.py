@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from logkg_jax.base.arrays import Tree
 from logkg_jax.base.platforms import by_platform
 
-_IS_0_10 = jax.__version_info__[:2] == (0, 10)
 _VECTORS = np.show_config("dicts").get("SIMD Extensions", {}).get("found", [])
 
 # Up to this many points, threads cost more in handing work over than they save. With AVX-512 the
@@ -25,12 +23,8 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# JAX 0.12 takes any loop with a barrier in it for small, and gives it one thread.
+# XLA may take any loop with a barrier in it for small, and give it one thread.
 _LARGE_OPTIONS = {**_OPTIONS, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
-
-# The mark that XLA gives to the loops that it finds small. JAX 0.12 gives it to ours unasked, and
-# 0.10 only below 1 kB. It is undocumented, so no other release is given it by hand.
-_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], Callable[..., Any]]:
@@ -42,7 +36,7 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
     @functools.cache
     def jitted(is_large: bool) -> Callable[..., Any]:
         options = _LARGE_OPTIONS if is_large else _OPTIONS
-        return jax.jit(function, compiler_options=options if _has_options() else None, **settings)
+        return jax.jit(function, compiler_options=options, **settings)
 
     return lambda points: jitted(points > SMALL)
 
@@ -50,7 +44,7 @@ def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[[int], 
 def materialize(fields: Tree) -> Tree:
     """`fields`, on a CPU computed once and not again in each of their users.
 
-    JAX 0.10 fuses across a barrier, but never repeats a division. So real ones are divided by an
+    XLA may fuse across a barrier, but never repeats a division. So real ones are divided by an
     array that XLA cannot know to be 1. Complex division would cost more than it saves.
     """
 
@@ -58,28 +52,6 @@ def materialize(fields: Tree) -> Tree:
         return x if jnp.iscomplexobj(x) else x / jnp.where(jnp.isnan(x), x, 1)
 
     def stored() -> Tree:
-        return lax.optimization_barrier(jax.tree.map(divided, fields) if _IS_0_10 else fields)
+        return lax.optimization_barrier(jax.tree.map(divided, fields))
 
     return by_platform(cpu=stored, accelerator=lambda: fields)
-
-
-def in_one_kernel(loop: Callable[[], Any], wanted: bool) -> Any:
-    """`loop()`, compiled if `wanted` into one function in place of a call for each operation.
-
-    That is several times faster on small arrays. `loop` must be one JAX loop and nothing else, with
-    no FFT, sum, matrix product or user's function, since XLA hands those to libraries. Under `vmap`
-    or a derivative the mark can crash the compiler, so it is for concrete runs only.
-    """
-    if not wanted or jax.default_backend() != "cpu" or not _IS_0_10:
-        return loop()
-    # Marking the results marks just this call, and not those inside it.
-    return jax.tree.map(lambda x: set_xla_metadata(x, **_ONE_KERNEL), jax.jit(lambda: loop())())
-
-
-@functools.cache
-def _has_options() -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(_LARGE_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

@@ -56,6 +56,11 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
             state, u = self.solve_step(problem, state, state.u, state.v, t + middle * span, tau)
             return state.replace(u=u.next, v=state.v + tau * u.acceleration)
 
-        return scan_substeps(
-            substep, state, self.substeps, self.substeps.cumsum() - self.substeps / 2
-        )
+        return scan_substeps(substep, state, self.substeps, self._middles)
+
+    def source_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        return [state.t + middle * dt for middle in self._middles.tolist()]
+
+    @property
+    def _middles(self) -> np.ndarray:
+        return self.substeps.cumsum() - self.substeps / 2

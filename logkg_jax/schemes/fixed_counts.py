@@ -33,12 +33,12 @@ _LOWEST = 0.5
 
 def with_fixed_counts(scheme: Tree, shortfall: Shortfall) -> Tree:
     """`scheme`, with fixed counts wherever it has one of the package's own forms of Newton."""
-    return _with_each_newton(scheme, lambda newton: FixedCounts(newton, shortfall))
+    return with_each_newton(scheme, lambda newton: FixedCounts(newton, shortfall))
 
 
 def common_form(schemes: Sequence[Tree]) -> Tree | None:
     """The stiffest of some specialized schemes, if they differ in nothing else."""
-    alike = (_with_each_newton(each, lambda newton: Specialized(newton, 0)) for each in schemes)
+    alike = (with_each_newton(each, lambda newton: Specialized(newton, 0)) for each in schemes)
     return max(schemes, key=stiffness_of) if eqx.tree_equal(*alike) else None
 
 
@@ -92,7 +92,7 @@ class FixedCounts(Newton):
 
         def iterate(_: Any, last: tuple[Field, Field, tuple]) -> tuple[Field, Field, tuple]:
             x, earlier, _ = last
-            residual, pointwise = equation.linearised(x)
+            residual, pointwise = self._linearised(equation, x)
             jacobian = Jacobian(grid, pointwise, equation.coupling, pointwise.bounds(grid.free)[0])
             correction = self._solve_in(jacobian, residual, steps).x
             squares = equation.squares()
@@ -126,7 +126,7 @@ class FixedCounts(Newton):
     def _own_count_serves(self, equation: StepEquation, root: Field) -> Array:
         if equation.coupling is None:
             return jnp.bool_(True)
-        _, pointwise = equation.linearised(root)
+        _, pointwise = self._linearised(equation, root)
         bounds, _ = pointwise.bounds(equation.grid.free)
         return self._serves_derivative(
             Jacobian(equation.grid, pointwise, equation.coupling, bounds)
@@ -174,7 +174,8 @@ class FixedCounts(Newton):
         return has_stencil and self._preconditioner != "fft"
 
 
-def _with_each_newton(scheme: Tree, change: Callable[[Newton], Newton]) -> Tree:
+def with_each_newton(scheme: Tree, change: Callable[[Newton], Newton]) -> Tree:
+    """`scheme`, with each of the package's own forms of Newton changed."""
     return jax.tree.map(
         lambda x: change(x) if type(x) in (Newton, Specialized) else x,
         scheme,

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 from jax import lax
@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Field, Numeric, magnitude, modulus_squared
-from logkg_jax.base.compiling import materialize
 from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
@@ -52,14 +51,6 @@ class ImplicitScheme(Scheme):
     @abc.abstractmethod
     def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
         """The left-hand side of the scheme, without damping."""
-
-    @abc.abstractmethod
-    def coupling(self, dt: Any) -> Array | None:
-        """The acceleration's weight in what the Laplacian acts on, or `None` if it has none."""
-
-    @property
-    def is_plain_arithmetic(self) -> bool:
-        return not self.newton.needs_fft(self.coupling(1.0))
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         return grid.stencil is not None and self.newton.avoids_fft(grid, self.coupling(dt))
@@ -122,7 +113,7 @@ class SchemeEquation(StepEquation):
         def fixed_laplacian(u: Field) -> Field:
             return laplacian(self.grid, lax.stop_gradient(u))
 
-        return materialize(Pointwise.linearise(partial(self._residual, fixed_laplacian), x))
+        return Pointwise.linearise(partial(self._residual, fixed_laplacian), x)
 
     def scales(self, x: Field) -> tuple[Array, Array]:
         increment = abs(self.dt) * magnitude(self.v) + self.dt**2 * magnitude(x)

@@ -56,9 +56,8 @@ class Leapfrog(OneStepScheme):
     def substeps(self) -> np.ndarray:
         return _DRIFTS[self.order]
 
-    @property
-    def is_plain_arithmetic(self) -> bool:
-        return True
+    def source_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        return [state.t + share * dt for share in (0.0, *self.substeps.cumsum().tolist())]
 
     def is_local(self, grid: Grid, dt: Numeric) -> bool:
         return grid.stencil is not None

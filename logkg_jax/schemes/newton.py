@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer
 from logkg_jax.base.arrays import Field, Numeric, is_traced, magnitude, maxima, peak
+from logkg_jax.base.compiling import materialize
 from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.platforms import has_accelerator
 from logkg_jax.base.precision import amplitude_range, ulp
@@ -135,19 +136,15 @@ class Newton(eqx.Module):
                 newton = Newton(preconditioner=kind)
         return Specialized(newton, stiffness) if has_accelerator() else newton
 
-    def needs_fft(self, coupling: Any) -> bool:
-        """Whether solving may take an FFT."""
-        return coupling is not None and self.preconditioner != "sweeps"
-
     def always_needs_fft(self, coupling: Any) -> bool:
-        """Whether it takes one whatever the numbers."""
+        """Whether solving takes an FFT, whatever the numbers."""
         return coupling is not None and self._preconditioner == "fft"
 
     def avoids_fft(self, grid: Grid, coupling: Numeric | None) -> Numeric | bool:
         """Whether solving takes none for these numbers, on a grid with a stencil."""
         if coupling is not None and self._preconditioner == "auto":
             return suits_relaxation(grid, coupling)
-        return not self.needs_fft(coupling)
+        return not self.always_needs_fft(coupling)
 
     def solve(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
         """The root near `guess`. Its derivative is that of the exact root, not of the iteration.
@@ -181,7 +178,7 @@ class Newton(eqx.Module):
         root = last.root
         # Otherwise XLA moves cheap products out of the loop, and stores each of them.
         equation, x = lax.optimization_barrier((equation, root.x))
-        residual, pointwise = equation.linearised(x)
+        residual, pointwise = self._linearised(equation, x)
         grid, unit, round_off = equation.grid, equation.dt**2, ulp(x.dtype)
         sizes = (magnitude(residual), *equation.scales(x))
         bounds, (defect, field, increment) = pointwise.bounds(grid.free, *sizes)
@@ -220,6 +217,9 @@ class Newton(eqx.Module):
         )
         return _Iterate(root, update, at_noise | (error <= round_off * increment))
 
+    def _linearised(self, equation: StepEquation, x: Field) -> tuple[Field, Pointwise]:
+        return materialize(equation.linearised(x))
+
     def _solve_linear(self, jacobian: Jacobian, rhs: Field, tolerance: Array) -> Solved:
         if self._adapts:
             return jacobian.solve_to(rhs, tolerance, self.preconditioner)
@@ -230,7 +230,7 @@ class Newton(eqx.Module):
 
     def _tangent(self, push: Push, root: Field, equation: StepEquation) -> Field:
         """The implicit function theorem: J dx = −d(residual), solved to round-off."""
-        _, pointwise = equation.linearised(root)
+        _, pointwise = self._linearised(equation, root)
         bounds, _ = pointwise.bounds(equation.grid.free)
         jacobian = Jacobian(equation.grid, pointwise, equation.coupling, bounds)
         frozen = lax.stop_gradient(jacobian)

@@ -228,10 +228,13 @@ class Scheme(eqx.Module):
         """An equivalent scheme, with the choices made that these numbers decide."""
         return self
 
-    @property
-    def is_plain_arithmetic(self) -> bool:
-        """Whether an undamped step on a stencil takes no FFT and no sum. If in doubt, it is not."""
-        return False
+    def coupling(self, dt: Any) -> Array | None:
+        """The acceleration's weight in what the Laplacian acts on, or `None` if it has none."""
+        return None
+
+    def source_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        """When the step from `state` reads the source. Only the fused engine asks."""
+        return [state.next_step(dt).t]
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         """Whether a run takes no FFT, so that rounding at a node is relative to the field there."""

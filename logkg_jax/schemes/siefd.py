@@ -39,9 +39,6 @@ class SIEFD(TwoLevelScheme):
         slope = equation.mean_slope(u.next, u.previous)
         return u.acceleration - laplacian(u.current) + slope * u.mean
 
-    def coupling(self, dt: Array) -> None:
-        return None
-
     def gradient_energy(self, grid: Grid, current: Field, next: Field) -> Array:
         """Re (∇_h uⁿ⁺¹, ∇_h uⁿ)."""
         return gradient_inner(grid, next, current)

@@ -28,6 +28,7 @@ from logkg_jax.base.platforms import by_platform
 from logkg_jax.base.precision import cast
 from logkg_jax.base.varying import varying_alike
 from logkg_jax.base.weights import filter_jit
+from logkg_jax.fused.grid import KernelGrid
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels, SchemeEquation, with_outcome
@@ -127,13 +128,7 @@ class TwoLevelScheme(ImplicitScheme):
         def potential_after(span: Array) -> Energy:
             return potential_of(problem, state.u + span * forward_velocity(state, tau))
 
-        # One level at a time saves a CPU memory, and both at once save a GPU kernels.
-        spans = jnp.stack([0 * tau, tau])
-        levels = by_platform(
-            cpu=lambda: lax.map(potential_after, spans),
-            accelerator=lambda: jax.vmap(potential_after)(spans),
-        )
-        potential, potential_scale = map(jnp.mean, levels)
+        potential, potential_scale = _mean_over(grid, potential_after, [0 * tau, tau])
         return Energy(kinetic + gradient + potential, kinetic + abs(gradient) + potential_scale)
 
     def _cond(
@@ -176,6 +171,17 @@ def _with_acceleration(
     scheme: TwoLevelScheme, problem: Problem, state: State, dt: Numeric
 ) -> State:
     return scheme.with_acceleration(problem, state, dt).nan_if_failed()
+
+
+def _mean_over(grid: Grid, function: Callable[[Array], Energy], spans: list[Array]) -> Energy:
+    if isinstance(grid, KernelGrid):
+        return jax.tree.map(lambda *x: sum(x) / len(x), *map(function, spans))
+    # One level at a time saves a CPU memory, and both at once save a GPU kernels.
+    levels = by_platform(
+        cpu=lambda: lax.map(function, jnp.stack(spans)),
+        accelerator=lambda: jax.vmap(function)(jnp.stack(spans)),
+    )
+    return jax.tree.map(jnp.mean, levels)
 
 
 def forward_velocity(state: State, dt: Scalar) -> Field:

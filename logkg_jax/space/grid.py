@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer, must_be, numbers, with_gaps
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace, native, to_scalar
-from logkg_jax.base.compiling import SMALL
 from logkg_jax.base.labels import AXES, UNNAMED, Dimension, Labelled, dimensions_of
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import cast
@@ -114,11 +113,6 @@ class Grid(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The number of nodes on each axis: the shape of a field."""
         return tuple(wall.nodes(n) for wall, n in zip(self.walls, self.cells, strict=True))
-
-    @property
-    def is_small_and_local(self) -> bool:
-        """Whether a Laplacian needs no FFT and no other device, and is too small for threads."""
-        return self.stencil is not None and self.slabs is None and math.prod(self.shape) <= SMALL
 
     @property
     def free(self) -> tuple[slice, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
@@ -53,8 +53,8 @@ def with_two_laplacians(
         return [[(then(moved(tree, i, 0)), then(moved(tree, i, 1)))] for i in range(grid.ndim)]
 
     def at_node(inputs: tuple[Field, Neighbours, Any, Array | None]) -> Field:
-        centre, neighbours, rest, is_free = inputs
-        w = function(centre, _second_differences(grid, centre, neighbours), rest)
+        centre, near, rest, is_free = inputs
+        w = function(centre, _second_differences(grid, centre, near), rest)
         return w if is_free is None else w * is_free
 
     has_pins = "dirichlet" in grid.boundary
@@ -63,6 +63,7 @@ def with_two_laplacians(
     return w, _second_differences(grid, w, around(inputs, at_node))
 
 
+@singledispatch
 def largest_eigenvalue(grid: Grid) -> Numeric:
     """The largest eigenvalue ρ of −Δ_h."""
     axes = zip(grid.walls, grid.cells, grid.spacing, strict=True)
@@ -116,13 +117,13 @@ def _on_each_slab(operator: Callable[..., Field], grid: Grid, u: Field, *numbers
 
 
 def _stencil_laplacian(u: Field, grid: Grid) -> Field:
-    return _second_differences(grid, *_neighbours(grid, u))
+    return _second_differences(grid, *neighbours(grid, u))
 
 
-def _second_differences(grid: Grid, centre: Field, neighbours: Neighbours) -> Field:
+def _second_differences(grid: Grid, centre: Field, near: Neighbours) -> Field:
     assert grid.stencil is not None
     total = jnp.zeros_like(centre)
-    for h, pairs in zip(grid.spacing, neighbours, strict=True):
+    for h, pairs in zip(grid.spacing, near, strict=True):
         for weight, (left, right) in zip(grid.stencil.second, pairs, strict=True):
             # Differences of neighbours are nearly exact; left − 2 centre + right is not.
             total += ((left - centre) + (right - centre)) * cast(weight / h**2, centre.dtype)
@@ -131,11 +132,12 @@ def _second_differences(grid: Grid, centre: Field, neighbours: Neighbours) -> Fi
 
 def _stencil_derivative(u: Field, grid: Grid, axis: int) -> Field:
     assert grid.stencil is not None
-    pairs = zip(grid.stencil.first, _neighbours(grid, u)[1][axis], strict=True)
+    pairs = zip(grid.stencil.first, neighbours(grid, u)[1][axis], strict=True)
     return sum((weight * (right - left) for weight, (left, right) in pairs), jnp.zeros_like(u))
 
 
-def _neighbours(grid: Grid, u: Field) -> tuple[Field, Neighbours]:
+@singledispatch
+def neighbours(grid: Grid, u: Field) -> tuple[Field, Neighbours]:
     """`u` and its neighbours within the stencil. On a split grid, `u` is this device's slab."""
     assert grid.stencil is not None
     distances = range(1, grid.stencil.reach + 1)

@@ -5,6 +5,7 @@ All chunks share one program, which holds neither dt nor the end nor the saved t
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.compiling import tuned_jit
 from logkg_jax.schemes.state import Cause, Status
 from logkg_jax.stepping.energy import EnergyRange
-from logkg_jax.stepping.engine import advance
+from logkg_jax.stepping.engine_choice import engine_of
 from logkg_jax.stepping.loop import integrate, zero_buffers
 from logkg_jax.stepping.outputs import Entries, entry_shapes, observe
 from logkg_jax.stepping.rows import STEPS_PER_ROW
@@ -137,7 +138,8 @@ def _step_or_observe(
         carry = _jit_advance(points)(spec, carry, block.stop - first)
     if not block.checks_energy and (block.indices == NOT_DUE).all():
         return carry, ()
-    status, energies, entries = _jit_observe(points)(spec, carry, block)
+    has_frame = bool(block.indices[FRAMES] != NOT_DUE)
+    status, energies, entries = _jit_observe(points)(spec, carry, block, has_frame=has_frame)
     return carry._replace(state=carry.state.replace(status=status), energies=energies), entries
 
 
@@ -147,14 +149,20 @@ def _jit_chunk(spec: RunSpec, carry: Carry, blocks: Blocks, first: Array) -> tup
     shapes, is_due = entry_shapes(spec, carry.state), blocks.indices != NOT_DUE
     buffers = zero_buffers(shapes, chunk_size(shapes, in_rows=spec.row_shape is not None)[1])
     rows = jnp.where(is_due, is_due.cumsum(axis=0, dtype=np.int32) - 1, NOT_DUE)
+    advance = engine_of(spec).advance
     return integrate(advance, spec, carry, buffers, blocks._replace(indices=rows), first)
 
 
-@tuned_jit
-def _jit_observe(spec: RunSpec, carry: Carry, block: Blocks) -> tuple[Status, EnergyRange, Entries]:
-    """`observe`, without a copy of the state."""
-    carry, entries = observe(spec, carry, block)
+@partial(tuned_jit, static_argnames=["has_frame"])
+def _jit_observe(
+    spec: RunSpec, carry: Carry, block: Blocks, has_frame: bool
+) -> tuple[Status, EnergyRange, Entries]:
+    """`observe`, without a copy of the state, or of a frame that is not due."""
+    carry, (frame, *records) = observe(spec, carry, block)
+    entries = (frame if has_frame else None, *records)
     return carry.state.status, carry.energies, jax.tree.map(lambda x: x[None], entries)
 
 
-_jit_advance = tuned_jit(advance)
+@tuned_jit
+def _jit_advance(spec: RunSpec, carry: Carry, count: Array) -> Carry:
+    return engine_of(spec).advance(spec, carry, count)

@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import select
-from logkg_jax.base.compiling import in_one_kernel
 from logkg_jax.base.platforms import Cond, repeat
 from logkg_jax.schemes.fixed_counts import newtons, stiffness_of
 from logkg_jax.schemes.newton import ROOT_NAME
-from logkg_jax.schemes.state import Cause, Status
+from logkg_jax.schemes.scheme import Energy
+from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.spec import Carry, RunSpec
 
 # From a carry to the carry so many steps later, or where the run failed or met `stop_when`.
@@ -34,7 +34,7 @@ def advance(spec: RunSpec, carry: Carry, count: Array) -> Carry:
         # The loop ends at a failure, so the status is good. Saying so spares XLA many kernels.
         return _step(spec, carry, Status.good(), keep_last_good=False)
 
-    return in_one_kernel(partial(_repeat, step, carry, count), _fits_one_kernel(spec))
+    return while_running(step, carry, count)
 
 
 def advance_member(spec: RunSpec, carry: Carry, count: Array) -> Carry:
@@ -42,7 +42,7 @@ def advance_member(spec: RunSpec, carry: Carry, count: Array) -> Carry:
     step = partial(_step_if_running, spec)
     if spec.stop_when is None:
         return lax.fori_loop(0, count, lambda _, carry: step(carry), carry)
-    return _repeat(step, carry, count)
+    return while_running(step, carry, count)
 
 
 def advance_without_waiting(spec: RunSpec, carry: Carry, count: Array, *, max_steps: int) -> Carry:
@@ -86,7 +86,14 @@ def advance_differentiable(
     return lax.scan(lambda carry, active: (step_if(active, spec, carry), None), carry, active)[0]
 
 
-def _repeat(step: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
+def invariants(spec: RunSpec, state: State) -> tuple[Energy, Array]:
+    """The scheme's energy and charge."""
+    arguments = (spec.problem, state, spec.clock.dt)
+    return spec.scheme.energy_with_scale(*arguments), spec.scheme.discrete_charge(*arguments)
+
+
+def while_running(step: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
+    """`step`, until the run is `count` steps further on, has failed or has stopped."""
     end = carry.state.step + count
 
     def unfinished(carry: Carry) -> Array:
@@ -105,21 +112,20 @@ def _step_if_running(spec: RunSpec, carry: Carry) -> Carry:
 
 
 def _step(spec: RunSpec, carry: Carry, status: Status, *, keep_last_good: bool) -> Carry:
-    problem, old = spec.problem, carry.state
-    new = spec.scheme.advance(problem, old.replace(status=status), spec.clock.dt)
+    old = carry.state
+    new = spec.scheme.advance(spec.problem, old.replace(status=status), spec.clock.dt)
     status = new.status.require(new.t <= carry.round_off_time, Cause.ROUND_OFF, new.step)
     if keep_last_good:
         new = select(status.ok, new, old)
-    carry = carry._replace(state=new.replace(status=status))
+    return after_step(spec, carry._replace(state=new.replace(status=status)), old)
+
+
+def after_step(spec: RunSpec, carry: Carry, before: State) -> Carry:
+    """What `stop_when` and a source add to the step from `before`."""
+    work = carry.state.work_done
     if spec.stop_when is not None:
-        carry = carry.checked_for_stop(spec, old)
-    if problem.source is not None:
+        carry = carry.checked_for_stop(spec, before)
+    if spec.problem.source is not None:
         # A source may take back between two frames all that it gave.
-        carry = carry._replace(energies=carry.energies.including(new.work_done))
+        carry = carry._replace(energies=carry.energies.including(work))
     return carry
-
-
-def _fits_one_kernel(spec: RunSpec) -> bool:
-    problem = spec.problem
-    is_bare = all(extra is None for extra in (problem.damping, problem.source, spec.stop_when))
-    return is_bare and spec.scheme.is_plain_arithmetic and problem.grid.is_small_and_local

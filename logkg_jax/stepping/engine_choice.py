@@ -1,21 +1,26 @@
 """Which engine takes a run's steps. The rule never looks at a clock, or at the run's length."""
 
+from types import ModuleType
+
 import jax
 
 from logkg_jax.base.arguments import choice
+from logkg_jax.model.equation import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.fixed_counts import newtons
-from logkg_jax.schemes.implicit import ImplicitScheme
 from logkg_jax.schemes.newton import Newton, Specialized
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import Grid
+from logkg_jax.stepping import engine as xla_engine
+from logkg_jax.stepping import fused_engine
+from logkg_jax.stepping.spec import RunSpec
 
 ENGINES = ("auto", "fused", "xla")
 
 
 def choose_engine(engine: str, problem: Problem, scheme: Scheme) -> str:
-    """`"fused"` or `"xla"`, for one problem and a scheme that is specialized as far as it can be."""
+    """`"fused"` or `"xla"`, for one problem and a scheme that is specialized if it can be."""
     if choice("engine", engine, ENGINES) == "xla":
         return engine
     obstacle = _why_not_fused(problem, scheme)
@@ -24,6 +29,11 @@ def choose_engine(engine: str, problem: Problem, scheme: Scheme) -> str:
     if engine == "fused":
         raise ValueError(f'engine="fused" cannot serve, as {obstacle}. Use engine="auto" or "xla".')
     return "xla"
+
+
+def engine_of(spec: RunSpec) -> ModuleType:
+    """The module with this run's three forms of `advance`, and its `invariants`."""
+    return fused_engine if spec.engine == "fused" else xla_engine
 
 
 def engine_after(earlier: str, engine: str = "auto") -> str:
@@ -35,8 +45,8 @@ def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
     grid, device = problem.grid, jax.config.jax_default_device or jax.default_backend()
     if (platform := getattr(device, "platform", device)) != "cpu":
         return f"it runs on a CPU, and JAX's default device is a {platform.upper()}"
-    if type(grid) is not Grid:
-        return "the grid is a subclass of Grid"
+    if type(grid) is not Grid or type(problem.equation) is not LogKG:
+        return "the grid or the equation is of a class of your own"
     if grid.stencil is None:
         return "the Laplacian is spectral"
     if grid.slabs is not None:
@@ -44,6 +54,6 @@ def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
     is_own = all(type(each) in (Newton, Specialized) for each in newtons(scheme))
     if type(scheme) not in SCHEMES.values() or not is_own:
         return "it takes only the package's own schemes"
-    if isinstance(scheme, ImplicitScheme) and scheme.newton.always_needs_fft(scheme.coupling(1.0)):
+    if any(each.always_needs_fft(scheme.coupling(1.0)) for each in newtons(scheme)):
         return "each step takes FFTs, for Newton's settings or since dt is many times the spacing"
     return None

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from logkg_jax.base.platforms import any_member, by_platform
 from logkg_jax.base.varying import varying_like
-from logkg_jax.stepping.engine import Engine, advance_differentiable
+from logkg_jax.stepping.engine import Engine
+from logkg_jax.stepping.engine_choice import engine_of
 from logkg_jax.stepping.outputs import Entries, entry_shapes, observe, zeros
 from logkg_jax.stepping.rows import Rows
 from logkg_jax.stepping.schedule import NOT_DUE, BlockRows, Blocks
@@ -40,7 +41,7 @@ def integrate(
 @jax.jit
 def integrate_differentiable(spec: RunSpec, carry: Carry, rows: BlockRows) -> tuple[Carry, Entries]:
     """`integrate` a whole run. Reverse mode keeps only each row's first state."""
-    engine = partial(advance_differentiable, max_steps=rows.max_steps)
+    engine = partial(engine_of(spec).advance_differentiable, max_steps=rows.max_steps)
     buffers = zero_buffers(entry_shapes(spec, carry.state), rows.counts)
     spec, start = varying_like((spec, (carry, buffers)), rows)
 

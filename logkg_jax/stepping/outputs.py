@@ -15,6 +15,7 @@ from logkg_jax.base.varying import varying_like
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.engine_choice import engine_of
 from logkg_jax.stepping.saving import Record, Recorder
 from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, Blocks
 from logkg_jax.stepping.spec import Carry, RunSpec
@@ -109,8 +110,7 @@ def _frame(
     spec: RunSpec, state: State, shown: State, energies: EnergyRange
 ) -> tuple[Status, EnergyRange, Frame]:
     """The fields of `shown` with the invariants of `state`, and what those say of the run."""
-    problem, scheme, dt = spec.problem, spec.scheme, spec.clock.dt
-    energy, scale = scheme.energy_with_scale(problem, state, dt)
+    (energy, scale), charge = engine_of(spec).invariants(spec, state)
     status = state.status.require(jnp.isfinite(scale), Cause.OVERFLOW, state.step)
     lost, work = cast((state.energy_lost, state.work_done), energy.dtype)
     balance = energy + (lost - work)
@@ -118,7 +118,6 @@ def _frame(
     energies = energies.joined(seen).including(jnp.maximum(lost, abs(work)))
     if state.strict:
         status = status.require(~energies.is_gross, Cause.DRIFT, state.step)
-    charge = scheme.discrete_charge(problem, state, dt)
     frame = Frame(shown.u, shown.v, energy, charge, lost, work)
     return status, energies, status.nan_if_failed(frame)
 

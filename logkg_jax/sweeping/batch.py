@@ -25,8 +25,7 @@ from logkg_jax.schemes.state import Cause, State
 from logkg_jax.stepping.accuracy import Spectrum, spectrum_of, warn_of_spectra
 from logkg_jax.stepping.chunks import BLOCKS_IN_ROWS, chunks
 from logkg_jax.stepping.clock import Clock
-from logkg_jax.stepping.engine import advance_member
-from logkg_jax.stepping.engine_choice import choose_engine
+from logkg_jax.stepping.engine_choice import choose_engine, engine_of
 from logkg_jax.stepping.loop import integrate, zero_buffers
 from logkg_jax.stepping.outputs import Entries, entry_shapes
 from logkg_jax.stepping.rows import RowShape
@@ -121,7 +120,8 @@ def integrate_batch(
 
     def integrate_member(own: tuple, common: tuple) -> tuple[Carry, Entries]:
         (member, carry, buffers), (shared, blocks, first) = own, common
-        return integrate(advance_member, member.spec(shared), carry, buffers, blocks, first)
+        spec = member.spec(shared)
+        return integrate(engine_of(spec).advance_member, spec, carry, buffers, blocks, first)
 
     return sharded_vmap(integrate_member, mesh)((batch, carry, buffers), (shared, blocks, first))
 
@@ -245,7 +245,8 @@ class BatchRunner:
             problems, fits, originals = tile_batch(members, chosen, self.structures, mesh, are_many)
             cells = np.array([members.examples[i].grid.cells for i in self.structures], np.int32)
             periods = cells[np.searchsorted(self.structures, members.structure[chosen])]
-            scheme, fits_box = Tiled(scheme, periods), fits if self.measures.strict else fits_box
+            scheme = Tiled(scheme, periods, (cells.max(axis=0) // periods).prod(axis=1))
+            fits_box = fits if self.measures.strict else fits_box
         else:
             problems = members.stack(chosen, mesh)
         last = clocks.steps[chosen].astype(np.int32)

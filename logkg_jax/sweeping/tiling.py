@@ -17,6 +17,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import Requirement
 from logkg_jax.base.arrays import Field, Numeric, Scalar, Tree, namespace
 from logkg_jax.base.devices import shard, sharded_vmap
+from logkg_jax.fused.grid import KernelGrid
 from logkg_jax.model.initial import InitialData
 from logkg_jax.model.problem import Problem, box_requirements
 from logkg_jax.schemes.scheme import Energy, Scheme
@@ -127,14 +128,18 @@ def first_tile(tree: Tree, shape: tuple[int, ...]) -> Tree:
 
 
 class Tiled(Scheme):
-    """`scheme` on a tiled grid, where one tile has `period` nodes on each axis."""
+    """`scheme` on a tiled grid, where each of so many `tiles` has `period` nodes on each axis."""
 
     scheme: Scheme
     period: Numeric
+    tiles: Numeric
 
     @property
     def order_in_time(self) -> int:
         return self.scheme.order_in_time
+
+    def coupling(self, dt: Numeric) -> Array | None:
+        return self.scheme.coupling(dt)
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         return self.scheme.is_local(grid, dt)
@@ -144,16 +149,19 @@ class Tiled(Scheme):
         return self.scheme.interpolates_by_stepping
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
-        new = self._loss_per_tile(problem, state, self.scheme.advance(problem, state, dt))
+        new = self._loss_per_tile(state, self.scheme.advance(problem, state, dt))
+        if isinstance(problem.grid, KernelGrid):
+            # A kernel rounds every point alike.
+            return new
         u, v, acceleration = map(self._repeated, (new.u, new.v, new.acceleration))
         return new.replace(u=u, v=v, acceleration=acceleration)
 
     def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
         energy = self.scheme.energy_with_scale(problem, state, dt)
-        return Energy(*(self._per_tile(problem.grid, part) for part in energy))
+        return Energy(*(self._per_tile(part) for part in energy))
 
     def discrete_charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
-        return self._per_tile(problem.grid, self.scheme.discrete_charge(problem, state, dt))
+        return self._per_tile(self.scheme.discrete_charge(problem, state, dt))
 
     def first_derivatives(
         self, problem: Problem, u: Field, v: Field, dt: Array
@@ -162,7 +170,7 @@ class Tiled(Scheme):
         return self._repeated(v), self._repeated(acceleration)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
-        return self._loss_per_tile(problem, state, self.scheme.interpolate(problem, state, offset))
+        return self._loss_per_tile(state, self.scheme.interpolate(problem, state, offset))
 
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         self.scheme.check(problem, dt, dtype)
@@ -181,12 +189,12 @@ class Tiled(Scheme):
             f = jnp.take(f, jnp.arange(nodes) % self.period[axis], axis, mode="clip")
         return f
 
-    def _loss_per_tile(self, problem: Problem, old: State, new: State) -> State:
-        loss = self._per_tile(problem.grid, new.energy_lost - old.energy_lost)
+    def _loss_per_tile(self, old: State, new: State) -> State:
+        loss = self._per_tile(new.energy_lost - old.energy_lost)
         return new.replace(energy_lost=old.energy_lost + loss)
 
-    def _per_tile(self, grid: Grid, total: Array) -> Array:
-        return total / jnp.prod(jnp.asarray(grid.shape) // self.period).astype(total.dtype)
+    def _per_tile(self, total: Array) -> Array:
+        return total / self.tiles.astype(total.dtype)
 
 
 class OnFirstTile(eqx.Module):

@@ -1,7 +1,6 @@
 """The speed tricks, each against its plain form."""
 
 import functools
-import re
 
 import jax
 import numpy as np
@@ -115,24 +114,6 @@ def programs(monkeypatch, module, name):
     return texts
 
 
-def steps_in_one_kernel(program):
-    """Whether the loop over steps is a single call, and not just some loop inside a step."""
-    calls = re.findall(r"= (.*) call\(.*xla_cpu_small_call", program)
-    return any(result.count("f64[64]") >= 3 and result.count("s64[]") >= 2 for result in calls)
-
-
-def test_one_kernel_gives_the_numbers_of_single_steps(monkeypatch):
-    scheme, problem = lk.CNFD(), lump()
-    state = scheme.init(problem, 0.1)
-    for _ in range(5):
-        state = scheme.step(problem, state, 0.1)
-    texts = programs(monkeypatch, chunks, "_jit_chunk")
-    assert_close(lk.solve(problem, scheme, dt=0.1, steps=5).state.u, state.u, 1e-14)
-    assert steps_in_one_kernel(texts[-1])
-    lk.solve(problem, lk.CNFD(lk.Newton(preconditioner="fft")), dt=0.1, steps=5)
-    assert not steps_in_one_kernel(texts[-1])
-
-
 @pytest.mark.slow
 def test_a_large_run_is_the_small_one_repeated_and_leaves_its_start_alone():
     def run(copies, steps):
@@ -181,7 +162,10 @@ def test_blocks_taken_one_at_a_time_as_on_a_large_grid_change_nothing(
 @pytest.mark.slow
 def test_a_large_batch_is_shared_among_threads(monkeypatch):
     texts, count = programs(monkeypatch, batch, "integrate_batch"), compiling.SMALL // 512
-    over, options = {"lam": np.linspace(-1, -0.5, count)}, {"devices": jax.devices()[:1]}
+    over, options = (
+        {"lam": np.linspace(-1, -0.5, count)},
+        {"devices": jax.devices()[:1], "engine": "xla"},
+    )
     runs = lk.sweep(
         lump(cells=1024), lk.CNFD(), over=over, dt=0.01, steps=3, batch_size=count, **options
     )
