@@ -24,6 +24,7 @@ nav:
       - pictures.md
   - Sweeps and devices:
       - sweeps.md
+      - engines.md
       - devices.md
   - Derivatives and fitting:
       - derivatives.md

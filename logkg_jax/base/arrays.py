@@ -44,8 +44,8 @@ def native(array: Any) -> Any:
 
 
 def select(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
-    """`where` on every leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` on every leaf. One that both share stays as it is, so loops see it as constant."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def modulus_squared(z: Any) -> Any:

@@ -134,7 +134,7 @@ class Body:
         if op not in ("add", "sub") or dtype.kind != "f":
             return None
 
-        # Products join sums here and not in LLVM, so that every copy of a step rounds alike.
+        # Products join sums here and not in LLVM, so that a point rounds alike in any loop.
         def is_product(node: Node) -> bool:
             return node.op == "mul" and node in self and node.is_field == is_field
 

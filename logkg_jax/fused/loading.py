@@ -29,15 +29,22 @@ def load(kernel: Kernel) -> str:
     name = f"logkg_{hashlib.sha256(key.encode()).hexdigest()[:40]}"
     with _lock:
         if name not in _loaded:
-            if (code := cache.read(name)) is None:
-                cache.write(name, code := _compiled(kernel.assembly))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(name, kernel)))
             engine.finalize_object()
             handler = ctypes.CFUNCTYPE(None)(engine.get_function_address(kernel.entry))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _loaded[name] = engine
     return name
+
+
+def _machine_code(name: str, kernel: Kernel) -> bytes:
+    if not jax.config.jax_enable_compilation_cache:
+        return _compiled(kernel.assembly)
+    if (code := cache.read(name)) is None:
+        code = _compiled(kernel.assembly)
+        cache.write(name, code)
+    return code
 
 
 @functools.cache
