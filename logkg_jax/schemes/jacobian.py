@@ -18,6 +18,7 @@ from logkg_jax.base.arrays import Field, Numeric, maxima, modulus_squared, selec
 from logkg_jax.base.precision import cast
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.operators import (
+    apply_shifted,
     laplacian,
     largest_eigenvalue,
     pin,
@@ -205,7 +206,7 @@ class Jacobian(eqx.Module):
 
         def relax(older: Field, x: Field, weight: Array) -> tuple[Field, Array]:
             weight = 1 / (1 - square * weight / 4)
-            relaxed = inverse(rhs + centre * x + coupling * laplacian(self.grid, x))
+            relaxed = inverse(rhs - apply_shifted(self.grid, -centre, coupling, x))
             return older + weight * (relaxed - older), weight
 
         # In pairs, so that each iterate is overwritten in its own place.

@@ -1,5 +1,6 @@
 """The discrete Laplacian Δ_h, its spectrum, the fast solve with it, and the gradient."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial, singledispatch
@@ -69,6 +70,26 @@ def largest_eigenvalue(grid: Grid) -> Numeric:
     axes = zip(grid.walls, grid.cells, grid.spacing, strict=True)
     first, *rest = (symbol(grid.stencil, wall.shortest_wave(n)) / h**2 for wall, n, h in axes)
     return sum(rest, first)
+
+
+def apply_shifted(grid: Grid, shift: Array, coupling: Array, u: Field) -> Field:
+    """(shift − coupling · Δ_h) u for a stencil, in half the operations of `laplacian`.
+
+    It rounds to the size of its largest term, which suits a correction, and not a residual.
+    """
+
+    def apply(u: Field, grid: Grid, shift: Array, coupling: Array) -> Field:
+        assert grid.stencil is not None
+        centre, near = neighbours(grid, u)
+        weights = [
+            coupling * cast(w / h**2, u.dtype) for h in grid.spacing for w in grid.stencil.second
+        ]
+        total = (shift + 2 * sum(weights)) * centre
+        for weight, (left, right) in zip(weights, itertools.chain(*near), strict=True):
+            total -= weight * (left + right)
+        return total
+
+    return _on_each_slab(apply, grid, u, shift, coupling)
 
 
 def solve_shifted(grid: Grid, shift: Array | float, coupling: Array, rhs: Field) -> Field:
