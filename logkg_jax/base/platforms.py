@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -45,6 +46,14 @@ def cond_by_select(
         return jnp.where(condition, x, lax.stop_gradient(x)) if is_moving else x
 
     return select(condition, if_true(*jax.tree.map(gated, operands)), if_false(*operands))
+
+
+def cond_for_members(
+    condition: Any, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: Any
+) -> Tree:
+    """`lax.cond` that stays a branch under `vmap`, where JAX's own could not be transposed."""
+    chosen = partial(cond_by_select, condition, if_true, if_false)
+    return lax.cond(any_member(condition), chosen, if_false, *operands)
 
 
 def any_member(condition: Any) -> Array:

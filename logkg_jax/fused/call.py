@@ -31,7 +31,8 @@ def call_fused(function: Callable[..., Tree], grid: Grid, *args: Any) -> Tree:
     from logkg_jax.fused.loading import load, vector_bytes
 
     assert grid.stencil is not None
-    leaves = [*map(jnp.asarray, jax.tree.leaves(args))]
+    args = jax.tree.map(_at_least_single, args)
+    leaves = jax.tree.leaves(args)
     program, shapes = _trace(function, args)
     body, inputs, outputs = read_program(program, grid.shape)
     arrays: dict[Node, Array] = {}
@@ -62,6 +63,12 @@ def call_fused(function: Callable[..., Tree], grid: Grid, *args: Any) -> Tree:
     split = [[*map(result, parts_of(value))] for value in outputs]
     values = [lax.complex(*each) if len(each) == 2 else each[0] for each in split]
     return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+
+def _at_least_single(x: Any) -> Array:
+    """A traced parameter may come in half precision."""
+    x = jnp.asarray(x)
+    return x.astype(jnp.float32) if x.dtype in (jnp.float16, jnp.bfloat16) else x
 
 
 def _trace(function: Callable[..., Any], args: tuple) -> tuple[Any, Any]:

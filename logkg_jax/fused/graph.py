@@ -126,10 +126,10 @@ class Body:
             return args[1] if first.detail else last
         if (op == "select" and args[1] is last) or (op == "convert" and first.dtype == dtype):
             return last
-        neutral = {"add": 0, "sub": 0, "mul": 1, "div": 1}.get(op)
-        if neutral is not None and last.equals(neutral):
+        neutral = 0 if op in ("add", "sub") else 1
+        if op in ("add", "sub", "mul", "div") and last.equals(neutral):
             return first
-        if op in ("add", "mul") and first.equals(op == "mul"):
+        if op in ("add", "mul") and first.equals(neutral):
             return last
         if op not in ("add", "sub") or dtype.kind != "f":
             return None

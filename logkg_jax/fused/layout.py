@@ -10,7 +10,7 @@ from logkg_jax.fused.llvm import Index, Value
 from logkg_jax.fused.stages import Target
 from logkg_jax.space.walls import WALLS
 
-# So many points lie before each row of a ring, which aligns it to a line of the cache.
+# Each row of a ring begins at a multiple of so many points, and so at a line of the cache.
 PADDING = 16
 
 
@@ -20,20 +20,18 @@ class Layout:
     def __init__(self, target: Target, nodes: Sequence[Value]) -> None:
         f, ndim = nodes[0].function, target.ndim
         self.f, self.target, self.walls = f, target, [WALLS[name] for name in target.boundary]
-        pinned = [wall.free.start or 0 for wall in self.walls]
-        self.sizes = [n - 2 * each for n, each in zip(nodes, pinned, strict=True)]
+        self.sizes = [n - 2 * wall.pinned for n, wall in zip(nodes, self.walls, strict=True)]
         self.rows = self.sizes[1] if ndim == 3 else f.index(1)
 
-        # From one slab to the next in a buffer, and from a buffer's start to its first free node.
-        self.slab, self.first = f.index(1), f.index(0)
-        for axis in reversed(range(ndim)):
-            self.first += self.slab * pinned[axis]
-            if axis:
-                self.slab *= nodes[axis]
+        # In a buffer: from one row and one slab to the next, and to a slab's first free node.
+        self.row, self.slab, self.first = nodes[-1], f.index(1), f.index(0)
+        for axis in reversed(range(1, ndim)):
+            self.first += self.slab * self.walls[axis].pinned
+            self.slab *= nodes[axis]
         self.points = self.slab * nodes[0]
-        self.row = nodes[-1]
 
-        self.ring_row = (self.sizes[-1] + (3 * PADDING - 1)) // PADDING * PADDING
+        # The same in a ring.
+        self.ring_row = padded(self.sizes[-1] + 2 * target.reach)
         ghosts = target.reach if ndim == 3 else 0
         self.ring_slab = f.index(1) if ndim == 1 else self.ring_row * (self.rows + 2 * ghosts)
         self.ring_first = f.index(0) if ndim == 1 else self.ring_row * ghosts + PADDING
@@ -61,8 +59,8 @@ class Layout:
         f, wall, last = self.f, self.walls[axis], self.sizes[axis] - 1
         for k in range(1, self.target.reach + 1):
             # A Dirichlet wall's own node is the first ghost.
-            inward = k - 2 * (wall.free.start or 0)
-            sign = getattr(wall, "parity", 1) if inward >= 0 else 0
+            inward = k - 2 * wall.pinned
+            sign = wall.parity if inward >= 0 else 0
             images: list[Index] = [last - (k - 1), k - 1] if wall.wraps else [inward, last - inward]
             for ghost, image in zip((f.index(-k), last + k), images, strict=True):
                 with f.when(Value(f, "i1", "true") if is_needed is None else is_needed(ghost)):
@@ -73,3 +71,8 @@ class Layout:
         with f.each(0, count) as i:
             value = self.at(origin, i).load(real) if sign else f.constant(0.0, self.target.dtype)
             self.at(to, i).store(f.emit(real, f"fneg {value}") if sign < 0 else value)
+
+
+def padded(points: Value) -> Value:
+    """The next multiple of `PADDING`."""
+    return (points + (PADDING - 1)) // PADDING * PADDING

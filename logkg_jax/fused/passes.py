@@ -6,6 +6,7 @@ of stencils whose count depends on no field, such as a relaxation, is a repeated
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -126,6 +127,7 @@ def is_pipelined(loop: Node) -> bool:
     return _iteration(loop.detail) is not None
 
 
+@functools.lru_cache(maxsize=8)
 def _iteration(body: Body) -> list[Stage] | None:
     """A stage for each field of a loop, if each is a stencil that may overwrite that field."""
     nodes = body.live()

@@ -12,8 +12,9 @@ from logkg_jax.fused.layout import Layout
 from logkg_jax.fused.llvm import TYPES, Function, Module, Value
 from logkg_jax.fused.operations import operate
 from logkg_jax.fused.passes import Group, Pass
-from logkg_jax.fused.pipeline import POINTS_PER_THREAD, Repeats, Workspace, run_pass
+from logkg_jax.fused.pipeline import Workspace, run_pass
 from logkg_jax.fused.stages import Target, arguments_of
+from logkg_jax.fused.tiles import POINTS_PER_THREAD, Repeats
 
 # With fewer members for each thread, the threads share each large member instead.
 _MEMBERS_PER_THREAD = 4

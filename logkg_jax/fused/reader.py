@@ -18,7 +18,7 @@ _POINTWISE = {
 # Their first operands are their results.
 _IDENTITIES = {"broadcast_in_dim", "copy", "name", "reshard", "stop_gradient", "with_derivative"}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "remat2": "jaxpr"}
-_TYPES = tuple(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+_TYPES = {"bool", "int32", "int64", "float32", "float64", "complex64", "complex128"}
 _INDEX = np.dtype(np.int32)
 
 
@@ -94,7 +94,7 @@ class _Reader:
 
     def _pointwise(self, op: str, args: list[Any], dtype: np.dtype, settings: Any) -> Value:
         body, x = self.body, args[0]
-        _of_type(dtype, lambda real, _: body.constant(0, real))
+        _check_type(dtype)
         match op:
             case "convert_element_type":
                 return converted(body, x, dtype)
@@ -205,13 +205,17 @@ class _Reader:
         return [_each_part(lambda _: next(ends), x) for x in carry][1:]
 
 
+def _check_type(dtype: np.dtype) -> None:
+    if dtype.name not in _TYPES:
+        raise UnsupportedError(f"numbers of type {dtype}")
+
+
 def _of_type(dtype: np.dtype, make: Callable[[np.dtype, Callable[[Any], Any]], Node]) -> Value:
     """`make(real type, the function that takes this part of a number)` for each part."""
-    if dtype in (np.complex64, np.complex128):
+    _check_type(dtype)
+    if dtype.kind == "c":
         real = np.finfo(dtype).dtype
         return Complex(make(real, np.real), make(real, np.imag))
-    if dtype not in _TYPES:
-        raise UnsupportedError(f"numbers of type {dtype}")
     return make(np.dtype(dtype), np.real)
 
 

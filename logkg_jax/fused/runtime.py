@@ -24,6 +24,9 @@ _API_VERSION = (0, 2)
 THREADS_SYMBOL = "logkg_threads"
 # A thread that waits for another gives up its core after so many tries.
 _SPINS = 20_000
+_MOST_THREADS = 4096
+# The words of a job: its function and record, and the counts of tasks, begun, done, and users.
+_FUNCTION, _RECORD, _TASKS, _BEGUN, _DONE, _USERS = range(6)
 
 
 def set_num_threads(count: int | None) -> None:
@@ -33,9 +36,8 @@ def set_num_threads(count: int | None) -> None:
         count: `None` restores the default: the variable `LOGKG_NUM_THREADS` if it is set, and
             otherwise the number of cores on which the process may run.
     """
-    thread_count().value = (
-        _default_threads() if count is None else integer("count", count, at_least=1)
-    )
+    count = _default_threads() if count is None else integer("count", count, at_least=1)
+    thread_count().value = min(count, _MOST_THREADS)
 
 
 @functools.cache
@@ -48,7 +50,7 @@ def _default_threads() -> int:
     if text := os.environ.get("LOGKG_NUM_THREADS"):
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(must_be("LOGKG_NUM_THREADS", "a whole number, at least 1", text))
-        return int(text)
+        return min(int(text), _MOST_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -147,31 +149,31 @@ def _share_out(module: Module) -> Value:
     f.call("void", helper, job)
     tries = f.variable(0)
     with f.as_long_as(
-        lambda: f.emit("i64", f"load atomic i64, {job.at(4)} acquire, align 8") < tasks
+        lambda: f.emit("i64", f"load atomic i64, {job.at(_DONE)} acquire, align 8") < tasks
     ):
         tries.store(tries.load() + 1)
         with f.when(tries.load() > _SPINS):
-            f.call("i32", "SwitchToThread" if os.name == "nt" else "sched_yield")
+            f.call("i32", "sched_yield")
     _release(job)
     return module.define(f, "noinline")
 
 
 def _helper(module: Module) -> Value:
-    """A job is the function, its record, and the counts of tasks, begun, done, and users."""
+    """Takes tasks of a job until none is left."""
     f = Function(module, ["ptr"])
     (job,), index = f.arguments, f.variable(0)
 
     def has_claimed() -> Value:
-        index.store(fetch_and_add(job.at(3), 1))
-        return index.load() < job.at(2).load()
+        index.store(fetch_and_add(job.at(_BEGUN), 1))
+        return index.load() < job.at(_TASKS).load()
 
     with f.as_long_as(has_claimed):
-        f.call("void", job.load("ptr"), job.at(1).load("ptr"), index.load())
-        fetch_and_add(job.at(4), 1)
+        f.call("void", job.at(_FUNCTION).load("ptr"), job.at(_RECORD).load("ptr"), index.load())
+        fetch_and_add(job.at(_DONE), 1)
     _release(job)
     return module.define(f, "noinline")
 
 
 def _release(job: Value) -> None:
-    with job.function.when(fetch_and_add(job.at(5), -1).equals(1)):
+    with job.function.when(fetch_and_add(job.at(_USERS), -1).equals(1)):
         job.function.call("void", "free", job)

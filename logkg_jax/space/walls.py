@@ -17,6 +17,14 @@ class Wall(abc.ABC):
     free: slice
     """The nodes that move. The others stay at zero."""
 
+    parity: int = 1
+    """The sign with which a node's value goes to its image beyond an end."""
+
+    @property
+    def pinned(self) -> int:
+        """How many nodes at each end stay at zero."""
+        return self.free.start or 0
+
     @abc.abstractmethod
     def nodes(self, cells: int) -> int:
         """The number of nodes on an axis of `cells` cells."""
@@ -79,7 +87,6 @@ class Mirror(Wall):
     """A wall at each end, about which the field is even or odd."""
 
     wraps = False
-    parity: int
 
     def nodes(self, cells: int) -> int:
         return cells + 1
@@ -122,7 +129,6 @@ class Dirichlet(Mirror):
 class Neumann(Mirror):
     """u′(a) = u′(b) = 0."""
 
-    parity = 1
     free = slice(None)
 
     def shortest_wave(self, cells: int) -> float:

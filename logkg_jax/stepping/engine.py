@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arrays import select
-from logkg_jax.base.platforms import Cond, repeat
+from logkg_jax.base.platforms import Cond, cond_for_members, repeat
 from logkg_jax.schemes.fixed_counts import newtons, stiffness_of
 from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.scheme import Energy
@@ -71,7 +71,7 @@ def advance_without_waiting(spec: RunSpec, carry: Carry, count: Array, *, max_st
 
 
 def advance_differentiable(
-    spec: RunSpec, carry: Carry, count: Array, *, max_steps: int, cond: Cond = lax.cond
+    spec: RunSpec, carry: Carry, count: Array, *, max_steps: int, cond: Cond = cond_for_members
 ) -> Carry:
     """For any JAX transformation. Reverse mode needs `max_steps`, a bound on `count`."""
     keep_root = jax.checkpoint_policies.save_only_these_names(ROOT_NAME)

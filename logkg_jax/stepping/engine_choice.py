@@ -1,5 +1,7 @@
 """Which engine takes a run's steps. The rule never looks at a clock, or at the run's length."""
 
+import math
+import os
 from types import ModuleType
 
 import jax
@@ -25,7 +27,7 @@ def choose_engine(engine: str, problem: Problem, scheme: Scheme) -> str:
         return engine
     obstacle = _why_not_fused(problem, scheme)
     if obstacle is None:
-        return "fused"
+        return "xla" if engine == "auto" and _has_short_rows(problem.grid) else "fused"
     if engine == "fused":
         raise ValueError(f'engine="fused" cannot serve, as {obstacle}. Use engine="auto" or "xla".')
     return "xla"
@@ -41,10 +43,17 @@ def engine_after(earlier: str, engine: str = "auto") -> str:
     return "xla" if engine == "auto" and earlier == "xla" else engine
 
 
+def _has_short_rows(grid: Grid) -> bool:
+    """A kernel's vectors lie along the last axis, where a few nodes would leave them idle."""
+    return grid.shape[-1] < 16 and math.prod(grid.shape) > 10_000
+
+
 def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
     grid, device = problem.grid, jax.config.jax_default_device or jax.default_backend()
     if (platform := getattr(device, "platform", device)) != "cpu":
         return f"it runs on a CPU, and JAX's default device is a {platform.upper()}"
+    if os.name != "posix":
+        return "it needs Linux or macOS"
     if type(grid) is not Grid or type(problem.equation) is not LogKG:
         return "the grid or the equation is of a class of your own"
     if grid.stencil is None:

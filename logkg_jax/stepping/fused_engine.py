@@ -61,7 +61,11 @@ def advance_differentiable(spec: RunSpec, carry: Carry, count: Array, *, max_ste
         return xla.advance_differentiable(spec, carry, count, max_steps=max_steps)
 
     end = advance_member(*lax.stop_gradient((spec, carry, count)))
-    return with_derivative_of(end, in_xla, spec, carry, count, keep_value=False)
+    end = with_derivative_of(end, in_xla, spec, carry, count, keep_value=False)
+    # The rest has not changed, and under `vmap` should not become a batch.
+    return carry._replace(
+        state=end.state, energies=end.energies, stopped=end.stopped, sign=end.sign
+    )
 
 
 def invariants(spec: RunSpec, state: State) -> tuple[Energy, Array]:
@@ -93,6 +97,7 @@ def _in_kernel(spec: RunSpec, carry: Carry, count: Array | int) -> Carry:
         samples = [(t, for_kernel(source_at(problem, t, u), u)) for t in times]
         source = _Samples(None, jnp.iscomplexobj(u), samples=samples)
 
+    # The carry comes first, since the kernel overwrites its fields.
     def steps(carry: Carry, spec: RunSpec, count: Array) -> Carry:
         return xla.advance(spec, carry, count)
 

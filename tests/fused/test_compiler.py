@@ -51,6 +51,11 @@ def test_pointwise_operations_agree_with_xla_also_on_nan_and_infinity():
         np.testing.assert_allclose(ours, theirs, rtol=1e-15)
 
 
+def test_a_number_in_half_precision_is_widened():
+    found = fused(lambda _, x, a: x * a.astype(float), LINE, np.ones(37), jnp.float16(0.1))
+    np.testing.assert_array_equal(found, float(np.float16(0.1)))
+
+
 def test_a_nan_at_any_point_wins_a_maximum():
     fields = np.where(np.eye(38, 37), np.nan, np.linspace(-3, -1, 37))
     found = jax.vmap(lambda x: fused(lambda _, x: maxima(x, -x), LINE, x))(fields)

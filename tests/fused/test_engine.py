@@ -1,5 +1,7 @@
 """The fused engine gives what XLA's does, through every way of starting a run."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import logkg_jax as lk
 from cases import assert_close, lump, random_field, rough
+from logkg_jax.stepping.engine_choice import choose_engine
 
 pytestmark = [rough, pytest.mark.usefixtures("default_threads")]
 SCHEMES = [
@@ -91,6 +94,33 @@ def test_first_and_second_derivatives_equal_xlas(seed):
 
     for ours, theirs in zip(*both(derivatives), strict=True):
         assert_close(ours, theirs, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stops", [False, True])
+def test_the_gradient_of_a_batch_is_that_of_its_members(stops):
+    problem = lump(cells=32).replace(v0=0.3j * lump(cells=32).initial.u0)
+    options = {"stop_when": lambda _, state: abs(state.u[16]) - 0.9} if stops else {}
+
+    def loss(lam, engine):
+        own = problem.replace(lam=lam)
+        return lk.solve(own, lk.CNFD(), dt=0.1, steps=9, engine=engine, **options).u[-1, 14].real
+
+    lams = jnp.array([-0.5, -0.2])
+    members = jax.jit(lambda lam: loss(lam, "xla"))
+    differences = [(members(lam + 1e-6) - members(lam - 1e-6)) / 2e-6 for lam in lams]
+    for engine in ["fused", "xla"] if stops else ["fused"]:
+        batch = jax.vmap(functools.partial(loss, engine=engine))
+        assert_close(jax.grad(lambda x, batch=batch: batch(x).sum())(lams), differences, 1e-7)
+
+
+def test_auto_leaves_a_large_grid_with_short_rows_to_xla():
+    def chosen(cells, engine="auto"):
+        problem = lk.Problem(lk.LogKG(-0.5, 0.1), lk.Grid((0, 1), cells), lk.InitialData(1.0))
+        return choose_engine(engine, problem, lk.SIEFD())
+
+    assert [chosen((9000, 3)), chosen((3, 9000)), chosen((9, 3))] == ["xla", "fused", "fused"]
+    assert chosen((9000, 3), "fused") == "fused"
 
 
 def nan_after(time):
