@@ -54,7 +54,7 @@ def test_a_resumed_sweep_keeps_its_first_step_and_its_strictness(logkg):
 @pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_reports_its_failed_member(logkg, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(SweepResults, "enter", lambda *_: press_ctrl_c())
+        patch.setattr(SweepResults, "enter", lambda *_, **__: press_ctrl_c())
         _, err = logkg("sweep a.toml --over height=0.5,1 --over eps=0.05,-1", 130)
     assert "`logkg resume a-sweep.nc`" in err
     assert logkg("info a-sweep.nc --json")[0]["finished"] is False
