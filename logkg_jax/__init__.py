@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from logkg_jax.fitting.observations import Observations as Observations
     from logkg_jax.fitting.result import FitResult as FitResult
     from logkg_jax.fitting.result import FitWarning as FitWarning
-    from logkg_jax.fused.runtime import set_num_threads as set_num_threads
+    from logkg_jax.fused.threads import set_num_threads as set_num_threads
     from logkg_jax.model.damping import AbsorbingLayer as AbsorbingLayer
     from logkg_jax.model.equation import LogKG as LogKG
     from logkg_jax.model.initial import InitialData as InitialData
@@ -74,7 +74,7 @@ _EXPORTS = {
     "fitting.observations": ["Observations"],
     "fitting.result": ["FitResult", "FitWarning"],
     "model.equation": ["LogKG"],
-    "fused.runtime": ["set_num_threads"],
+    "fused.threads": ["set_num_threads"],
     "model.damping": ["AbsorbingLayer"],
     "model.initial": ["InitialData"],
     "model.noise": ["Noise"],

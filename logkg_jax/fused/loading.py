@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 
 from logkg_jax.base import cache
 from logkg_jax.fused.program import Kernel
-from logkg_jax.fused.runtime import THREADS_SYMBOL, thread_count
+from logkg_jax.fused.threads import THREADS_SYMBOL, thread_count
 
 _lock = threading.Lock()
 # XLA may call a kernel for as long as the process lives.

@@ -8,8 +8,9 @@ from logkg_jax.fused.layout import Layout
 from logkg_jax.fused.llvm import Value
 from logkg_jax.fused.passes import Pass
 from logkg_jax.fused.reductions import Reduction
-from logkg_jax.fused.runtime import in_parallel, is_null
+from logkg_jax.fused.runtime import is_null
 from logkg_jax.fused.stages import Target
+from logkg_jax.fused.threads import in_parallel
 from logkg_jax.fused.tiles import LineTiles, Repeats, SlabTiles, Tiles
 
 
@@ -20,7 +21,7 @@ class Workspace(NamedTuple):
         memory: Where a block from `malloc` is noted, with its size, or −1 after a failure.
     """
 
-    frame: Value
+    team: Value
     threads: Value
     memory: Value
     nodes: list[Value]
@@ -34,7 +35,7 @@ def run_pass(
     repeats: Sequence[Repeats],
 ) -> list[Value]:
     """Write the pass, for fields with these buffers' numbers and addresses. Give its reductions."""
-    f, fields = space.frame.function, unique([*work.reads, *work.writes])
+    f, fields = space.team.function, unique([*work.reads, *work.writes])
     overwritten = {buffers[field][0] for field in work.writes}
     early = (place for stage in work.stages[:-1] for place in stage.loads.values())
     saved = unique(x.field for x in early if not x.is_ring and buffers[x.field][0] in overwritten)
@@ -59,8 +60,8 @@ def run_pass(
         shared = [space.threads, memory, *shared]
         if saved:
             with f.when(~tiles.is_whole):
-                in_parallel(space.frame, tiles.tasks, shared, lambda i, *x: tiles_for(*x).save(i))
-        in_parallel(space.frame, tiles.tasks, shared, lambda i, *x: tiles_for(*x).step(i))
+                in_parallel(space.team, tiles.tasks, shared, lambda i, *x: tiles_for(*x).save(i))
+        in_parallel(space.team, tiles.tasks, shared, lambda i, *x: tiles_for(*x).step(i))
         with f.each(0, tiles.parts) as part:
             for i, total in enumerate(totals):
                 own = memory.at(part * len(totals) + i, target.real).load(total.nothing.type)

@@ -14,6 +14,7 @@ from logkg_jax.fused.operations import operate
 from logkg_jax.fused.passes import Group, Pass
 from logkg_jax.fused.pipeline import Workspace, run_pass
 from logkg_jax.fused.stages import Target, arguments_of
+from logkg_jax.fused.threads import dismiss, fetch_and_add, in_parallel, new_team, threads_in
 from logkg_jax.fused.tiles import POINTS_PER_THREAD, Repeats
 
 # With fewer members for each thread, the threads share each large member instead.
@@ -42,28 +43,29 @@ def write_kernel(program: Body, target: Target) -> Kernel:
     members = f.variable(1)
     with f.each(0, rank - target.ndim) as axis:
         members.store(members.load() * dims.at(axis).load())
-    members, points, threads = members.load(), Layout(target, nodes).points, runtime.threads(f)
+    members, points, threads = members.load(), Layout(target, nodes).points, threads_in(f)
 
     are_shared = (points >= threads * POINTS_PER_THREAD) & (members < threads * _MEMBERS_PER_THREAD)
     workers = are_shared.where(1, threads.at_most(members))
-    taken, failures = f.variable(0), f.variable(0)
+    team, taken, failures = new_team(frame), f.variable(0), f.variable(0)
 
-    def work(worker: Value, frame: Value, threads: Value, members: Value, *rest: Value) -> None:
-        (taken, failures, *nodes), g = rest, frame.function
-        space, member = Workspace(frame, threads, g.record([0, 0]), nodes), g.variable(0)
+    def work(worker: Value, team: Value, threads: Value, members: Value, *rest: Value) -> None:
+        (taken, failures, *nodes), g = rest, team.function
+        space, member = Workspace(team, threads, g.record([0, 0]), nodes), g.variable(0)
 
         def has_claimed() -> Value:
-            member.store(runtime.fetch_and_add(taken, 1))
+            member.store(fetch_and_add(taken, 1))
             return member.load() < members
 
         with g.as_long_as(has_claimed):
             _Member(program, buffers, target, space, member.load(), worker).run()
         g.call("void", "free", space.memory.load("ptr"))
         with g.when(space.memory.at(1).load() < 0):
-            runtime.fetch_and_add(failures, 1)
+            fetch_and_add(failures, 1)
 
-    shared = [frame, are_shared.where(threads, 1), members, taken, failures, *nodes]
-    runtime.in_parallel(frame, workers, shared, work)
+    shared = [team, are_shared.where(threads, 1), members, taken, failures, *nodes]
+    in_parallel(team, workers, shared, work)
+    dismiss(team)
     with f.when(failures.load() > 0):
         runtime.return_out_of_memory(frame)
     entry, scratch = module.define(f), buffers.count - len([*fields_of(program.parameters)])
@@ -83,12 +85,12 @@ class _Member:
         worker: Value,
     ) -> None:
         self.program, self.buffers, self.target, self.space = program, buffers, target, space
-        self.f, self.member = member.function, member
+        self.f, self.member, self.frame = member.function, member, space.team.load("ptr")
         self.values: dict[Node, Value] = {}
         points = Layout(target, space.nodes).points
 
         def fields(side: str, index: int, row: Value) -> Value:
-            return runtime.buffer(space.frame, side, index, "data").at(row * points, target.real)
+            return runtime.buffer(self.frame, side, index, "data").at(row * points, target.real)
 
         given = [i for i, node in enumerate(program.parameters) if node.is_field]
         self.addresses = [fields("args", i, member) for i in given]
@@ -108,7 +110,7 @@ class _Member:
                 self._number("rets", i, node).store(value)
 
     def _number(self, side: str, index: int, node: Node) -> Value:
-        data = runtime.buffer(self.space.frame, side, index, "data")
+        data = runtime.buffer(self.frame, side, index, "data")
         return data.at(self.member, _stored_type(node))
 
     def _steps(self, steps: list[Step]) -> None:

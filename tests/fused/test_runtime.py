@@ -14,7 +14,7 @@ import pytest
 import logkg_jax as lk
 from cases import lump, run_python
 from logkg_jax.base import cache
-from logkg_jax.fused import runtime
+from logkg_jax.fused import runtime, threads
 
 pytestmark = pytest.mark.usefixtures("default_threads")
 POOL = """
@@ -84,7 +84,7 @@ def test_the_thread_count_can_be_set_and_a_bad_one_is_refused(monkeypatch):
     monkeypatch.setenv("LOGKG_NUM_THREADS", "6")
     for given, expected in [(3, 3), (None, 6)]:
         lk.set_num_threads(given)
-        assert runtime.thread_count().value == expected
+        assert threads.thread_count().value == expected
     with pytest.raises(ValueError, match="count must be"):
         lk.set_num_threads(0)
     monkeypatch.setenv("LOGKG_NUM_THREADS", "many")
@@ -100,7 +100,7 @@ def test_the_thread_count_follows_the_affinity(monkeypatch):
     code = """
     import os
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    from logkg_jax.fused.runtime import thread_count
+    from logkg_jax.fused.threads import thread_count
     print(thread_count().value)
     """
     assert run_python(code) == "1\n"
