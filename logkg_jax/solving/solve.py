@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import check_type
-from logkg_jax.base.arrays import Scalar, is_traced
+from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.errors import warn
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.progress import check_progress
@@ -131,8 +131,12 @@ def solve_from(
     if spec.stop_when is None or not start.strict:
         # A run that may stop in time fails only if it does not.
         check_round_off(problem, scheme, clock, jnp.finfo(start.u.dtype).dtype, start.strict)
-    first = start.u if clock.first else problem.initial_fields()[0]
-    has_warned = clock.first == 0 and warn_if_unresolved(problem, scheme, clock.dt, [first])
+
+    def first() -> Numeric:
+        """It may be a copy, which should not take memory during the run."""
+        return start.u if clock.first else problem.initial_fields()[0]
+
+    has_warned = clock.first == 0 and warn_if_unresolved(problem, scheme, clock.dt, [first()])
 
     if file is None:
         solution = Run(spec, start, energies).solve(progress)
@@ -144,7 +148,7 @@ def solve_from(
     if is_traced(solution) or not solution.ok:
         return solution
     if not has_warned:
-        fields = [first, *_inner_frames(solution), solution.state.u]
+        fields = [first(), *_inner_frames(solution), solution.state.u]
         warn_if_unresolved(problem, scheme, clock.dt, fields)
     solution.energy_range.warn_if_drifting()
     if solution.stopped and clock.first > 0 and solution.clock.t_final == clock.t_start:
