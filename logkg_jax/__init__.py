@@ -27,9 +27,13 @@ if TYPE_CHECKING:
     from logkg_jax.fitting.result import FitResult as FitResult
     from logkg_jax.fitting.result import FitWarning as FitWarning
     from logkg_jax.fused.threads import set_num_threads as set_num_threads
+    from logkg_jax.model import potentials as potentials
     from logkg_jax.model.damping import AbsorbingLayer as AbsorbingLayer
-    from logkg_jax.model.equation import LogKG as LogKG
+    from logkg_jax.model.equation import Equation as Equation
+    from logkg_jax.model.expansion import Expansion as Expansion
     from logkg_jax.model.initial import InitialData as InitialData
+    from logkg_jax.model.klein_gordon import KleinGordon as KleinGordon
+    from logkg_jax.model.logkg import LogKG as LogKG
     from logkg_jax.model.noise import Noise as Noise
     from logkg_jax.model.problem import Problem as Problem
     from logkg_jax.plotting.api import animate as animate
@@ -38,16 +42,21 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.discrete_gradient import DiscreteGradient as DiscreteGradient
     from logkg_jax.schemes.leapfrog import Leapfrog as Leapfrog
     from logkg_jax.schemes.newton import Newton as Newton
+    from logkg_jax.schemes.one_step import OneStepScheme as OneStepScheme
+    from logkg_jax.schemes.scheme import Scheme as Scheme
     from logkg_jax.schemes.siefd import SIEFD as SIEFD
     from logkg_jax.schemes.state import Cause as Cause
     from logkg_jax.schemes.state import State as State
     from logkg_jax.schemes.state import Status as Status
+    from logkg_jax.schemes.trigonometric import Trigonometric as Trigonometric
+    from logkg_jax.schemes.two_level import TwoLevelScheme as TwoLevelScheme
     from logkg_jax.solving.concatenate import concatenate as concatenate
     from logkg_jax.solving.ensemble import solve_batch as solve_batch
     from logkg_jax.solving.resume import resume as resume
     from logkg_jax.solving.solve import solve as solve
     from logkg_jax.space.grid import Grid as Grid
     from logkg_jax.space.norms import norms as norms
+    from logkg_jax.space.radial import RadialGrid as RadialGrid
     from logkg_jax.stepping.saving import Probes as Probes
     from logkg_jax.stepping.saving import Record as Record
     from logkg_jax.stepping.saving import SaveAt as SaveAt
@@ -58,7 +67,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-_SUBPACKAGES = ["diagnostics", "exact"]
+_SUBPACKAGES = {"diagnostics": "diagnostics", "exact": "exact", "potentials": "model.potentials"}
 _EXPORTS = {
     "base.errors": [
         "AccuracyWarning",
@@ -73,10 +82,13 @@ _EXPORTS = {
     "fitting.fit": ["fit"],
     "fitting.observations": ["Observations"],
     "fitting.result": ["FitResult", "FitWarning"],
-    "model.equation": ["LogKG"],
     "fused.threads": ["set_num_threads"],
     "model.damping": ["AbsorbingLayer"],
+    "model.equation": ["Equation"],
+    "model.expansion": ["Expansion"],
     "model.initial": ["InitialData"],
+    "model.klein_gordon": ["KleinGordon"],
+    "model.logkg": ["LogKG"],
     "model.noise": ["Noise"],
     "model.problem": ["Problem"],
     "plotting.api": ["animate", "plot"],
@@ -84,14 +96,19 @@ _EXPORTS = {
     "schemes.discrete_gradient": ["DiscreteGradient"],
     "schemes.leapfrog": ["Leapfrog"],
     "schemes.newton": ["Newton"],
+    "schemes.one_step": ["OneStepScheme"],
+    "schemes.scheme": ["Scheme"],
     "schemes.siefd": ["SIEFD"],
     "schemes.state": ["Cause", "State", "Status"],
+    "schemes.trigonometric": ["Trigonometric"],
+    "schemes.two_level": ["TwoLevelScheme"],
     "solving.concatenate": ["concatenate"],
     "solving.ensemble": ["solve_batch"],
     "solving.resume": ["resume"],
     "solving.solve": ["solve"],
     "space.grid": ["Grid"],
     "space.norms": ["norms"],
+    "space.radial": ["RadialGrid"],
     "stepping.saving": ["Probes", "Record", "SaveAt", "Series"],
     "stepping.solution": ["Solution"],
     "studies.convergence": ["convergence"],
@@ -105,7 +122,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name in _SUBPACKAGES:
-            value = importlib.import_module(f"{__name__}.{name}")
+            value = importlib.import_module(f"{__name__}.{_SUBPACKAGES[name]}")
         elif name in _HOMES:
             value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         elif name == "__version__":

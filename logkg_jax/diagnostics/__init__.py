@@ -5,8 +5,6 @@ In place of the state they take a `Solution` or a batch, and then keep its leadi
 """
 
 from logkg_jax.diagnostics.densities import (
-    Mode,
-    Spectrum,
     charge,
     charge_density,
     energy,
@@ -14,8 +12,8 @@ from logkg_jax.diagnostics.densities import (
     intensity,
     momentum,
     momentum_density,
-    wavenumbers,
 )
+from logkg_jax.diagnostics.fourier import Mode, Spectrum, wavenumbers
 from logkg_jax.diagnostics.regions import Center, Inside
 from logkg_jax.diagnostics.series import frequency_spectrum, growth_rate, period
 

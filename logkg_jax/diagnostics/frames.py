@@ -7,6 +7,7 @@ import types
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import check_type, is_from, must_be
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.modes import entry_point
-from logkg_jax.model.problem import CONSTANTS, Problem
+from logkg_jax.model.problem import Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,8 +54,13 @@ def over_frames(function: Function) -> Function:
 
 def _members(problem: Problem) -> tuple[int, ...]:
     """The shape of a batch of problems, of which a user may have stacked only some numbers."""
-    shapes = [np.shape(getattr(problem.equation, name)) for name in CONSTANTS]
-    return max([problem.grid.batch_shape, *shapes], key=len)
+    return max([problem.grid.batch_shape, *(x.shape for x in _numbers(problem))], key=len)
+
+
+def _numbers(problem: Problem) -> list[Any]:
+    """The parameters that are single numbers in one problem."""
+    own = problem.equation.parameters.items()
+    return [x for name, x in own if name not in problem.media and eqx.is_array(x)]
 
 
 def _for_each(function: Callable[..., Any], problem: Problem, state: Any) -> Any:
@@ -100,8 +106,7 @@ def _batched(problem: Problem) -> Any:
     """The `in_axes` of a batch of problems."""
     if problem.grid.batch_shape:
         return 0
-    constants = [getattr(problem.equation, name) for name in CONSTANTS]
-    stacked = {id(x) for x in constants if np.ndim(x)}
+    stacked = {id(x) for x in _numbers(problem) if x.ndim}
     return jax.tree.map(lambda x: 0 if id(x) in stacked else None, problem)
 
 

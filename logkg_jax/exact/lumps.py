@@ -18,7 +18,7 @@ from logkg_jax.exact.state import (
     log_remainder,
     lorentz_factor,
 )
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
 
 # A centre within this share of the axis from a wall is on it.

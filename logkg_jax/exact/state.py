@@ -10,8 +10,8 @@ from jax import lax
 from logkg_jax.base.arguments import check_type, must_be, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.modes import entry_point
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialState
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
 
 _Integrand = Callable[[Numeric], Numeric]

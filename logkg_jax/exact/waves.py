@@ -22,8 +22,8 @@ from logkg_jax.exact.state import (
     log_remainder,
     lorentz_factor,
 )
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import Front
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
 
 # Beyond this distance a kink's profile K is ±1 to round-off.

@@ -8,20 +8,19 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from logkg_jax.base.labels import AXES
 from logkg_jax.exact import STATES
 from logkg_jax.files.document import Document
-from logkg_jax.model.equation import LogKG
+from logkg_jax.files.grids import add_coordinates, axes_of, get_grid, put_grid
 from logkg_jax.model.initial import InitialData, InitialState, Superposition, parts_of
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.source import Source
 from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.space.grid import Grid
 
 _EQUATION = ("lam", "eps", "m2")
 
@@ -32,32 +31,27 @@ def problem_document(problem: Problem) -> Document:
     put_problem(document, problem)
     for name, field in zip(("u0", "v0"), problem.initial_fields(), strict=True):
         if name not in document.variables:
-            document.add(name, field, AXES[: problem.grid.ndim])
+            document.add(name, field, axes_of(problem.grid))
     return document
 
 
 def add_axes(document: Document, problem: Problem) -> None:
     """The nodes' coordinates, and the equation's numbers as labels."""
-    for axis, nodes in zip(AXES, problem.grid.coords, strict=False):
-        document.add(axis, np.ravel(nodes), (axis,), is_coordinate=True)
+    add_coordinates(document, problem.grid)
     document.labels |= {name: float(getattr(problem.equation, name)) for name in _EQUATION}
 
 
 def put_problem(document: Document, problem: Problem) -> None:
     """Add `problem`, if it can be built again."""
     grid, source, initial = problem.grid, problem.sampled_source, problem.initial
-    for name, part, kind in [("equation", problem.equation, LogKG), ("grid", grid, Grid)]:
-        if type(part) is not kind:
-            raise TypeError(f"A file cannot hold your own {name}, {type(part).__name__}.")
+    if type(problem.equation) is not LogKG:
+        raise TypeError(f"A file cannot hold your own equation, {type(problem.equation).__name__}.")
     if not all(type(part) in (InitialData, *STATES.values()) for part in parts_of(initial)):
         initial = initial.sample(problem.equation, grid)
     add_axes(document, problem)
     document.settings["problem"] = {
         "equation": {name: float(getattr(problem.equation, name)) for name in _EQUATION},
-        "grid": {
-            **grid_settings(grid),
-            "devices": 1 if grid.slabs is None else grid.slabs.mesh.size,
-        },
+        "grid": put_grid(document, grid),
         "initial": _put_state(document, initial),
         "damping": _put_field(document, "damping", problem.damping),
         "source": None if source is None else "complex" if source.is_complex else "real",
@@ -68,26 +62,13 @@ def put_problem(document: Document, problem: Problem) -> None:
     get_problem(document)
 
 
-def grid_settings(grid: Grid) -> dict[str, Any]:
-    """The arguments that build `grid` on one device."""
-    return {
-        "bounds": np.asarray(grid.bounds).tolist(),
-        "cells": list(grid.cells),
-        "boundary": list(grid.boundary),
-        "laplacian": grid.laplacian,
-    }
-
-
 def get_problem(document: Document) -> Problem:
-    """The problem. A split grid is split again if there are devices enough."""
+    """The problem."""
     settings = document.settings["problem"]
-    grid = {name: settings["grid"][name] for name in ("bounds", "cells", "boundary", "laplacian")}
-    if 1 < (count := settings["grid"]["devices"]) <= jax.local_device_count():
-        grid["devices"] = jax.local_devices()[:count]
     source = settings["source"] and Source(None, settings["source"] == "complex")
     problem = Problem(
         LogKG(**settings["equation"]),
-        Grid(**grid),
+        get_grid(settings["grid"]),
         _get_state(document, settings["initial"]),
         damping=_get_field(document, settings["damping"]),
         source=source,

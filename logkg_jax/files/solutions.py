@@ -9,9 +9,9 @@ import numpy as np
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.devices import available_memory
-from logkg_jax.base.labels import AXES
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
+from logkg_jax.files.grids import axes_of
 from logkg_jax.schemes.state import Cause, Origin, State, Status
 from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.clock import Clock, tolerance
@@ -50,7 +50,7 @@ def solution_document(solution: Solution) -> Document:
     _put_series(document, solution)
     for name in (*_STATE_FIELDS, *_STATE_NUMBERS):
         values = getattr(state, name)
-        document.add(f"state_{name}", values, AXES[: np.ndim(values)])
+        document.add(f"state_{name}", values, axes_of(solution.problem.grid)[: np.ndim(values)])
     for name in _ENERGY_RANGE:
         document.add(f"drift_{name}", getattr(solution.energy_range, name))
     document.settings["run"] = {
@@ -194,7 +194,7 @@ def _put_series(document: Document, solution: Solution) -> None:
     document.add("t", solution.t, ("t",), is_coordinate=True)
     for name in FRAME_VARIABLES:
         values = getattr(solution, name)
-        document.add(name, values, ("t", *AXES)[: values.ndim])
+        document.add(name, values, ("t", *axes_of(solution.problem.grid))[: values.ndim])
     records = solution.records.items()
     document.settings["records"] = [_put_record(document, *each) for each in records]
     document.labels |= {

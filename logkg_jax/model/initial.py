@@ -16,7 +16,7 @@ from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.labels import Labelled
 from logkg_jax.base.modes import entry_point, standard_promotion
 from logkg_jax.base.results import brief, constructor_repr
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.sampling import is_array, on_grid
 from logkg_jax.space.grid import Grid, Nodes, in_axis_order, require_nodes
 
@@ -35,10 +35,10 @@ class InitialState(eqx.Module):
     __array_ufunc__ = None
 
     @abc.abstractmethod
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+    def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         """u and u_t on `grid` at the time `t`."""
 
-    def sample(self, equation: LogKG, grid: Grid) -> "InitialData":
+    def sample(self, equation: Equation, grid: Grid) -> "InitialData":
         """The state at t = 0, as data that no longer follow the equation."""
         if len(self.fronts(equation)) % 2 and grid.walls[0].wraps:
             raise ValueError(
@@ -47,15 +47,15 @@ class InitialState(eqx.Module):
             )
         return InitialData(*self.at(equation, grid, 0.0))
 
-    def prepared(self, equation: LogKG, grid: Grid) -> "InitialState":
+    def prepared(self, equation: Equation, grid: Grid) -> "InitialState":
         """This state as a problem on `grid` holds it: with arrays in place of functions."""
         return self
 
-    def fronts(self, equation: LogKG) -> list[Front]:
+    def fronts(self, equation: Equation) -> list[Front]:
         """The kinks in this state."""
         return []
 
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+    def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
         """Each localised exact state in this one: its name, and its share at the box's edge."""
         return []
 
@@ -107,12 +107,12 @@ class InitialData(InitialState):
         self._nodes = u_nodes, v_nodes
 
     @entry_point
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+    def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         require_start(self, t)
         u, v = self._on_grid(grid)
         return namespace(u).broadcast_to(u, grid.shape), namespace(v).broadcast_to(v, grid.shape)
 
-    def sample(self, equation: LogKG, grid: Grid) -> "InitialData":
+    def sample(self, equation: Equation, grid: Grid) -> "InitialData":
         """The same data with functions evaluated at the nodes of `grid`."""
         return InitialData(*self._on_grid(grid))
 
@@ -141,23 +141,23 @@ class Superposition(InitialState):
     terms: tuple[tuple[Numeric, InitialState], ...]
 
     @entry_point
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+    def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         parts = [(weight, *state.at(equation, grid, t)) for weight, state in self.terms]
         u: Any = sum(weight * u for weight, u, _ in parts)
         v: Any = sum(weight * v for weight, _, v in parts)
         return u - _shared_vacuum(self.fronts(equation)), v
 
-    def prepared(self, equation: LogKG, grid: Grid) -> "Superposition":
+    def prepared(self, equation: Equation, grid: Grid) -> "Superposition":
         return Superposition(tuple((w, state.prepared(equation, grid)) for w, state in self.terms))
 
-    def fronts(self, equation: LogKG) -> list[Front]:
+    def fronts(self, equation: Equation) -> list[Front]:
         return [
             Front(front.position, weight * front.vacuum)
             for weight, state in self.terms
             for front in state.fronts(equation)
         ]
 
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+    def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
         xp = namespace(self)
         largest = xp.max(xp.asarray([abs(weight) for weight, _ in self.terms]))
         return [

@@ -35,6 +35,12 @@ def mean_log(z1: Array, z2: Array, eps: Array) -> Array:
     return _mean_log(_argument(z1, eps), _argument(z2, eps))
 
 
+def mean_log_up_to(rho: Array, eps: Array) -> Array:
+    """The mean of ln(ε² + s) over s between 0 and ρ."""
+    least = _argument(jnp.zeros_like(rho), eps)
+    return _mean_log(least + rho, least)
+
+
 @jax.jit
 def _mean_log(a: Array, b: Array) -> Array:
     near, s, g, denominator = _spread(a, b)
@@ -64,7 +70,7 @@ def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     (near, s, g, denominator), logarithm = _spread(a, b), _log_ratio(a, b)
     by_a = jnp.where(near, 1 - (1 - s) * g, 1 - _quotient(b * logarithm, denominator))
     by_b = jnp.where(near, 1 + (1 + s) * g, _quotient(a * logarithm, denominator) - 1)
-    return push(lambda a, b: by_a * a + by_b * b) * _reciprocal(denominator)
+    return push(lambda a, b: by_a * a + by_b * b) * reciprocal(denominator)
 
 
 def _spread(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
@@ -102,7 +108,7 @@ def _reduced_tangent(push: Push, s: Array, a: Array, b: Array) -> Array:
 
 def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
     da, db = push(lambda a, b: (a, b))
-    return da * _reciprocal(a) - db * _reciprocal(b)
+    return da * reciprocal(a) - db * reciprocal(b)
 
 
 @jax.jit
@@ -138,8 +144,9 @@ def _quotient(x: Array, y: Array) -> Array:
 
 def _quotient_tangent(push: Push, value: Array, x: Array, y: Array) -> Array:
     dx, dy = push(lambda x, y: (x, y))
-    return (dx - value * dy) * _reciprocal(y)
+    return (dx - value * dy) * reciprocal(y)
 
 
-def _reciprocal(x: Array) -> Array:
+def reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives do not overflow before they must."""
     return _quotient(jnp.ones_like(x), x)

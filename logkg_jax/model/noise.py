@@ -14,7 +14,7 @@ from logkg_jax.base.arrays import Numeric, Scalar, is_key, is_traced, namespace
 from logkg_jax.base.devices import require_memory
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.weights import for_jit
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import InitialData, InitialState, require_start
 from logkg_jax.space.grid import Grid
 
@@ -57,7 +57,7 @@ class Noise(InitialState):
         self.field = choice("field", field, ["u", "v"])
 
     @entry_point
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+    def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         require_start(self, t)
         count = 2 * self.modes + 1
         size = 32 * max(count**grid.ndim, count * max(grid.shape))
@@ -73,7 +73,7 @@ class Noise(InitialState):
         noise, zero = self.amplitude * values, np.zeros(grid.shape)
         return (noise, zero) if self.field == "u" else (zero, noise)
 
-    def prepared(self, equation: LogKG, grid: Grid) -> InitialData:
+    def prepared(self, equation: Equation, grid: Grid) -> InitialData:
         return self.sample(equation, grid)
 
 

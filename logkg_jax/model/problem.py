@@ -1,4 +1,4 @@
-"""All that a run needs besides its scheme, and the checks that its initial data fit the box."""
+"""All that a run needs besides its scheme."""
 
 import copy
 from collections.abc import Callable
@@ -7,70 +7,74 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import Requirement, check_type, choice
-from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared, namespace
+from logkg_jax.base.arguments import check_type, choice
+from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import Result, as_html, as_text, brief
 from logkg_jax.model.damping import AbsorbingLayer, damping_on_grid
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
+from logkg_jax.model.expansion import Expansion
 from logkg_jax.model.initial import InitialData, InitialState, parts_of
 from logkg_jax.model.sampling import is_array
 from logkg_jax.model.source import Source
 from logkg_jax.space.grid import Grid
 
 CONSTANTS = ("lam", "eps", "m2")
-# What `replace` takes that a JAX transformation can trace.
 TRACEABLE = (*CONSTANTS, "u0", "v0", "damping")
-
-# Up to this share of its largest value, what a field has at the edge of the box is a mere tail.
-TAIL = 1e-3
-# With fewer nodes, chance alone makes the seam of a random field stand out.
-_NODES_TO_SEE_A_JUMP = 16
+# What `replace` takes beside the equation's parameters: arrays that JAX can trace, and the rest.
+FIELDS = ("u0", "v0", "damping")
+PARTS = ("cells", "source", "expansion", "equation")
 
 
 class Problem(eqx.Module, Result):
-    """u_tt + γ(x) u_t − Δu + m² u + λ u ln(ε² + |u|²) = f(t, x) on a grid. It is a pytree.
+    """u_tt + (γ(x) + 3H) u_t − Δu/a² + V′(|u|², x) u = f(t, x) on a grid. It is a pytree.
 
     Functions are sampled here, once, so that a new lambda never causes a compilation. They are
     kept aside for `replace(cells=...)`, but do not survive a JAX transformation. Exact states are
     kept as they are, and follow the equation's λ and m².
 
     Args:
-        equation: The numbers λ, ε and m².
+        equation: A `LogKG`, a `KleinGordon`, another `Equation`, or a sum of them.
         grid: The box, its walls and its nodes.
         initial: `InitialData`, an exact state, or a sum of them.
         damping: γ ≥ 0: a number, an array, a function of the coordinates, or an `AbsorbingLayer`.
         source: f, as a function of t and the coordinates that JAX can trace. If it is complex, so
             is the field. An equinox module or another pytree stays in `source`, with its weights.
+        expansion: An `Expansion`, which gives a(t) and H = a′/a. Without it a is 1.
     """
 
-    equation: LogKG
+    equation: Equation
     grid: Grid
     initial: InitialState
     damping: Numeric | None
     source: Any
+    expansion: Expansion | None = None
     # How a source that is the user's module was traced.
     _tracing: Source | None = None
     has_absorbing_layer: bool = eqx.field(static=True, default=False)
+    # The parameters that are arrays on the grid. Any other array among them is a batch.
+    media: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
-        equation: LogKG,
+        equation: Equation,
         grid: Grid,
         initial: InitialState,
         *,
         damping: Any = None,
         source: Callable[..., Any] | Source | None = None,
+        expansion: Expansion | None = None,
     ) -> None:
-        check_type("equation", equation, LogKG, "a LogKG")
+        check_type("equation", equation, Equation, "an equation, such as LogKG or KleinGordon")
+        check_type("expansion", expansion, Expansion | None, "an Expansion, such as Expansion(a)")
         check_type("grid", grid, Grid, "a Grid")
         check_type("initial", initial, InitialState, "InitialData or an exact state")
-        self.equation = equation
-        self.grid = grid
-        self.initial = initial.prepared(equation, grid)
+        self.equation, self.grid, self.expansion = equation.on_grid(grid), grid, expansion
+        self.equation.check_potential()
+        self.media = tuple(self.equation.media)
+        self.initial = initial.prepared(self.equation, grid)
         self.damping = None if damping is None else damping_on_grid(damping, grid)
         self.has_absorbing_layer = isinstance(damping, AbsorbingLayer)
         sampled = source if isinstance(source, Source | None) else Source.on_grid(source, grid)
@@ -78,7 +82,8 @@ class Problem(eqx.Module, Result):
             self.source, self._tracing = sampled, None
         else:
             self.source, self._tracing = sampled.module, sampled.with_module(None)
-        self._keep_aside({"initial": initial, "damping": damping, "source": source})
+        given = {"equation": equation, "initial": initial, "damping": damping, "source": source}
+        self._keep_aside({**given, "expansion": expansion})
         # An exact state that does not exist is refused here.
         self.initial_fields()
 
@@ -104,22 +109,24 @@ class Problem(eqx.Module, Result):
         return u, v
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with new `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `damping` or `source`.
+        """A copy with new values for the equation's parameters, or for other parts.
 
+        Those are `u0`, `v0`, `damping`, `cells`, `source`, `expansion` and the whole `equation`.
         Replacing `u0` or `v0` of an exact state fixes the other at its values for the new problem.
         """
+        equation = changes.get("equation", self.equation)
+        check_type("equation", equation, Equation, "an equation, such as LogKG or KleinGordon")
         for name in changes:
-            choice("each name to replace", name, [*TRACEABLE, "cells", "source"])
-        equation = self.equation.replace(**{n: changes[n] for n in CONSTANTS if n in changes})
+            choice("each name to replace", name, [*equation.parameters, *FIELDS, *PARTS])
         grid = self.grid.replace(cells=changes["cells"]) if "cells" in changes else self.grid
         if grid.shape != self.grid.shape:
             self._check_can_regrid(changes)
-            return Problem(equation, grid, **_changed(self._given, changes, equation, grid))
+            return Problem(grid=grid, **_changed(self._given, changes, grid))
         # On the same grid keep the samples: a second call of a function may give other values.
-        problem = Problem(equation, grid, **_changed(self._sampled, changes, equation, grid))
+        problem = Problem(grid=grid, **_changed(self._sampled, changes, grid))
         if "damping" not in changes:
             problem = problem.with_absorbing_layer(self.has_absorbing_layer)
-        problem._keep_aside(_changed(self._given, changes, equation, grid))
+        problem._keep_aside(_changed(self._given, changes, grid))
         return problem
 
     def with_absorbing_layer(self, has_layer: bool) -> "Problem":
@@ -129,7 +136,7 @@ class Problem(eqx.Module, Result):
         return problem
 
     def bound_to_grid(self) -> dict[str, Numeric]:
-        """Those of `u0`, `v0` and `damping` that are known only as arrays on this grid."""
+        """Those of `u0`, `v0`, `damping` and the media that are known only on this grid."""
         initial, damping, arrays = self._given["initial"], self._given["damping"], {}
         if isinstance(initial, InitialData):
             arrays = initial.arrays()
@@ -138,7 +145,8 @@ class Problem(eqx.Module, Result):
         is_layer = isinstance(damping, AbsorbingLayer)
         if self.damping is not None and not is_layer and is_array(damping):
             arrays["damping"] = self.damping
-        return arrays
+        given = self._given["equation"].parameters
+        return arrays | {n: self.equation.parameters[n] for n in self.media if is_array(given[n])}
 
     def is_valid(self) -> Array:
         """The constructors' checks, for traced values."""
@@ -147,6 +155,8 @@ class Problem(eqx.Module, Result):
         checks += [jnp.isfinite(u).all(), jnp.isfinite(v).all()]
         if self.damping is not None:
             checks.append(jnp.all(jnp.isfinite(self.damping) & (self.damping >= 0)))
+        if self.expansion is not None:
+            checks.append(self.expansion.is_valid())
         return jnp.asarray(checks).all()
 
     def summary_rows(self) -> list[tuple[str, str]]:
@@ -175,7 +185,8 @@ class Problem(eqx.Module, Result):
 
     @property
     def _sampled(self) -> dict[str, Any]:
-        return {"initial": self.initial, "damping": self.damping, "source": self.sampled_source}
+        parts = {"equation": self.equation, "initial": self.initial, "damping": self.damping}
+        return {**parts, "source": self.sampled_source, "expansion": self.expansion}
 
     @property
     def _given(self) -> dict[str, Any]:
@@ -186,7 +197,7 @@ class Problem(eqx.Module, Result):
         object.__setattr__(self, "_as_given", given)
 
     def _check_can_regrid(self, changes: dict[str, Any]) -> None:
-        bound = set(self.bound_to_grid())
+        bound = set(self.bound_to_grid()) - set(self.media if "equation" in changes else ())
         if isinstance(self._given["source"], Source):
             bound.add("source")
         if missing := bound - changes.keys():
@@ -207,105 +218,14 @@ def with_traced_source(problem: Problem) -> Problem:
     return problem.replace(source=source)
 
 
-def box_requirements(problem: Problem) -> list[Requirement]:
-    """What must hold for a run of `problem` to be a run of the data that were meant."""
-    grid, (u, v) = problem.grid, problem.initial_fields()
-    requirements = _whole_states(problem)
-    for name, f, size in zip(("u0", "v0"), (u, v), _sizes(grid, u, v), strict=True):
-        for axis, wall in enumerate(grid.walls):
-            if wall.free != slice(None):
-                requirements.append(_vanishes_on_walls(name, f, size, axis))
-            elif wall.wraps and grid.shape[axis] >= _NODES_TO_SEE_A_JUMP:
-                requirements.append(_is_periodic(name, f, size, axis))
-    if problem.has_absorbing_layer:
-        requirements.append(_starts_outside_layer(problem, u, v))
-    return requirements
-
-
-def _changed(
-    parts: dict[str, Any], changes: dict[str, Any], equation: LogKG, grid: Grid
-) -> dict[str, Any]:
-    """A problem's `initial`, `damping` and `source`, after `changes`."""
+def _changed(parts: dict[str, Any], changes: dict[str, Any], grid: Grid) -> dict[str, Any]:
+    """The arguments of a problem beside its grid, after `changes`."""
     parts = {name: changes.get(name, part) for name, part in parts.items()}
+    own = {name: changes[name] for name in parts["equation"].parameters if name in changes}
+    parts["equation"] = equation = parts["equation"].replace(**own)
     data = {name: changes[name] for name in ("u0", "v0") if name in changes}
     if len(data) == 1:
         old = parts["initial"]
-        old = old if isinstance(old, InitialData) else old.sample(equation, grid)
+        old = old if isinstance(old, InitialData) else old.sample(equation.on_grid(grid), grid)
         data = {"u0": old.u0, "v0": old.v0, **data}
     return {**parts, "initial": InitialData(**data)} if data else parts
-
-
-def _whole_states(problem: Problem) -> list[Requirement]:
-    """That the box cuts off only a tail of each exact state."""
-
-    def is_whole(name: str, share: Numeric) -> Requirement:
-        return Requirement(
-            ~(share > TAIL),
-            lambda: (
-                f"The box cuts off the {name}, which at its edge is still {share:.2g} of its "
-                f"height from its vacuum (a tail of up to {TAIL:g} is allowed). Widen the box."
-            ),
-        )
-
-    return [is_whole(*each) for each in problem.initial.tails(problem.equation, problem.grid, 0.0)]
-
-
-def _sizes(grid: Grid, u: Numeric, v: Numeric) -> tuple[Numeric, Numeric]:
-    """The sizes of u0 and v0. Each counts the other too, so that rounding noise in one passes."""
-    xp = namespace(grid, u, v)
-    speed = xp.abs(v).max()
-    size = xp.maximum(xp.abs(u).max(), xp.min(xp.asarray(grid.spacing)) * speed)
-    return size, xp.maximum(speed, size / xp.max(xp.asarray(grid.lengths)))
-
-
-def _vanishes_on_walls(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement:
-    xp = namespace(f, size)
-    lines = xp.moveaxis(f, axis, 0)
-    top = xp.maximum(abs(lines[0]), abs(lines[-1])).max()
-    return Requirement(
-        ~(top > TAIL * size),
-        lambda: (
-            f"{name} must vanish on a Dirichlet wall, but reaches {top / size:.2g} of its size "
-            f"there (a tail of up to {TAIL:g} is cut off). "
-            "Widen the box, change the data, or use another boundary."
-        ),
-    )
-
-
-def _is_periodic(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement:
-    """Data that are as rough elsewhere, such as noise or a step, are meant to jump."""
-    xp = namespace(f, size)
-    lines = xp.moveaxis(f, axis, 0)
-    before, across, after = lines[-1] - lines[-2], lines[0] - lines[-1], lines[1] - lines[0]
-    jumps = (abs(across) - 2 * xp.maximum(abs(before), abs(after))).max() > 2 * TAIL * size
-    # The pass over all nodes is seldom needed.
-    if is_traced(jumps) or jumps:
-        third_difference = abs(before - 2 * across + after).max()
-        jumps &= third_difference > 4 * abs(xp.diff(lines, 3, axis=0)).max()
-    return Requirement(
-        ~jumps,
-        lambda: (
-            f"{name} must be periodic along {'xyz'[axis]}, but jumps by "
-            f"{abs(across).max() / size:.2g} of its size where the two ends meet. Widen the box, "
-            "give it whole periods, or use Neumann walls."
-        ),
-    )
-
-
-def _starts_outside_layer(problem: Problem, u: Numeric, v: Numeric) -> Requirement:
-    """Data that fill the box evenly pass, and so does a vacuum, which damping leaves alone."""
-    xp = namespace(problem)
-    energy = modulus_squared(v)
-    for axis, h in enumerate(problem.grid.spacing):
-        energy = energy + modulus_squared(xp.gradient(u, axis=axis) / h)
-    outside = xp.asarray(problem.damping) == 0
-    is_localised = (energy < energy.mean() / 100).mean() > 1 / 4
-    return Requirement(
-        ~(is_localised & ((energy * ~outside).sum() > energy.sum() / 5)),
-        lambda: (
-            "The initial data must lie outside the absorbing layer, which covers both ends of an "
-            f"axis, but {np.sum(energy * ~outside) / np.sum(energy):.0%} of ∫|u_t|² + |∇u|² is in "
-            "it. Widen the box, or to absorb at one end only, give damping as a function such as "
-            "lambda x: 0.01 * jnp.maximum(x - x0, 0) ** 2."
-        ),
-    )

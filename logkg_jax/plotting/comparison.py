@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 
 from logkg_jax.base.arguments import must_be
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.plotting.axes import (
     escape,

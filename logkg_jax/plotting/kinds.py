@@ -12,7 +12,7 @@ from logkg_jax.base.arrays import is_traced
 from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import comparison
 from logkg_jax.plotting.convergence import errors

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from logkg_jax.base.arguments import positive_number
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.plotting.axes import format_value, join_labels
 from logkg_jax.plotting.picture import FigureSpec, add_legend
 from logkg_jax.plotting.values import checked_limits

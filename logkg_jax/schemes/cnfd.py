@@ -14,7 +14,7 @@ from logkg_jax.base.arguments import Requirement, choice
 from logkg_jax.base.arrays import Field, Numeric, Scalar, select
 from logkg_jax.base.precision import cast, run_dtype, ulp
 from logkg_jax.base.varying import varying_alike
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for
 from logkg_jax.schemes.implicit import Levels, Operator
@@ -57,7 +57,7 @@ class CNFD(TwoLevelScheme):
     def __check_init__(self) -> None:
         choice("start", self.start, ["auto", "taylor", "implicit"])
 
-    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+    def residual(self, equation: Equation, laplacian: Operator, u: Levels) -> Field:
         return u.acceleration - laplacian(u.mean) + equation.mean_slope(u.next, u.previous) * u.mean
 
     def coupling(self, dt: Array) -> Array:

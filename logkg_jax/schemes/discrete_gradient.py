@@ -6,11 +6,11 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import Field, Numeric, Scalar
 from logkg_jax.base.precision import cast
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels, Operator
 from logkg_jax.schemes.newton import Newton
-from logkg_jax.schemes.one_step import OneStepScheme, palindrome, scan_substeps
+from logkg_jax.schemes.one_step import OneStepScheme, check_order, palindrome, scan_substeps
 from logkg_jax.schemes.state import State
 
 # Suzuki's five substeps and Kahan and Li's nine. Fewer would do, but with far larger errors.
@@ -36,6 +36,9 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
     order: int = eqx.field(static=True, default=2)
     newton: Newton = Newton()
 
+    def __check_init__(self) -> None:
+        check_order(self.order)
+
     @property
     def substeps(self) -> np.ndarray:
         return _SUBSTEPS[self.order]
@@ -44,7 +47,7 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
         velocity = v + dt / 2 * acceleration
         return Levels(u, u, u + dt * velocity, u + dt / 2 * velocity, velocity, acceleration)
 
-    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+    def residual(self, equation: Equation, laplacian: Operator, u: Levels) -> Field:
         return u.acceleration - laplacian(u.mean) + equation.mean_slope(u.next, u.previous) * u.mean
 
     def coupling(self, dt: Array) -> Array:

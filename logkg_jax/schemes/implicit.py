@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Field, Numeric, magnitude, modulus_squared
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
 from logkg_jax.schemes.jacobian import Pointwise
@@ -49,7 +49,7 @@ class ImplicitScheme(Scheme):
         """The levels of a step from `u` and `v` with this acceleration."""
 
     @abc.abstractmethod
-    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+    def residual(self, equation: Equation, laplacian: Operator, u: Levels) -> Field:
         """The left-hand side of the scheme, without damping."""
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
@@ -59,9 +59,9 @@ class ImplicitScheme(Scheme):
         return dataclasses.replace(self, newton=self.newton.specialize(grid, self.coupling(dt)))
 
     def with_limit_checked(
-        self, problem: Problem, state: State, squares: tuple[Array, ...], dt: Array
+        self, problem: Problem, state: State, u: Field, squares: tuple[Array, ...], dt: Array
     ) -> State:
-        """`state`, failed if `dt` is too long for a field whose |u|² has this range."""
+        """`state`, failed if `dt` is too long for the field `u`, whose |u|² has this range."""
         return state
 
     def solve_step(
@@ -83,7 +83,7 @@ class ImplicitScheme(Scheme):
                 "linear_iterations": state.stats["linear_iterations"] + root.linear_iterations,
             },
         )
-        state = self.with_limit_checked(problem, state, root.squares, dt)
+        state = self.with_limit_checked(problem, state, u, root.squares, dt)
         share = None if damping is None else 2 * dt * damping
         state = with_loss(problem, state, share, levels.velocity)
         return with_work(problem, state, source, dt * levels.velocity), levels
@@ -93,7 +93,7 @@ class SchemeEquation(StepEquation):
     """The scheme's equation, with damping and source, for a step from `u` and `v`."""
 
     scheme: ImplicitScheme
-    equation: LogKG
+    equation: Equation
     damping: Array | None
     source: Field | None
     u: Field

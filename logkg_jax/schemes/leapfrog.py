@@ -9,12 +9,21 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Polynomial
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, maxima, namespace
+from logkg_jax.base.arrays import (
+    Field,
+    Numeric,
+    Scalar,
+    magnitude,
+    maxima,
+    modulus_squared,
+    namespace,
+)
 from logkg_jax.base.precision import amplitude_range, cast, ulp
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
-from logkg_jax.schemes.limits import MARGIN, StepLimit, modulus_range
-from logkg_jax.schemes.one_step import OneStepScheme, palindrome, scan_substeps
+from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range
+from logkg_jax.schemes.one_step import OneStepScheme, check_order, palindrome, scan_substeps
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import inner
@@ -52,6 +61,9 @@ class Leapfrog(OneStepScheme):
 
     order: int = eqx.field(static=True, default=2)
 
+    def __check_init__(self) -> None:
+        check_order(self.order)
+
     @property
     def substeps(self) -> np.ndarray:
         return _DRIFTS[self.order]
@@ -83,8 +95,7 @@ class Leapfrog(OneStepScheme):
         xp = namespace(problem)
         # For λ < 0 the force is stiffest at u = 0, through which a real field swings.
         is_real = not xp.iscomplexobj(problem.initial_fields()[0])
-        stiffness = problem.equation.curvature(modulus_range(problem, dtype, through_zero=is_real))
-        square = largest_eigenvalue(problem.grid) + stiffness.max()
+        square = largest_eigenvalue(problem.grid) + mass_range(problem, dtype, is_real)[1]
         frequency = xp.sqrt(xp.maximum(square, np.finfo(dtype).tiny))
         limit = _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
         reason = f"the stability limit of {self!r} for this grid and these data"
@@ -92,17 +103,25 @@ class Leapfrog(OneStepScheme):
         return [*super().step_limits(problem, dtype), StepLimit(limit, reason, remedy)]
 
     def _check_stability(self, problem: Problem, state: State, dt: Numeric) -> State:
-        """For λ > 0 the force stiffens as the field grows, so the limit can be crossed mid-run."""
+        """A force may stiffen as the field grows, so the limit can be crossed mid-run."""
         equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
         u, v = lax.stop_gradient((state.u, state.v))
         peak, speed = maxima(magnitude(u), magnitude(v))
         smallest, largest = amplitude_range(u.dtype)
-        square = largest_eigenvalue(grid) + equation.curvature(peak + smallest)
+        modulus = peak if equation.is_logarithm else jnp.sqrt(modulus_squared(u))
+        square = largest_eigenvalue(grid) + _stiffening(equation, modulus + smallest)
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
-        unstable &= (equation.lam > 0) & state.strict
+        unstable &= state.strict
         status = state.status.require(~unstable, Cause.UNSTABLE, state.step)
         is_finite = (peak < largest) & jnp.isfinite(speed)
         return state.replace(status=status.require(is_finite, Cause.OVERFLOW, state.step))
+
+
+def _stiffening(equation: Equation, modulus: Array) -> Array:
+    """The largest squared mass of a small wave, among the nodes where it grows with the field."""
+    curvature = equation.curvature(modulus)
+    stiffening = jnp.where(curvature > equation.slope_at(modulus), curvature, -jnp.inf)
+    return maxima(stiffening, stiffening)[0] if stiffening.ndim else stiffening
 
 
 def _kick(problem: Problem, state: State, source: Field | None, span: Array) -> State:

@@ -1,17 +1,28 @@
 """Limits on a run's step and on the size of its field."""
 
+import contextlib
 from decimal import ROUND_DOWN, Context
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from logkg_jax.base.arguments import Requirement
-from logkg_jax.base.arrays import Numeric, is_traced, namespace
-from logkg_jax.base.precision import amplitude_range, ulp
+from logkg_jax.base.arrays import Field, Numeric, is_traced, namespace
+from logkg_jax.base.precision import amplitude_range, cast, ulp
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 
 # The advice for a limit that is taken from the initial data.
 MARGIN = "Stay a fifth below that, as the limit moves with the field."
+# The sizes of field at which a potential is examined: so many over its range, or in a medium these
+# shares of the size at each node.
+_SAMPLES = 65
+_SHARES = (0.0, 0.5, 1.0)
+_RESCALED = {True: "(m2, eps) to (m2 − lam ln s², s eps)", False: "V(ρ) to s² V(ρ/s²)"}
 
 
 class StepLimit(NamedTuple):
@@ -32,11 +43,26 @@ class StepLimit(NamedTuple):
         return Requirement(~(dt > self.longest), complaint)
 
 
-def modulus_range(problem: Problem, dtype: np.dtype, *, through_zero: bool) -> Numeric:
-    """The least and the largest |u⁰|, where the step limits are tightest."""
-    xp = namespace(problem)
-    u = xp.abs(problem.initial_fields()[0][problem.grid.free])
-    return above_round_off(xp.asarray([0.0 if through_zero else u.min(), u.max()]), u.max(), dtype)
+def mass_range(problem: Problem, dtype: np.dtype, through_zero: Any) -> tuple[Numeric, Numeric]:
+    """The least and the largest squared mass that a small wave feels on the initial field.
+
+    One that swings `through_zero` takes every size below its own too.
+    """
+    xp, equation, free = namespace(problem), problem.equation, problem.grid.free
+    u = xp.abs(problem.initial_fields()[0])
+    least, largest = xp.where(through_zero, 0, u[free].min()), u[free].max()
+    ends = above_round_off(xp.stack([least, largest]), largest, dtype)
+    if equation.media:
+        shares = [xp.where(through_zero, share, 1) for share in _SHARES]
+        moduli = [above_round_off(share * u, largest, dtype) for share in shares]
+    elif equation.is_logarithm:
+        moduli = [ends]
+    else:
+        moduli = [xp.append(xp.geomspace(*ends, _SAMPLES), xp.linspace(*ends, _SAMPLES))]
+    nodes = free if equation.media else ...
+    slopes = xp.stack([equation.slope_at(each)[nodes] for each in moduli])
+    curvatures = xp.stack([equation.curvature(each)[nodes] for each in moduli])
+    return xp.minimum(slopes, curvatures).min(), curvatures.max()
 
 
 def above_round_off(moduli: Numeric, largest: Numeric, dtype: np.dtype) -> Numeric:
@@ -55,10 +81,37 @@ def amplitude_of(problem: Problem, dt: Numeric) -> Numeric:
 def check_amplitude(problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
     """Refuse a concrete field whose square `dtype` cannot hold."""
     amplitude = amplitude_of(problem, dt)
-    smallest, largest = amplitude_range(dtype)
+    smallest, largest = problem.equation.amplitude_range(dtype)
     if not is_traced(amplitude) and amplitude != 0 and not smallest <= amplitude < largest:
         raise ValueError(
             f"The amplitude of the initial data must lie between {smallest:.0e} and {largest:.0e} "
             f"in {dtype}, or |u|² would underflow or overflow, but was {amplitude:.2g}. "
-            "Rescale: multiplying u by s takes (m2, eps) to (m2 − lam ln s², s eps)."
+            f"Rescale: multiplying u by s takes {_RESCALED[problem.equation.is_logarithm]}."
         )
+
+
+def potential_is_finite(problem: Problem, dtype: np.dtype) -> Numeric | np.bool_:
+    """At each node, whether V and V′ are finite on the initial field."""
+    if problem.equation.is_logarithm:
+        return np.True_
+    with jax.ensure_compile_time_eval() if not is_traced(problem) else contextlib.nullcontext():
+        return _is_finite(problem.equation, problem.initial_fields()[0], dtype)
+
+
+def check_potential(problem: Problem, dtype: np.dtype) -> None:
+    """Refuse concrete initial data on which the potential is NaN or infinite."""
+    if (
+        not is_traced(problem)
+        and not (is_finite := np.asarray(potential_is_finite(problem, dtype))).all()
+    ):
+        rho = np.abs(problem.initial_fields()[0])[~is_finite] ** 2
+        raise ValueError(
+            "The potential and its slope must be finite on the initial data, but are NaN or "
+            f"infinite at {rho.size} nodes, with rho from {rho.min():.6g} to {rho.max():.6g}."
+        )
+
+
+@partial(jax.jit, static_argnames=["dtype"])
+def _is_finite(equation: Equation, u: Field, dtype: np.dtype) -> Array:
+    u = cast(u, dtype)
+    return jnp.isfinite(sum(equation.potential_terms(u))) & jnp.isfinite(equation.slope(u))

@@ -25,8 +25,7 @@ class OneStepScheme(Scheme):
     order: eqx.AbstractVar[int]
 
     def __check_init__(self) -> None:
-        if integer("order", self.order, at_least=2) not in (2, 4, 6):
-            raise ValueError(must_be("order", "2, 4 or 6", self.order))
+        integer("order", self.order, at_least=1)
 
     @property
     @abc.abstractmethod
@@ -87,6 +86,12 @@ def energy_of(problem: Problem, state: State) -> Energy:
     grid, (potential, scale) = problem.grid, potential_of(problem, state.u)
     motion = grid.integrate(modulus_squared(state.v)) + gradient_inner(grid, state.u, state.u)
     return Energy(motion + potential, motion + scale)
+
+
+def check_order(order: int) -> None:
+    """Refuse an order that the package's own schemes do not have."""
+    if order not in (2, 4, 6):
+        raise ValueError(must_be("order", "2, 4 or 6", order))
 
 
 def palindrome(*first: float, middles: int = 1) -> np.ndarray:

@@ -24,14 +24,21 @@ from logkg_jax.base.arguments import (
 )
 from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.modes import entry_point
-from logkg_jax.base.precision import amplitude_range, cast, run_dtype, ulp
+from logkg_jax.base.precision import cast, run_dtype, ulp
 from logkg_jax.base.results import constructor_repr
 from logkg_jax.base.varying import varying_alike
 from logkg_jax.base.weights import filter_jit
-from logkg_jax.model.problem import Problem, box_requirements, with_traced_source
+from logkg_jax.model.box import box_requirements
+from logkg_jax.model.problem import Problem, with_traced_source
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.model.source import Source
-from logkg_jax.schemes.limits import StepLimit, amplitude_of, check_amplitude
+from logkg_jax.schemes.limits import (
+    StepLimit,
+    amplitude_of,
+    check_amplitude,
+    check_potential,
+    potential_is_finite,
+)
 from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.state import Cause, Origin, State, Status, check_one_state, check_state
 from logkg_jax.space.grid import Grid
@@ -210,6 +217,7 @@ class Scheme(eqx.Module):
         """Refuse concrete data and steps with which no run may start."""
         check_type("strict", strict, bool, "True or False")
         check_amplitude(problem, dt, dtype)
+        check_potential(problem, dtype)
         self.check(problem, dt, dtype)
         if not is_traced(problem.equation, problem.grid, problem.initial):
             refuse_unmet(box_requirements(problem), strict)
@@ -280,8 +288,9 @@ def checked_state(
     step = jnp.int32(0)
     fixed, fixed_dt = lax.stop_gradient((problem, dt))
     amplitude = amplitude_of(fixed, fixed_dt)
-    smallest, largest = amplitude_range(dtype)
+    smallest, largest = problem.equation.amplitude_range(dtype)
     is_valid = fixed.is_valid() & (dt > 0) & jnp.isfinite(dt) & jnp.isfinite(origin.t)
+    is_valid &= potential_is_finite(fixed, dtype).all()
     status = (
         Status.good()
         .require(is_valid, Cause.INVALID_INPUT, step)

@@ -5,12 +5,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, is_traced, namespace
+from logkg_jax.base.arrays import (
+    Field,
+    Numeric,
+    Scalar,
+    is_traced,
+    maxima,
+    modulus_squared,
+    namespace,
+)
 from logkg_jax.base.precision import cast, ulp
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import Levels, Operator
-from logkg_jax.schemes.limits import MARGIN, StepLimit, above_round_off, modulus_range
+from logkg_jax.schemes.limits import MARGIN, StepLimit, above_round_off, mass_range
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.schemes.two_level import (
@@ -35,7 +43,7 @@ class SIEFD(TwoLevelScheme):
 
     newton: Newton = Newton()
 
-    def residual(self, equation: LogKG, laplacian: Operator, u: Levels) -> Field:
+    def residual(self, equation: Equation, laplacian: Operator, u: Levels) -> Field:
         slope = equation.mean_slope(u.next, u.previous)
         return u.acceleration - laplacian(u.current) + slope * u.mean
 
@@ -50,30 +58,35 @@ class SIEFD(TwoLevelScheme):
         return 2 * inner(grid, smoothed, forward_velocity(state, tau)).imag
 
     def with_limit_checked(
-        self, problem: Problem, state: State, squares: tuple[Array, ...], dt: Array
+        self, problem: Problem, state: State, u: Field, squares: tuple[Array, ...], dt: Array
     ) -> State:
         """The limit tightens as V′ falls, so it can be crossed mid-run."""
         if not state.strict:
             return state
         equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
         least, largest = map(jnp.sqrt, squares)
-        # One at a time, since on a GPU an array of the two would cost two more kernels.
-        moduli = (above_round_off(each, largest, dt.dtype) for each in (least, largest))
-        mass = jnp.minimum(*(_lowest_mass(equation, each) for each in moduli))
+
+        def lowest_mass(modulus: Array) -> Array:
+            modulus = above_round_off(modulus, largest, dt.dtype)
+            return jnp.minimum(equation.slope_at(modulus), equation.curvature(modulus))
+
+        if equation.is_logarithm:
+            # One at a time, since on a GPU an array of the two would cost two more kernels.
+            mass = jnp.minimum(lowest_mass(least), lowest_mass(largest))
+        else:
+            masses = lowest_mass(jnp.sqrt(modulus_squared(lax.stop_gradient(u))))[grid.free]
+            mass = -maxima(-masses, masses)[0]
         limit = _longest_step(grid, mass, dt.dtype)
         is_stable = ~(dt > limit * (1 + ulp(dt.dtype) ** 0.5))
         return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
 
     def step_limits(self, problem: Problem, dtype: np.dtype) -> list[StepLimit]:
         grid, u = problem.grid, problem.initial_fields()[0]
-        xp, moduli = namespace(problem), modulus_range(problem, dtype, through_zero=False)
-        if not xp.iscomplexobj(u):
-            # A zero between two nodes will soon be on one.
-            crosses = (u.min() < 0) & (u.max() > 0)
-            moduli = xp.where(crosses, modulus_range(problem, dtype, through_zero=True), moduli)
+        # A zero between two nodes will soon be on one.
+        crosses = not np.iscomplexobj(u) and (u.min() < 0) & (u.max() > 0)
         remedy = f"{MARGIN} Or use fewer cells, or CNFD."
         reason = "SIEFD's stability limit for this grid and these data"
-        limit = _longest_step(grid, _lowest_mass(problem.equation, moduli), dtype)
+        limit = _longest_step(grid, mass_range(problem, dtype, crosses)[0], dtype)
         if not is_traced(limit):
             return [StepLimit(limit, reason, remedy)]
         # Where only the data are traced, the grid's own limit can still be named.
@@ -82,12 +95,6 @@ class SIEFD(TwoLevelScheme):
             StepLimit(on_grid, "SIEFD's stability limit on this grid", remedy),
             StepLimit(limit, reason, remedy),
         ]
-
-
-def _lowest_mass(equation: LogKG, moduli: Numeric) -> Numeric:
-    """The least squared mass that a small wave feels on a field of these sizes."""
-    xp = namespace(equation, moduli)
-    return xp.minimum(equation.slope_at(moduli), equation.curvature(moduli)).min()
 
 
 def _longest_step(grid: Grid, mass: Numeric, dtype: np.dtype) -> Numeric:

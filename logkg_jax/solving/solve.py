@@ -19,10 +19,11 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.solving.start import first_state, problem_from
-from logkg_jax.stepping.accuracy import check_round_off, warn_if_unresolved
+from logkg_jax.stepping.accuracy import check_round_off
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.energy import EnergyRange, warn_if_running_away
 from logkg_jax.stepping.engine_choice import choose_engine
+from logkg_jax.stepping.resolution import warn_if_unresolved
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
 from logkg_jax.stepping.solution import Solution, raise_if_failed

@@ -2,6 +2,7 @@
 
 With I = ∫|u|², K = ∫|u_t|² and N = ∫|∇u|² + V′|u|², the equation gives I″/2 = K − N, and for ε = 0
 that is 2K − λI − E. So for λ ≤ 0, once I′ > 0 and −λI > E, nothing can stop I from growing.
+No such bound is known for another potential, whose runaway is an overflow like any other.
 """
 
 from typing import Any, NamedTuple
@@ -94,6 +95,8 @@ def final_status(problem: Problem, last_good: State, balance: Numeric, stopped: 
     code, step = last_good.status.code, last_good.status.step
     is_symptom = jnp.isin(code, jnp.array([cause.value for cause in _SYMPTOMS]))
     has_ended = last_good.status.ok & jnp.logical_not(stopped)
+    if not _obeys_the_bound(problem):
+        return last_good.status
     runaway = (is_symptom | has_ended) & _is_running_away(problem, last_good, balance)
     return Status(jnp.where(runaway, Cause.RUNAWAY.value, code), step)
 
@@ -101,7 +104,7 @@ def final_status(problem: Problem, last_good: State, balance: Numeric, stopped: 
 def may_have_run_away(problem: Problem, end: State) -> bool:
     """A cheap test of a concrete run, so that most need not compile the real one."""
     slabs = problem.grid.slabs
-    if problem.equation.lam > 0:
+    if not _obeys_the_bound(problem) or problem.equation.parameters["lam"] > 0:
         return False
     if slabs is not None and slabs.spans_hosts:
         return True
@@ -121,10 +124,14 @@ def warn_if_running_away(status: Status, end: State) -> None:
         )
 
 
+def _obeys_the_bound(problem: Problem) -> bool:
+    return problem.equation.is_logarithm and problem.expansion is None
+
+
 @jax.jit
 def _is_running_away(problem: Problem, state: State, balance: Numeric) -> Array:
     problem, state, balance = lax.stop_gradient((problem, state, balance))
-    grid, u, lam = problem.grid, state.u, problem.equation.lam
+    grid, u, lam = problem.grid, state.u, problem.equation.parameters["lam"]
     size = grid.integrate(modulus_squared(u))
     pull = inner(grid, u, force(problem, u, None)).real
     energy = balance - state.energy_lost + state.work_done

@@ -7,7 +7,7 @@ from types import ModuleType
 import jax
 
 from logkg_jax.base.arguments import choice
-from logkg_jax.model.equation import LogKG
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.fixed_counts import newtons

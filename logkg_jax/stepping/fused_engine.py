@@ -24,7 +24,13 @@ from logkg_jax.schemes.forcing import source_at
 from logkg_jax.schemes.scheme import Energy
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping import engine as xla
-from logkg_jax.stepping.fused_newton import FusedNewton, KernelNewton, for_kernel, where_it_serves
+from logkg_jax.stepping.fused_newton import (
+    FusedNewton,
+    KernelNewton,
+    for_kernel,
+    media_for_kernel,
+    where_it_serves,
+)
 from logkg_jax.stepping.spec import Carry, RunSpec
 
 
@@ -76,7 +82,11 @@ def invariants(spec: RunSpec, state: State) -> tuple[Energy, Array]:
             _invariants(*lax.stop_gradient((spec, state))), xla.invariants, spec, state
         )
 
-    return by_platform(cpu=fused, accelerator=partial(xla.invariants, spec, state))
+    problem, in_xla = spec.problem, partial(xla.invariants, spec, state)
+    if "dirichlet" in problem.grid.boundary and not problem.equation.is_logarithm:
+        # A kernel's integral leaves out those walls, where V(0) need not vanish.
+        return in_xla()
+    return by_platform(cpu=fused, accelerator=in_xla)
 
 
 @jax.jit
@@ -116,6 +126,9 @@ def _kernel_spec(spec: RunSpec, u: Field, source: Source | None) -> RunSpec:
         problem,
         (KernelGrid(problem.grid, u.dtype), None, for_kernel(problem.damping, u), source, None),
         is_leaf=lambda x: x is None,
+    )
+    problem = eqx.tree_at(
+        lambda each: each.equation, problem, media_for_kernel(problem.equation, u)
     )
     return RunSpec(problem, with_each_newton(spec.scheme, KernelNewton), spec.clock)
 

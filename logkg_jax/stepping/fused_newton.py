@@ -15,6 +15,7 @@ from logkg_jax.base.platforms import any_member, by_platform
 from logkg_jax.base.precision import cast
 from logkg_jax.fused.call import call_fused
 from logkg_jax.fused.grid import KernelGrid
+from logkg_jax.model.equation import Equation
 from logkg_jax.schemes.implicit import SchemeEquation
 from logkg_jax.schemes.jacobian import Jacobian, Pointwise, Solved, suits_relaxation
 from logkg_jax.schemes.newton import Newton, Root, StepEquation
@@ -79,6 +80,11 @@ def for_kernel(value: Any, u: Field) -> Any:
     return value if value is None or not value.ndim else jnp.broadcast_to(value, u.shape)
 
 
+def media_for_kernel(equation: Equation, u: Field) -> Equation:
+    """`equation` with its media in the precision of `u`."""
+    return equation.replace(**cast(equation.media, u.dtype))
+
+
 @jax.jit
 def _fused_root(newton: Newton, equation: SchemeEquation, guess: Field, wanted: Array) -> Root:
     def root(guess: Field, equation: SchemeEquation, wanted: Array) -> Root:
@@ -87,6 +93,7 @@ def _fused_root(newton: Newton, equation: SchemeEquation, guess: Field, wanted: 
     own = dataclasses.replace(
         equation,
         grid=KernelGrid(equation.grid, guess.dtype),
+        equation=media_for_kernel(equation.equation, guess),
         damping=for_kernel(equation.damping, guess),
         source=for_kernel(equation.source, guess),
     )

@@ -14,8 +14,9 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import numbers
 from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.closure import must_trace
-from logkg_jax.model.equation import LogKG
-from logkg_jax.model.problem import TAIL, Problem
+from logkg_jax.model.box import TAIL
+from logkg_jax.model.logkg import LogKG
+from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import check_arity, spread
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.interpolation import resample
@@ -82,7 +83,7 @@ def doubts_about_exact_state(problem: Problem, t_final: Numeric, error: Array) -
     tails = partial(problem.initial.tails, problem.equation, problem.grid)
     shares = [share for t in (0.0, t_final) for _, share in tails(t)]
     # For λ > 0 a disturbance of empty space grows, and may itself be the error.
-    force = jnp.where(problem.equation.lam > 0, jnp.minimum(allowed, 1e-8), allowed)
+    force = jnp.where(problem.equation.parameters["lam"] > 0, jnp.minimum(allowed, 1e-8), allowed)
     return {
         "_own_equation": type(problem.equation) is not LogKG,
         "_cut_off": jnp.asarray([0.0, *shares]).max() > jnp.minimum(allowed, TAIL),

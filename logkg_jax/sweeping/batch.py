@@ -22,12 +22,12 @@ from logkg_jax.base.devices import shard, sharded_vmap, sharding_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Cause, State
-from logkg_jax.stepping.accuracy import Spectrum, spectrum_of, warn_of_spectra
 from logkg_jax.stepping.chunks import BLOCKS_IN_ROWS, chunks
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.engine_choice import choose_engine, engine_of
 from logkg_jax.stepping.loop import integrate, zero_buffers
 from logkg_jax.stepping.outputs import Entries, entry_shapes
+from logkg_jax.stepping.resolution import Spectrum, spectrum_of, warn_of_spectra
 from logkg_jax.stepping.rows import RowShape
 from logkg_jax.stepping.saving import Record, Recorder
 from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, Blocks

@@ -19,7 +19,8 @@ from logkg_jax.base.arrays import size_in_bytes
 from logkg_jax.base.closure import Closure
 from logkg_jax.base.devices import device_mesh
 from logkg_jax.base.weights import without_constants
-from logkg_jax.files.problems import grid_settings, scheme_settings
+from logkg_jax.files.grids import grid_settings
+from logkg_jax.files.problems import scheme_settings
 from logkg_jax.files.solutions import schedule_settings
 from logkg_jax.model.initial import parts_of
 from logkg_jax.model.problem import CONSTANTS, Problem

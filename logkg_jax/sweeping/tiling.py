@@ -18,8 +18,9 @@ from logkg_jax.base.arguments import Requirement
 from logkg_jax.base.arrays import Field, Numeric, Scalar, Tree, namespace
 from logkg_jax.base.devices import shard, sharded_vmap
 from logkg_jax.fused.grid import KernelGrid
+from logkg_jax.model.box import box_requirements
 from logkg_jax.model.initial import InitialData
-from logkg_jax.model.problem import Problem, box_requirements
+from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Energy, Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid

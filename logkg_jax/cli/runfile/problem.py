@@ -26,8 +26,8 @@ from logkg_jax.cli.runfile.values import (
 from logkg_jax.files.api import load
 from logkg_jax.files.reading import ForeignFile
 from logkg_jax.model.damping import AbsorbingLayer
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData, InitialState
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.noise import Noise
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid

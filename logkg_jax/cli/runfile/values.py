@@ -14,8 +14,8 @@ from logkg_jax.base.arguments import check_type, must_be
 from logkg_jax.base.arrays import is_traced, root, to_scalar
 from logkg_jax.base.errors import is_bad_input, suggestion
 from logkg_jax.model import formulas
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.formulas import NAME, Formula
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import CONSTANTS, TRACEABLE
 
 MAX_RANGE = 1_000_000

@@ -4,8 +4,8 @@ import numpy as np
 
 from logkg_jax.base.arrays import Scalar
 from logkg_jax.exact import TravellingGausson
-from logkg_jax.model.equation import LogKG
 from logkg_jax.model.initial import InitialData
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.space.grid import Grid
 

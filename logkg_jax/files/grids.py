@@ -1,0 +1,46 @@
+"""A grid as a document's settings and coordinates."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from logkg_jax.base.labels import AXES
+from logkg_jax.files.document import Document
+from logkg_jax.space.grid import Grid
+
+
+def axes_of(grid: Grid) -> tuple[str, ...]:
+    """The names of a field's dimensions."""
+    return AXES[: grid.ndim]
+
+
+def add_coordinates(document: Document, grid: Grid) -> None:
+    """Add the positions of the nodes."""
+    for axis, nodes in zip(axes_of(grid), grid.coords, strict=True):
+        document.add(axis, np.ravel(nodes), (axis,), is_coordinate=True)
+
+
+def grid_settings(grid: Grid) -> dict[str, Any]:
+    """The arguments that build `grid` on one device."""
+    return {
+        "bounds": np.asarray(grid.bounds).tolist(),
+        "cells": list(grid.cells),
+        "boundary": list(grid.boundary),
+        "laplacian": grid.laplacian,
+    }
+
+
+def put_grid(document: Document, grid: Grid) -> dict[str, Any]:
+    """The settings of one of the package's own grids."""
+    if type(grid) is not Grid:
+        raise TypeError(f"A file cannot hold your own grid, {type(grid).__name__}.")
+    return {**grid_settings(grid), "devices": 1 if grid.slabs is None else grid.slabs.mesh.size}
+
+
+def get_grid(settings: dict[str, Any]) -> Grid:
+    """The grid. One that was split is split again if there are devices enough."""
+    grid = {name: settings[name] for name in ("bounds", "cells", "boundary", "laplacian")}
+    if 1 < (count := settings["devices"]) <= jax.local_device_count():
+        grid["devices"] = jax.local_devices()[:count]
+    return Grid(**grid)
