@@ -31,7 +31,7 @@ from logkg_jax.fitting.search import Continuation, Search, choose_windows
 from logkg_jax.fitting.uncertainty import ErrorAnalysis
 from logkg_jax.fitting.unknowns import Unknown, Unknowns
 from logkg_jax.model.family import Family, family_of, takes
-from logkg_jax.model.problem import TRACEABLE, Problem
+from logkg_jax.model.problem import FIELDS, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import as_plain_fields, in_spatial_order
 from logkg_jax.stepping.engine_choice import choose_engine
@@ -66,9 +66,9 @@ def fit(
         problem: A problem, or a function `**values -> Problem` that JAX can trace.
         scheme: How to step it.
         observations: The data.
-        guess: The unknowns and their starting values: any of `lam`, `m2`, `eps`, `u0`, `v0`,
-            `damping` and the function's keywords. `u0`, `v0` and any array of the grid's shape are
-            fields.
+        guess: The unknowns and their starting values: any of the equation's numbers and media,
+            `u0`, `v0`, `damping` and the function's keywords. `u0`, `v0` and any array of the
+            grid's shape are fields.
         dt: The time step. It need not divide the observed times.
         bounds: `{name: (lower, upper)}`, with `None` for an open side. `eps` always stays positive.
         method: `"lm"` (Levenberg–Marquardt), `"lbfgs"` or an optax optimiser. `"auto"` takes the
@@ -157,7 +157,7 @@ class Setup:
         if is_traced(problem, dict(guess), dt):
             raise TypeError("fit cannot run inside a JAX transformation.")
         dt = positive_number("dt", dt)
-        family = family_of(problem, "guess", guess, TRACEABLE)
+        family = family_of(problem, "guess", guess, FIELDS)
 
         values = _starting_values(problem, family, guess, np.iscomplexobj(data.u))
         self.grid = family(**values).grid

@@ -269,7 +269,7 @@ def refined(problem: Problem, t_final: float) -> Problem:
     if coarse.slabs is not None and not coarse.walls[coarse.slabs.axis].wraps:
         # Between walls the finer grid has an odd number of nodes, which devices cannot share.
         coarse = coarse.replace(devices=None)
-        problem = Problem(problem.equation, coarse, **problem._given)
+        problem = Problem(grid=coarse, **problem._given)
     cells = [2 * n for n in coarse.cells]
     fine = coarse.replace(cells=cells)
     u0, v0 = (resample(coarse, jnp.asarray(f), fine) for f in problem.initial_fields())
@@ -277,6 +277,10 @@ def refined(problem: Problem, t_final: float) -> Problem:
     if damping is not None and damping.ndim:
         even = resample(coarse.with_even_walls(), jnp.asarray(damping), fine)
         interpolated["damping"] = jnp.maximum(even, 0)
+    for name, medium in problem.equation.media.items():
+        even = resample(coarse.with_even_walls(), jnp.asarray(medium), fine)
+        # An overshoot might leave the range in which the potential is defined.
+        interpolated[name] = jnp.maximum(even, 0) if np.min(medium) >= 0 else even
     if source is not None:
         interpolated["source"] = lambda t, *_: resample(coarse, source.at(t), fine)
     result = problem.replace(cells=cells, **interpolated)
@@ -299,4 +303,5 @@ def _samples(problem: Problem, name: str, t_final: float) -> np.ndarray:
         assert problem.sampled_source is not None
         return np.stack([problem.sampled_source.at(t) for t in np.linspace(0, t_final, 8)])
     u0, v0 = problem.initial_fields()
-    return np.asarray({"u0": u0, "v0": v0, "damping": problem.damping}[name])
+    fields = {"u0": u0, "v0": v0, "damping": problem.damping, **problem.equation.media}
+    return np.asarray(fields[name])

@@ -8,6 +8,10 @@ import numpy as np
 
 BOOL = np.dtype(bool)
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+FROM_C_LIBRARY = (
+    *("log", "log1p", "exp", "exp2", "expm1", "pow", "cbrt", "erf", "erfc", "atan2"),
+    *(f"{arc}{name}{h}" for arc in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")),
+)
 REDUCTIONS = ("reduce_max", "reduce_sum")
 
 _FOLDS: dict[str, Callable[..., Any]] = {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from logkg_jax.fused.graph import COMPARISONS, Node
+from logkg_jax.fused.graph import COMPARISONS, FROM_C_LIBRARY, Node
 from logkg_jax.fused.llvm import TYPES, Function, Value
 
 _FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem"}
@@ -69,9 +69,26 @@ def operate(f: Function, node: Node, args: Sequence[Value], lanes: int | None = 
             return compare("fcmp uno", a, a, lanes).where(a, chosen) if is_float else chosen
     if op in COMPARISONS:
         return compare(_predicate(op, node.args[0].dtype), a, b, lanes)
+    if op in FROM_C_LIBRARY:
+        return _from_c_library(f, op, node.dtype, args, lanes)
     if instruction := (_FLOAT if is_float else _INTEGER).get(op):
         return f.emit(kind, f"{instruction} {a}, {b.name}")
     return f.call(kind, f"llvm.{_INTRINSICS.get(op, op)}.{suffix(node.dtype, lanes)}", *args)
+
+
+def _from_c_library(
+    f: Function, op: str, dtype: np.dtype, args: Sequence[Value], lanes: int | None
+) -> Value:
+    real, name = type_of(dtype, None), op + ("f" if dtype == np.float32 else "")
+    if lanes is None:
+        return f.call(real, name, *args)
+    result = Value(f, type_of(dtype, lanes), "poison")
+    for lane in range(lanes):
+        number = f.call(
+            real, name, *(f.emit(real, f"extractelement {x}, i32 {lane}") for x in args)
+        )
+        result = f.emit(result.type, f"insertelement {result}, {number}, i32 {lane}")
+    return result
 
 
 def _uniform(number: Value, lanes: int | None) -> Value:

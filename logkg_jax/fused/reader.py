@@ -8,11 +8,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from logkg_jax.fused.complex import Complex, Value, apply_complex, converted, parts_of
-from logkg_jax.fused.graph import BOOL, COMPARISONS, Body, Node, UnsupportedError
+from logkg_jax.fused.functions import FUNCTIONS, program_of
+from logkg_jax.fused.graph import BOOL, COMPARISONS, FROM_C_LIBRARY, Body, Node, UnsupportedError
 
 _POINTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "and", "or", "xor", "not"),
-    *("sqrt", "floor", "ceil", "log", "exp", "sin", "cos", "pow", *COMPARISONS),
+    *("sqrt", "floor", "ceil", *FROM_C_LIBRARY, *COMPARISONS),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
 }
 # Their first operands are their results.
@@ -24,20 +25,25 @@ _INDEX = np.dtype(np.int32)
 
 def read_program(program: Any, shape: tuple[int, ...]) -> tuple[Body, list[Value], list[Value]]:
     """The graph of a closed jaxpr whose fields have this shape, with its inputs and its outputs."""
-    reader = _Reader(Body(), shape)
+    reader = _Reader(Body(), shape, set())
     inputs = [reader.parameter(x.aval) for x in program.jaxpr.invars]
     outputs = reader.call(program, inputs)
     return reader.body, inputs, [*map(reader.shaped, outputs, program.out_avals)]
 
 
 class _Reader:
-    def __init__(self, body: Body, shape: tuple[int, ...]) -> None:
-        self.body, self.shape = body, shape
+    """An array of another shape than a field's is one number throughout, unless it is `opaque`."""
+
+    def __init__(self, body: Body, shape: tuple[int, ...], opaque: set[Node]) -> None:
+        self.body, self.shape, self.opaque = body, shape, opaque
 
     def parameter(self, kind: Any) -> Value:
         """An array of another shape than a field's can only be handed on."""
         is_field = kind.shape == self.shape
-        return _of_type(kind.dtype, lambda real, _: self.body.parameter(real, is_field))
+        value = _of_type(kind.dtype, lambda real, _: self.body.parameter(real, is_field))
+        if not is_field and kind.size != 1:
+            self.opaque.update(parts_of(value))
+        return value
 
     def shaped(self, value: Value, kind: Any) -> Value:
         """Inside a program a uniform field is a single number. Where it is stored, it is not."""
@@ -74,8 +80,7 @@ class _Reader:
         if op == "optimization_barrier":
             return args
         kinds: list[Any] = [x.aval for x in (*step.invars, *step.outvars)]
-        is_spread = all(x.shape == self.shape or x.size == 1 for x in kinds)
-        if not is_spread or any(isinstance(x, np.ndarray) for x in args):
+        if not all(self._is_plain(x, kinds[-1].shape) for x in args):
             raise UnsupportedError(f"{op} of an array that is no field of the run")
         if op in _IDENTITIES or (op.startswith("reduce_") and kinds[0].size == 1):
             return args[: len(step.outvars)]
@@ -91,6 +96,11 @@ class _Reader:
             case "total":
                 return [body.reduce("reduce_sum", args[0])]
         return [self._pointwise(op, args, kinds[-1].dtype, settings)]
+
+    def _is_plain(self, x: Any, result_shape: tuple[int, ...]) -> bool:
+        if isinstance(x, np.ndarray) or (node := parts_of(x)[0]) in self.opaque:
+            return False
+        return not node.is_field or result_shape in (self.shape, ())
 
     def _pointwise(self, op: str, args: list[Any], dtype: np.dtype, settings: Any) -> Value:
         body, x = self.body, args[0]
@@ -108,7 +118,12 @@ class _Reader:
                 return self._power(x, settings.get("y", 2), dtype)
         if any(isinstance(each, Complex) for each in args):
             return apply_complex(body, op, *args)
+        # A single number is worth no vector code.
+        if op in FUNCTIONS and (x.is_field or op not in FROM_C_LIBRARY):
+            return self.call(program_of(op, dtype), args)[0]
         match op:
+            case "clamp":
+                return body.apply("min", body.apply("max", args[1], x), args[2])
             case "bitcast_convert_type":
                 return body.apply("bitcast", x, dtype=dtype)
             case "is_finite":
@@ -128,7 +143,8 @@ class _Reader:
     def _power(self, x: Value, exponent: int, dtype: np.dtype) -> Value:
         one = converted(self.body, self.body.constant(1, _INDEX), dtype)
         if exponent < 0:
-            return self._pointwise("div", [one, self._power(x, -exponent, dtype)], dtype, {})
+            # All the negative powers of a number then share one division.
+            return self._power(self._pointwise("div", [one, x], dtype, {}), -exponent, dtype)
         if exponent < 2:
             return x if exponent else one
         halves = [self._power(x, n, dtype) for n in (exponent // 2, exponent - exponent // 2)]
@@ -196,13 +212,20 @@ class _Reader:
         self, once: Callable[["_Reader", list[Any]], list[Value]], start: list[Value], kinds: list
     ) -> list[Value]:
         """`start` and the results of `once` begin with whether to go on."""
-        inner, kinds = _Reader(Body(), self.shape), [np.True_, *kinds]
+        inner, kinds = _Reader(Body(), self.shape, self.opaque), [np.True_, *kinds]
         carry = [*map(inner.parameter, kinds)]
         results = map(inner.shaped, once(inner, carry[1:]), kinds)
         inner.body.results = [part for x in results for part in parts_of(x)]
         first = [part for x in map(self.shaped, start, kinds) for part in parts_of(x)]
         ends = iter(self.body.loop(inner.body, first))
-        return [_each_part(lambda _: next(ends), x) for x in carry][1:]
+
+        def end_of(node: Node) -> Node:
+            end = next(ends)
+            if node in self.opaque:
+                self.opaque.add(end)
+            return end
+
+        return [_each_part(end_of, x) for x in carry][1:]
 
 
 def _check_type(dtype: np.dtype) -> None:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from logkg_jax.base.arguments import check_type, choice, must_be
-from logkg_jax.model.problem import TRACEABLE, Problem
+from logkg_jax.model.problem import CONSTANTS, FIELDS, PARTS, Problem
 
 Family = Callable[..., Problem]
 CLOCK_NAMES = ("t_final", "dt", "steps")
-# What a sweep can vary, beside the keywords of a user's function.
-SWEEPABLE = (*TRACEABLE, "cells", "source", *CLOCK_NAMES)
+# What a sweep can vary, beside the equation's parameters and the keywords of a user's function.
+SWEEPABLE = (*FIELDS, *PARTS, *CLOCK_NAMES)
 
 
 def family_of(
@@ -18,20 +18,29 @@ def family_of(
 ) -> Family:
     """The function from the values of `names`, which came in `argument`, to a problem.
 
-    A name is a keyword of the user's function, or else one of the `known` ones: those are
-    replaced in the function's result, or left for the clock.
+    A name is a keyword of the user's function, or else one of the equation's parameters or of the
+    `known` names: those are replaced in the function's result, or left for the clock.
     """
     if not isinstance(problem, Problem) and not callable(problem):
         raise TypeError(must_be("problem", "a Problem, or a function that returns one", problem))
     own = [name for name in names if takes(problem, name)]
-    for name in names:
-        if name not in own:
-            choice(f"each name in {argument}", name, {**dict.fromkeys(known), **_keywords(problem)})
+
+    def check_names(parameters: Collection[str]) -> None:
+        options = {**dict.fromkeys([*parameters, *known]), **_keywords(problem)}
+        for name in names:
+            if name not in own:
+                choice(f"each name in {argument}", name, options)
+
     replaced = [name for name in names if name not in own and name not in CLOCK_NAMES]
-    if callable(problem):
+    if not callable(problem):
+        if "equation" not in names:
+            check_names(problem.equation.parameters)
+    else:
         try:
             inspect.signature(problem).bind(**dict.fromkeys(own))
         except TypeError as error:
+            # A misspelt keyword is the likelier cause.
+            check_names(CONSTANTS)
             raise ValueError(
                 f"{argument} must suit the problem function, but is {error}."
             ) from None
@@ -39,6 +48,7 @@ def family_of(
     def build(**values: Any) -> Problem:
         base = problem(**{name: values[name] for name in own}) if callable(problem) else problem
         check_type("the problem function's result", base, Problem, "a Problem")
+        check_names(getattr(values.get("equation"), "parameters", base.equation.parameters))
         return base.replace(**{name: values[name] for name in replaced}) if replaced else base
 
     return build

@@ -44,8 +44,8 @@ def mean_log_up_to(rho: Array, eps: Array) -> Array:
 @jax.jit
 def _mean_log(a: Array, b: Array) -> Array:
     near, s, g, denominator = _spread(a, b)
-    numerator = jnp.minimum(a, b) * jnp.where(near, 2 * (1 + s * g), _log_ratio(a, b))
-    leading = _log_ratio(jnp.maximum(a, b), jnp.ones_like(a)) - 1
+    numerator = jnp.minimum(a, b) * jnp.where(near, 2 * (1 + s * g), log_ratio(a, b))
+    leading = log_ratio(jnp.maximum(a, b), jnp.ones_like(a)) - 1
     # XLA stores a quotient, but recomputes sums and products in each of their users. So the
     # division comes last.
     value = (leading * denominator + numerator) / denominator
@@ -55,7 +55,7 @@ def _mean_log(a: Array, b: Array) -> Array:
 def log(z: Array, eps: Array) -> Array:
     """ln(ε² + |z|²) = L(z, z)."""
     argument = _argument(z, eps)
-    return _log_ratio(argument, jnp.ones_like(argument))
+    return log_ratio(argument, jnp.ones_like(argument))
 
 
 def _argument(z: Array, eps: Array) -> Array:
@@ -67,7 +67,7 @@ def _mean_log_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
 
     Each quotient is used once, so XLA need not store it. A level that is held fixed costs nothing.
     """
-    (near, s, g, denominator), logarithm = _spread(a, b), _log_ratio(a, b)
+    (near, s, g, denominator), logarithm = _spread(a, b), log_ratio(a, b)
     by_a = jnp.where(near, 1 - (1 - s) * g, 1 - _quotient(b * logarithm, denominator))
     by_b = jnp.where(near, 1 + (1 + s) * g, _quotient(a * logarithm, denominator) - 1)
     return push(lambda a, b: by_a * a + by_b * b) * reciprocal(denominator)
@@ -80,7 +80,7 @@ def _spread(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
     return near, s, s * _atanh_tail(s**2), jnp.where(near, a + b, a - b)
 
 
-def _log_ratio(a: Array, b: Array) -> Array:
+def log_ratio(a: Array, b: Array) -> Array:
     """ln(a/b) of positive normal numbers, to a few ulp even near a = b or where a/b overflows.
 
     On a CPU, XLA's float64 `log` is a scalar library call. This is plain vector arithmetic:
@@ -114,17 +114,17 @@ def _log_ratio_tangent(push: Push, value: Array, a: Array, b: Array) -> Array:
 @jax.jit
 def _atanh_tail(square: Array) -> Array:
     """(atanh s − s)/s³ = 1/3 + s²/5 + s⁴/7 + …, as a function of s²."""
-    return 1 / 3 + square * _polynomial(_tail_coefficients(ulp(square.dtype)), square)
+    return 1 / 3 + square * polynomial(_tail_coefficients(ulp(square.dtype)), square)
 
 
-def _polynomial(coefficients: list[Any], x: Array) -> Array:
+def polynomial(coefficients: list[Any], x: Array) -> Array:
     """Lowest first. In Estrin's scheme, unlike Horner's, few products wait for one another."""
     if len(coefficients) == 1:
         return coefficients[0]
     pairs = [
         low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
     ]
-    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+    return polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from logkg_jax.base.arrays import Numeric, Tree, is_key, to_scalar
 from logkg_jax.base.labels import dimensions_of
 from logkg_jax.base.precision import cast
 from logkg_jax.base.results import brief
-from logkg_jax.base.weights import for_jit
+from logkg_jax.base.weights import for_jit, with_arrays
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.space.grid import Grid
 
@@ -38,7 +38,7 @@ def as_parameter(name: str, value: Any) -> Any:
     """`value` in a form that JAX takes. A function or a labelled array waits for its grid."""
     if is_pytree(value):
         try:
-            return for_jit(value)
+            return with_arrays(for_jit(value))
         except TypeError as error:
             raise TypeError(f"{must_be(name, 'a pytree of numbers', value)} {error}") from None
     if callable(value) or dimensions_of(value) or is_key(value):

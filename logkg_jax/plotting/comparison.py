@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 
 from logkg_jax.base.arguments import must_be
-from logkg_jax.model.logkg import LogKG
-from logkg_jax.model.problem import CONSTANTS, Problem
+from logkg_jax.model.equation import Equation
+from logkg_jax.model.parameters import is_medium, is_pytree
+from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.axes import (
     escape,
     format_number,
@@ -178,8 +179,9 @@ def series(runs: Runs, *, part: Any = None) -> FigureSpec:
 
 def _differences(results: Sequence[Any]) -> list[str]:
     settings = list(map(_settings, results))
-    names = [name for name in settings[0] if len({each[name] for each in settings}) > 1]
-    texts = [join_labels(*(each[name] for name in names)) for each in settings]
+    every = dict.fromkeys(name for each in settings for name in each)
+    names = [name for name in every if len({each.get(name) for each in settings}) > 1]
+    texts = [join_labels(*(each[name] for name in names if name in each)) for each in settings]
     if all(texts) and len(set(texts)) == len(texts):
         return texts
     return [join_labels(f"run {i}", text) for i, text in enumerate(texts)]
@@ -189,8 +191,9 @@ def _settings(result: Any) -> dict[str, str]:
     def shown(name: str, value: Any) -> str:
         return f"{symbol(name)} = {format_number(float(value))}"
 
-    if isinstance(result, LogKG):
-        return {name: shown(name, getattr(result, name)) for name in CONSTANTS}
+    if isinstance(result, Equation):
+        own = result.parameters.items()
+        return {name: shown(name, x) for name, x in own if not (is_medium(x) or is_pytree(x))}
     if isinstance(result, Problem):
         grid = result.grid
         cells = "×".join(map(str, grid.cells)) + " cells"

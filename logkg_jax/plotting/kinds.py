@@ -12,7 +12,7 @@ from logkg_jax.base.arrays import is_traced
 from logkg_jax.diagnostics.orders import Convergence
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
-from logkg_jax.model.logkg import LogKG
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import comparison
 from logkg_jax.plotting.convergence import errors
@@ -63,7 +63,7 @@ def figure_spec(result: Any, kind: str | None, options: dict[str, Any]) -> Figur
 
 def require_one_concrete(result: Any) -> None:
     """Refuse a result that is traced, or that holds a batch."""
-    if isinstance(result, Solution | Problem | Series | LogKG) and is_traced(result):
+    if isinstance(result, Solution | Problem | Series | Equation) and is_traced(result):
         raise TypeError(
             "A traced result cannot be drawn. Return it from jit, vmap or grad, and draw it then."
         )
@@ -71,9 +71,10 @@ def require_one_concrete(result: Any) -> None:
     if isinstance(result, Solution):
         shape = np.shape(result.status.code)
     elif isinstance(result, Problem):
-        shape = np.shape(result.equation.lam)
-    elif isinstance(result, LogKG):
-        shape = np.shape(result.lam)
+        shape = result.grid.batch_shape or _batch_shape(result.equation, result.media)
+    elif isinstance(result, Equation):
+        # With no grid, only a number for each parameter tells a batch from a medium.
+        shape = _batch_shape(result) if result.media.keys() == result.parameters.keys() else ()
     elif isinstance(result, Series):
         shape = np.shape(result.t)[:-1]
     if shape:
@@ -81,6 +82,11 @@ def require_one_concrete(result: Any) -> None:
             f"A picture shows one {type(result).__name__}, but this is a batch of shape {shape}. "
             "Pick a member, as in jax.tree.map(lambda x: x[0], batch)."
         )
+
+
+def _batch_shape(equation: Equation, media: Collection[str] = ()) -> tuple[int, ...]:
+    shapes = [np.shape(x) for name, x in equation.media.items() if name not in media]
+    return max(shapes, key=len, default=())
 
 
 def check_keywords(
@@ -97,7 +103,7 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
     """The default picture, and all that have a name."""
     if isinstance(result, Solution | Problem):
         return _field_kinds(result, options)
-    if isinstance(result, LogKG):
+    if isinstance(result, Equation):
         return potential, {"potential": potential}
     if isinstance(result, Series):
         return series, {"records": series}
@@ -116,7 +122,7 @@ def _compared(results: Any, labels: Any) -> comparison.Runs:
     """Results that one picture can compare, by their labels."""
     if isinstance(results, dict):
         results, labels = list(results.values()), list(results) if labels is None else labels
-    types = (Solution, Problem, Series, LogKG)
+    types = (Solution, Problem, Series, Equation)
     if not results or not any(all(isinstance(x, each) for x in results) for each in types):
         raise TypeError(
             "A list to compare must hold only solutions, only problems, only series or only "
@@ -130,7 +136,7 @@ def _compared(results: Any, labels: Any) -> comparison.Runs:
 
 
 def _comparison_kinds(example: Any) -> tuple[_Builder, dict[str, _Builder]]:
-    if isinstance(example, LogKG):
+    if isinstance(example, Equation):
         return potentials, {"potential": potentials}
     if isinstance(example, Series):
         return comparison.series, {"records": comparison.series}
@@ -170,7 +176,9 @@ def _sweep_kinds(result: Any) -> tuple[_Builder, dict[str, _Builder]]:
     from logkg_jax.plotting.sweeps import measures, statuses
 
     if not isinstance(result, xr.Dataset | xr.DataArray):
-        known = "a Solution, Problem, LogKG, Series, Observations, FitResult, Convergence or sweep"
+        known = (
+            "a Solution, Problem, equation, Series, Observations, FitResult, Convergence or sweep"
+        )
         raise TypeError(must_be("result", known, result))
     kinds: dict[str, _Builder] = {style: partial(measures, style) for style in ("lines", "map")}
     return partial(measures, None), {**kinds, "status": statuses}

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from logkg_jax.base.arguments import positive_number
-from logkg_jax.model.logkg import LogKG
+from logkg_jax.model.equation import Equation
+from logkg_jax.model.parameters import is_pytree
 from logkg_jax.plotting.axes import format_value, join_labels
 from logkg_jax.plotting.picture import FigureSpec, add_legend
 from logkg_jax.plotting.values import checked_limits
@@ -17,15 +18,21 @@ from logkg_jax.plotting.values import checked_limits
 _SIZES = np.geomspace(1e-12, 1e12, 2401)
 
 
-def potential(equation: LogKG, *, amplitude: Any = None, limits: Any = None) -> FigureSpec:
+def potential(equation: Equation, *, amplitude: Any = None, limits: Any = None) -> FigureSpec:
     """V(u²) against a real u."""
     return potentials({"": equation}, amplitude=amplitude, limits=limits)
 
 
 def potentials(
-    equations: Mapping[str, LogKG], *, amplitude: Any = None, limits: Any = None
+    equations: Mapping[str, Equation], *, amplitude: Any = None, limits: Any = None
 ) -> FigureSpec:
     """A curve for each label, from −`amplitude` to `amplitude`."""
+    for each in equations.values():
+        if media := [*each.media]:
+            raise ValueError(
+                f"A potential is drawn at one place, but {media[0]} varies in space. Give it a "
+                f"number, as in equation.replace({media[0]}=1.0)."
+            )
     if amplitude is None:
         amplitude = 2 * max([u for each in equations.values() for u in _turns(each)], default=1)
     u = float(positive_number("amplitude", amplitude)) * np.linspace(-1, 1, 801)
@@ -39,7 +46,8 @@ def potentials(
         if ends is not None:
             ax.set_ylim(ends)
         if "" in equations:
-            numbers = (format_value(n, getattr(equations[""], n)) for n in ("lam", "eps", "m2"))
+            own = equations[""].parameters.items()
+            numbers = (format_value(name, x) for name, x in own if not is_pytree(x))
             ax.set_title(join_labels(*numbers), fontsize="medium")
         else:
             add_legend(ax, lines)
@@ -47,7 +55,7 @@ def potentials(
     return FigureSpec([[draw]])
 
 
-def _turns(equation: LogKG) -> np.ndarray:
+def _turns(equation: Equation) -> np.ndarray:
     """The sizes of field at which the potential has a well or a hill."""
     signs = np.sign(np.asarray(equation.slope(jnp.asarray(_SIZES))))
     return _SIZES[1:][(signs[:-1] != 0) & (signs[1:] != signs[:-1]) & np.isfinite(signs[1:])]

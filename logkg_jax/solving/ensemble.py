@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +19,15 @@ from logkg_jax.base.labels import Labelled, dimensions_of
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import run_dtype
 from logkg_jax.model.family import CLOCK_NAMES, Family, family_of
-from logkg_jax.model.problem import TRACEABLE, Problem
+from logkg_jax.model.parameters import as_parameter, is_pytree
+from logkg_jax.model.problem import FIELDS, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.solving.solve import solve
 from logkg_jax.space.grid import as_plain_fields, in_spatial_order
 from logkg_jax.stepping.clock import tolerance
 from logkg_jax.stepping.solution import Solution
 
-_NAMES = [*TRACEABLE, "dt", "t_final"]
+_NAMES = [*FIELDS, "dt", "t_final"]
 
 
 @entry_point
@@ -42,9 +44,10 @@ def solve_batch(
     Args:
         problem: A problem, or a function `**values -> Problem` that JAX can trace.
         scheme: How to step it.
-        over: For each name, an array with one leading entry per member. The names are `lam`, `eps`,
-            `m2`, `u0`, `v0`, `damping`, the function's keywords, `dt` and `t_final`. Members whose
-            steps differ in number are saved as with `max_steps`.
+        over: For each name, an array with one leading entry per member. The names are the
+            equation's parameters, `u0`, `v0`, `damping`, the function's keywords, `dt` and
+            `t_final`. A parameter that is a pytree has the members first in each of its arrays.
+            Members whose steps differ in number are saved as with `max_steps`.
         devices: The devices that share the members. The default is all of them.
         **options: As for `solve`, such as `t_final` and `engine`.
 
@@ -64,7 +67,7 @@ def solve_batch(
     if repeated := over.keys() & options.keys():
         raise ValueError(f"{min(repeated)} must be given once, but is both in over and a keyword.")
     arrays = {name: _members(problem, name, value) for name, value in over.items()}
-    counts = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
+    counts = {name: _count(value) for name, value in arrays.items()}
     count = max(counts.values())
     if count == 0 or min(counts.values()) < count:
         raise ValueError(must_be("over", "arrays of one length, at least 1", counts))
@@ -87,15 +90,14 @@ def solve_batch(
     mesh = device_mesh(devices)
     # Copies of the last member fill the last device.
     rows = np.minimum(np.arange(count + -count % mesh.size), count - 1)
-    filled = {name: jnp.asarray(array[rows]) for name, array in arrays.items()}
+    filled = jax.tree.map(lambda array: jnp.asarray(array[rows]), arrays)
     batch = _each(member, filled, mesh)
     return batch if len(rows) == count else jax.tree.map(lambda x: x[:count], batch)
 
 
 def _closed(family: Family, arrays: dict[str, Any]) -> Family:
     """`family`, with what it closes over brought into the current mesh."""
-    one = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in arrays.items()}
-    closure = Closure(lambda values: family(**values), one)
+    closure = Closure(lambda values: family(**values), _one_member(arrays))
     return lambda **values: closure(values)
 
 
@@ -103,7 +105,23 @@ def _members(problem: Any, name: str, value: Any) -> Any:
     """The members' values as floats, unless they are JAX's random keys, typed or raw."""
     if is_key(value) or (getattr(value, "dtype", None) == np.uint32 and value.ndim == 2):
         return value
+    if isinstance(value, eqx.Module) or is_pytree(_parameters(problem).get(name)):
+        return as_parameter(f"over[{name!r}]", value)
     return numbers(f"over[{name!r}]", _in_order(problem, name, value), gaps=True)
+
+
+def _parameters(problem: Any) -> dict[str, Any]:
+    return problem.equation.parameters if isinstance(problem, Problem) else {}
+
+
+def _count(value: Any) -> int:
+    """The number of members, or 0 if the arrays do not agree on one."""
+    counts = {len(x) if x.ndim else 0 for x in jax.tree.leaves(value)}
+    return counts.pop() if len(counts) == 1 else 0
+
+
+def _one_member(values: dict[str, Any]) -> dict[str, Any]:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), values)
 
 
 def _with_max_steps(options: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
@@ -126,7 +144,7 @@ def _in_order(problem: Any, name: str, value: Any) -> Any:
     label = f"over[{name!r}]"
     if (
         isinstance(problem, Problem)
-        and name in ("u0", "v0", "damping")
+        and name in (*FIELDS, *_parameters(problem))
         and len(dimensions_of(value)) > 1
     ):
         return as_plain_fields(label, value, problem.grid)
@@ -139,8 +157,8 @@ def _each(member: Callable[..., Solution], values: dict[str, Any], mesh: Mesh) -
         return run(values, None)
     # `jit` of a fresh function compiles anew. A closure does not, which spares a concrete batch.
     if not is_traced(values):
-        one = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in values.items()}
-        if not is_traced(fixed := Closure(member, one, None)):
+        fixed = Closure(member, _one_member(values), None)
+        if not is_traced(fixed):
             return _each_of_fixed(fixed, values, mesh)
     return jax.jit(run)(values, None)
 

@@ -1,12 +1,18 @@
 """Which engine takes a run's steps. The rule never looks at a clock, or at the run's length."""
 
+import functools
 import math
 import os
 from types import ModuleType
+from typing import Any
 
 import jax
 
 from logkg_jax.base.arguments import choice
+from logkg_jax.base.arrays import Field
+from logkg_jax.fused.graph import UnsupportedError
+from logkg_jax.fused.reader import read_program
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes import SCHEMES
@@ -54,8 +60,8 @@ def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
         return f"it runs on a CPU, and JAX's default device is a {platform.upper()}"
     if os.name != "posix":
         return "it needs Linux or macOS"
-    if type(grid) is not Grid or type(problem.equation) is not LogKG:
-        return "the grid or the equation is of a class of your own"
+    if type(grid) is not Grid:
+        return f"it takes only a Grid, and no {type(grid).__name__}"
     if grid.stencil is None:
         return "the Laplacian is spectral"
     if grid.slabs is not None:
@@ -65,4 +71,26 @@ def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
         return "it takes only the package's own schemes"
     if any(each.always_needs_fft(scheme.coupling(1.0)) for each in newtons(scheme)):
         return "each step takes FFTs, for Newton's settings or since dt is many times the spacing"
+    return None if type(problem.equation) is LogKG else _why_unreadable(problem)
+
+
+def _why_unreadable(problem: Problem) -> str | None:
+    leaves, structure = jax.tree.flatten((problem.equation, problem.initial_fields()[0]))
+    kinds = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves))
+    return _try_reading(structure, *kinds)
+
+
+@functools.lru_cache(64)
+def _try_reading(structure: Any, *leaves: jax.ShapeDtypeStruct) -> str | None:
+    """Read all that a step may ask of an equation, as the kernels' compiler would."""
+
+    def uses(equation: Equation, u: Field) -> Any:
+        slopes = equation.slope(u), jax.jvp(lambda z: equation.mean_slope(z, u), (u,), (u,))
+        return slopes, equation.potential_terms(u), equation.curvature(u.real)
+
+    equation, u = jax.tree.unflatten(structure, leaves)
+    try:
+        read_program(jax.make_jaxpr(uses)(equation, u), u.shape)
+    except UnsupportedError as error:
+        return f"the potential is no formula of single numbers and media, and uses {error}"
     return None

@@ -97,6 +97,8 @@ def _text(value: Any, place: int) -> str:
     if getattr(value, "size", 0) > _MAX_PRINTED:
         return f"array {place}"
     text = getattr(value, "__name__", str(value))
+    if "\n" in text or "<lambda>" in text[1:]:
+        return f"{type(value).__name__} {place}"
     return f"lambda {place}" if text == "<lambda>" else text
 
 

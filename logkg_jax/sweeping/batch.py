@@ -19,6 +19,7 @@ from jaxtyping import Array
 from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.compiling import tuned_jit
 from logkg_jax.base.devices import shard, sharded_vmap, sharding_of
+from logkg_jax.model.parameters import is_inexact
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Cause, State
@@ -200,7 +201,7 @@ class BatchRunner:
         batch = stepped = self._batch(_filled(members, self.bucket.size))
         if self.change:
             stepped = eqx.tree_at(
-                lambda each: (each.problem.equation.lam, each.problem.equation.m2),
+                lambda each: [*filter(is_inexact, jax.tree.leaves(each.problem.equation))],
                 batch,
                 replace_fn=lambda value: value * (1 + self.change),
             )

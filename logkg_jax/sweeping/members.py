@@ -13,7 +13,7 @@ from logkg_jax.base.arrays import Tree, is_key, size_in_bytes
 from logkg_jax.base.devices import shard
 from logkg_jax.base.errors import warn
 from logkg_jax.model.family import CLOCK_NAMES, SWEEPABLE, Family, family_of, takes
-from logkg_jax.model.problem import CONSTANTS, Problem
+from logkg_jax.model.problem import Problem
 from logkg_jax.model.source import Source
 from logkg_jax.schemes.fixed_counts import common_form
 from logkg_jax.schemes.scheme import Scheme
@@ -57,8 +57,9 @@ class Members:
         self._traced: list[TracedFamily] = []
         self._kept: dict[int, list[Any]] = {}
         names = [name for name in axes.names if name not in CLOCK_NAMES or takes(problem, name)]
-        if isinstance(problem, Problem) and set(names) <= {*CONSTANTS, "cells"}:
-            self._read_constants(problem)
+        constants = [name for name in names if name != "cells"]
+        if isinstance(problem, Problem) and all(_is_constant(problem, axes, x) for x in constants):
+            self._read_constants(problem, constants)
         elif may_trace and (traced := trace_family(self._family, axes, names)):
             self._adopt(traced)
         else:
@@ -102,7 +103,7 @@ class Members:
         (built,) = np.nonzero(self.structure != UNBUILT)
         for member in built[evenly_spread(len(built), MEMBERS_TO_CHECK)].tolist():
             problem, clock = self.one(member), self.clocks[member]
-            if all(np.isfinite(x).all() for x in jax.tree.leaves(problem.equation)):
+            if all(np.isfinite(x).all() for x in jax.tree.leaves(problem.equation.parameters)):
                 with contextlib.suppress(ValueError):
                     scheme.check_start(problem, clock.dt, dtype, strict=False)
                     check_round_off(problem, scheme, clock, dtype, strict=False)
@@ -118,12 +119,12 @@ class Members:
             )
         names = list(self._constants)
         return eqx.tree_at(
-            lambda problem: [getattr(problem.equation, name) for name in names],
+            lambda problem: [problem.equation.parameters[name] for name in names],
             repeated(example, len(members)),
             [self._constants[name][members] for name in names],
         )
 
-    def _read_constants(self, problem: Problem) -> None:
+    def _read_constants(self, problem: Problem, names: list[str]) -> None:
         """Members that differ only in the equation's numbers need no problem of their own."""
         meshes, which = self.axes.distinct(["cells"])
         problems = [problem.replace(**mesh) if mesh else problem for mesh in meshes]
@@ -131,11 +132,9 @@ class Members:
             which
         ]
         self._constants = {}
-        for name in set(CONSTANTS) & set(self.axes.names):
+        for name in names:
             values, index = self.axes.column(name)
             column = numbers(f"over[{name!r}]", values, real=True, gaps=True)
-            if column.ndim != 1:
-                raise ValueError(f"over[{name!r}] must be a list of single numbers.")
             self._constants[name] = np.asarray(column)[index]
 
     def _adopt(self, traced: list[TracedFamily]) -> None:
@@ -180,6 +179,13 @@ class Members:
         boxes = np.array([problem.grid.bounds, self.examples[index].grid.bounds])
         self.have_one_box[index] &= bool((boxes[0] == boxes[1]).all())
         return index
+
+
+def _is_constant(problem: Problem, axes: Axes, name: str) -> bool:
+    """Whether `name` is a parameter that is one number, in the problem and in every member."""
+    own = problem.equation.parameters.get(name)
+    is_number = eqx.is_array(own) and name not in problem.media
+    return is_number and all(isinstance(x, int | float | complex) for x in axes.column(name)[0])
 
 
 def _with_own_arrays(problem: Problem) -> Problem:

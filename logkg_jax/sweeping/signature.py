@@ -22,7 +22,9 @@ from logkg_jax.base.weights import without_constants
 from logkg_jax.files.grids import grid_settings
 from logkg_jax.files.problems import scheme_settings
 from logkg_jax.files.solutions import schedule_settings
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import parts_of
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import CONSTANTS, Problem
 from logkg_jax.schemes.cnfd import CNFD
 from logkg_jax.schemes.scheme import Scheme
@@ -120,7 +122,7 @@ def _plain_parts(members: Members, measures: Measures) -> dict[str, Any]:
             schedule_settings(spec.saveat),
         ],
         "problem": [
-            [float(getattr(example.equation, name)) for name in CONSTANTS],
+            _equation_settings(example.equation),
             grid_settings(example.grid),
             example.source is not None,
         ],
@@ -131,6 +133,12 @@ def _plain_parts(members: Members, measures: Measures) -> dict[str, Any]:
             for name, each in measures.outcome_shapes.measures.items()
         },
     }
+
+
+def _equation_settings(equation: Equation) -> Any:
+    if equation.is_logarithm:
+        return [float(equation.parameters[name]) for name in CONSTANTS]
+    return {name: _plain_value(value) for name, value in equation.parameters.items()}
 
 
 def _plain_value(value: Any) -> Any:
@@ -161,16 +169,20 @@ def _program_parts(members: Members, measures: Measures) -> dict[str, Iterable[A
         "scheme": [type(scheme).__name__, *(np.asarray(x)[None] for x in jax.tree.leaves(scheme))],
         "problem": _problems(members),
         "source": [f.closure for each in members.examples if (f := each.sampled_source)],
-        # The code of a user's own class shows only in what it does.
+        # A user's code shows only in what it does.
         "equation or scheme": (
             Closure(step, example, scheme, 1.0)
             for example in members.examples
-            if has_users_class(example, scheme)
+            if has_users_class(example, scheme) or _has_function(example)
         ),
         "record": [each.fn for spec in measures.specs for each in spec.record.values()],
         "stop_when": [spec.stop_when for spec in measures.specs],
         "measure": [each.outcome.measure for each in measures.schedules.values()],
     }
+
+
+def _has_function(problem: Problem) -> bool:
+    return type(problem.equation) is not LogKG or problem.expansion is not None
 
 
 def _span(values: np.ndarray) -> str:

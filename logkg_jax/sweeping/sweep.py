@@ -68,9 +68,9 @@ def sweep(
         problem: A problem, or a function `**values -> Problem`, which gets plain Python values.
             For many members it is traced instead, if that works and gives the same problems.
         scheme: How to step it.
-        over: A list of values for any of `lam`, `eps`, `m2`, `cells`, `u0`, `v0`, `damping`,
-            `source`, `dt`, `t_final`, `steps` and the function's keywords. A tuple of names takes
-            a list of tuples, and moves its values together.
+        over: A list of values for any of the equation's parameters, `cells`, `u0`, `v0`, `damping`,
+            `source`, `expansion`, `equation`, `dt`, `t_final`, `steps` and the function's keywords.
+            A tuple of names takes a list of tuples, and moves its values together.
         measure: A function of a member's `Solution` that JAX can trace. It returns a dict of
             numbers or arrays, whose shapes are the same for all members. A lone array is named
             `"measure"`. With none, the frames and records are kept whole. Frames that share no
