@@ -53,6 +53,7 @@ _PROBLEM = [
     Flag("--lam", "equation.lam", "X", "lambda"),
     Flag("--eps", "equation.eps", "X", "epsilon"),
     Flag("--m2", "equation.m2", "X", "the squared mass (default 1)"),
+    Flag("--potential", "equation.potential", "FORMULA", "V(rho), alone or beside the logarithm"),
     Flag("--damping", "equation.damping", "FORMULA", "gamma(x), the factor of u_t"),
     Flag("--source", "equation.source", "FORMULA", "f(t, x), the right-hand side"),
     Flag("--bounds", "grid.bounds", "A,B", "the box; in 2D, for example, [-8,8],[-4,4]"),

@@ -10,10 +10,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from logkg_jax.base.labels import AXES
 from logkg_jax.exact import STATES
 from logkg_jax.files.document import Document
+from logkg_jax.files.equations import equation_labels, get_equation, put_equation
 from logkg_jax.files.grids import add_coordinates, axes_of, get_grid, put_grid
+from logkg_jax.files.trees import get_field, put_field
 from logkg_jax.model.initial import InitialData, InitialState, Superposition, parts_of
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
@@ -21,8 +22,6 @@ from logkg_jax.model.source import Source
 from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
-
-_EQUATION = ("lam", "eps", "m2")
 
 
 def problem_document(problem: Problem) -> Document:
@@ -38,22 +37,22 @@ def problem_document(problem: Problem) -> Document:
 def add_axes(document: Document, problem: Problem) -> None:
     """The nodes' coordinates, and the equation's numbers as labels."""
     add_coordinates(document, problem.grid)
-    document.labels |= {name: float(getattr(problem.equation, name)) for name in _EQUATION}
+    document.labels |= equation_labels(problem.equation)
 
 
 def put_problem(document: Document, problem: Problem) -> None:
     """Add `problem`, if it can be built again."""
     grid, source, initial = problem.grid, problem.sampled_source, problem.initial
-    if type(problem.equation) is not LogKG:
-        raise TypeError(f"A file cannot hold your own equation, {type(problem.equation).__name__}.")
-    if not all(type(part) in (InitialData, *STATES.values()) for part in parts_of(initial)):
+    # A closed form would not know the equation that is loaded in place of a subclass.
+    kept = (InitialData, *STATES.values()) if type(problem.equation) is LogKG else (InitialData,)
+    if not all(type(part) in kept for part in parts_of(initial)):
         initial = initial.sample(problem.equation, grid)
     add_axes(document, problem)
     document.settings["problem"] = {
-        "equation": {name: float(getattr(problem.equation, name)) for name in _EQUATION},
+        "equation": put_equation(document, problem.equation, grid),
         "grid": put_grid(document, grid),
-        "initial": _put_state(document, initial),
-        "damping": _put_field(document, "damping", problem.damping),
+        "initial": _put_state(document, initial, axes_of(grid)),
+        "damping": put_field(document, "damping", problem.damping, axes_of(grid)),
         "source": None if source is None else "complex" if source.is_complex else "real",
     }
     if problem.has_absorbing_layer:
@@ -67,10 +66,10 @@ def get_problem(document: Document) -> Problem:
     settings = document.settings["problem"]
     source = settings["source"] and Source(None, settings["source"] == "complex")
     problem = Problem(
-        LogKG(**settings["equation"]),
+        get_equation(document, settings["equation"]),
         get_grid(settings["grid"]),
         _get_state(document, settings["initial"]),
-        damping=_get_field(document, settings["damping"]),
+        damping=get_field(document, settings["damping"]),
         source=source,
     )
     return problem.with_absorbing_layer(settings.get("absorbing_layer", False))
@@ -119,15 +118,18 @@ def _fields(module: eqx.Module) -> dict[str, Any]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
-def _put_state(document: Document, state: InitialState) -> dict[str, Any]:
+def _put_state(document: Document, state: InitialState, axes: tuple[str, ...]) -> dict[str, Any]:
     if isinstance(state, Superposition):
         terms = [
-            {"weight": _put_field(document, "weight", weight), "state": _put_state(document, part)}
+            {
+                "weight": put_field(document, "weight", weight, ()),
+                "state": _put_state(document, part, axes),
+            }
             for weight, part in state.terms
         ]
         return {"type": "Sum", "terms": terms}
     if isinstance(state, InitialData):
-        fields = {key: _put_field(document, key, getattr(state, key)) for key in ("u0", "v0")}
+        fields = {key: put_field(document, key, getattr(state, key), axes) for key in ("u0", "v0")}
         return {"type": "InitialData", **fields}
     # The velocity of a state at rest is `None`.
     return {"type": type(state).__name__} | {
@@ -141,25 +143,10 @@ def _get_state(document: Document, settings: dict[str, Any]) -> InitialState:
     name = arguments.pop("type")
     if name == "Sum":
         terms = [
-            (_get_field(document, term["weight"]), _get_state(document, term["state"]))
+            (get_field(document, term["weight"]), _get_state(document, term["state"]))
             for term in arguments["terms"]
         ]
         return Superposition(tuple(terms))
     if name == "InitialData":
-        return InitialData(*(_get_field(document, arguments[key]) for key in ("u0", "v0")))
+        return InitialData(*(get_field(document, arguments[key]) for key in ("u0", "v0")))
     return STATES[name](**arguments)
-
-
-def _put_field(document: Document, name: str, value: Any) -> Any:
-    """`None` and a real number as they are, and anything else as a variable."""
-    if value is None:
-        return None
-    if np.ndim(value) or np.iscomplexobj(value):
-        return {"variable": document.add(name, value, AXES[: np.ndim(value)])}
-    return float(value)
-
-
-def _get_field(document: Document, settings: Any) -> Any:
-    if isinstance(settings, dict):
-        return document[settings["variable"]][()]
-    return None if settings is None else np.float64(settings)

@@ -12,8 +12,8 @@ from logkg_jax.base.devices import available_memory
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
 from logkg_jax.files.grids import axes_of
+from logkg_jax.files.trees import get_tree, put_tree
 from logkg_jax.schemes.state import Cause, Origin, State, Status
-from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.clock import Clock, tolerance
 from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.provenance import (
@@ -159,7 +159,7 @@ def get_energy_range(document: Document) -> EnergyRange:
 
 def get_record(settings: dict[str, Any], array: Callable[[str], Any]) -> Series:
     """A record, given how to get each variable."""
-    return Series(array(settings["t"]), _get_tree(settings["values"], array))
+    return Series(array(settings["t"]), get_tree(settings["values"], array))
 
 
 def time_axes(document: Document) -> list[str]:
@@ -209,40 +209,8 @@ def _put_record(document: Document, name: str, series: Series) -> dict[str, Any]
     """Add a record, and give its settings."""
     time = unused_name(f"record_{name}_t", document.variables)
     document.add(time, series.t, (time,), is_coordinate=True)
-
-    def add(path: tuple, leaf: Any) -> str:
-        return document.add("_".join(["record", name, *map(_key_name, path)]), leaf, (time,))
-
-    names = jax.tree.map_with_path(add, series.values)
-    return {"name": name, "t": time, "values": _tree_settings(names)}
-
-
-def _tree_settings(tree: Any) -> Any:
-    if tree is None or isinstance(tree, str):
-        return tree
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: [_tree_settings(item) for item in tree]}
-    if type(tree) is Norms:
-        return {"norms": [_tree_settings(item) for item in tree]}
-    if type(tree) is dict and all(type(key) in (str, int, float, bool) for key in tree):
-        return {"dict": [[key, _tree_settings(item)] for key, item in tree.items()]}
-    # Any other class is code, so only the names of its parts are kept.
-    children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
-    return {"dict": [[_key_name(key), _tree_settings(item)] for (key,), item in children]}
-
-
-def _get_tree(settings: Any, array: Callable[[str], Any]) -> Any:
-    if settings is None or isinstance(settings, str):
-        return settings and array(settings)
-    ((container, items),) = settings.items()
-    if container == "dict":
-        return {key: _get_tree(item, array) for key, item in items}
-    builders: dict[str, Callable[..., Any]] = {"list": list, "tuple": tuple, "norms": Norms._make}
-    return builders[container](_get_tree(item, array) for item in items)
-
-
-def _key_name(key: Any) -> str:
-    return jax.tree_util.keystr((key,), simple=True)
+    values = put_tree(document, f"record_{name}", series.values, (time,))
+    return {"name": name, "t": time, "values": values}
 
 
 def _outcome_settings(status: Status, stats: dict[str, Any]) -> dict[str, Any]:
@@ -281,7 +249,9 @@ def _put_plan(document: Document, planned: Planned) -> None:
 
 def _put_samples(document: Document, samples: Samples) -> None:
     """Add the values by which `resume` knows the run's functions again."""
-    source, records = samples
+    source, records, code = samples
+    if code:
+        document.settings["code_samples"] = put_tree(document, "samples", code)
     if source is not None or records:
         document.settings["samples"] = {
             "source": None if source is None else document.add("samples_source", source),
@@ -306,6 +276,8 @@ def _get_provenance(document: Document) -> Provenance:
     if names := document.settings.get("samples"):
         source = None if names["source"] is None else document[names["source"]]
         samples = Samples(source, {name: document[n] for name, n in names["records"].items()})
+    if code := get_tree(document.settings.get("code_samples"), document.__getitem__):
+        samples = (samples or Samples(None, {}))._replace(code=code)
     return Provenance(planned=planned, samples=samples)
 
 

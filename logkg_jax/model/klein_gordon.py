@@ -15,8 +15,9 @@ from logkg_jax.base.closure import Closure
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import has_float64
 from logkg_jax.base.weights import with_constants, with_plain_values, without_constants
-from logkg_jax.model.equation import Equation
+from logkg_jax.model.equation import Equation, terms_of
 from logkg_jax.model.formulas import Formula
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.parameters import (
     as_parameter,
     check_name,
@@ -58,7 +59,7 @@ class KleinGordon(Equation):
         self._names = tuple(parameters)
         self._values = tuple(as_parameter(*each) for each in parameters.items())
         self.is_formula = isinstance(potential, str)
-        self.name = potential if isinstance(potential, str) else _name_of(potential)
+        self.name = potential if isinstance(potential, str) else _function_name(potential)
         self._programs = _programs(potential, self.parameters)
         # Not a field, so flattening drops it.
         object.__setattr__(self, "_function", potential)
@@ -145,11 +146,28 @@ class KleinGordon(Equation):
         return without_constants(self._programs[-1 if dtype == np.float64 else 0])
 
 
+def kind_of(term: Equation) -> str:
+    """How a file keeps one term of an equation: as `"LogKG"`, a `"formula"`, or Python `"code"`."""
+    if type(term) is LogKG:
+        return "LogKG"
+    return "formula" if type(term) is KleinGordon and term.is_formula else "code"
+
+
+def name_of(term: Equation) -> str:
+    """Its formula, or the name of its function or class."""
+    return term.name if type(term) is KleinGordon else type(term).__name__
+
+
+def has_code(equation: Equation) -> bool:
+    """Whether its potential is known, as that of a Python function is not after a file."""
+    return all(each.has_code for each in terms_of(equation) if isinstance(each, KleinGordon))
+
+
 def _from_formula(text: str, parameters: dict[str, Any]) -> KleinGordon:
     return KleinGordon(text, **parameters)
 
 
-def _name_of(function: Any) -> str:
+def _function_name(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 

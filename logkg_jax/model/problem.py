@@ -22,7 +22,6 @@ from logkg_jax.model.source import Source
 from logkg_jax.space.grid import Grid
 
 CONSTANTS = ("lam", "eps", "m2")
-TRACEABLE = (*CONSTANTS, "u0", "v0", "damping")
 # What `replace` takes beside the equation's parameters: arrays that JAX can trace, and the rest.
 FIELDS = ("u0", "v0", "damping")
 PARTS = ("cells", "source", "expansion", "equation")

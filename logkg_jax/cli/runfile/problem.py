@@ -14,6 +14,7 @@ from logkg_jax import exact
 from logkg_jax.base.arguments import real_number
 from logkg_jax.base.devices import require_memory
 from logkg_jax.base.reading import NPY_SIGNATURE, FormatError, NumpyFile, parsing
+from logkg_jax.cli.runfile.equation import constants_of, equation_of
 from logkg_jax.cli.runfile.values import (
     Scope,
     Section,
@@ -24,10 +25,11 @@ from logkg_jax.cli.runfile.values import (
     text,
 )
 from logkg_jax.files.api import load
+from logkg_jax.files.grids import axes_of
 from logkg_jax.files.reading import ForeignFile
 from logkg_jax.model.damping import AbsorbingLayer
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import InitialData, InitialState
-from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.noise import Noise
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid
@@ -61,23 +63,23 @@ class ProblemFactory:
     def __call__(self, /, **values: Any) -> Problem:
         """The problem with these parameters, constants, `cells` or `FIELDS`."""
         file, scope = self._file, self.scope(values)
-        constants = Section("equation", scope.constants)
-        constants.require_for(LogKG)
-        equation = constants.build(LogKG, **constants.entries)
+        named = constants_of(file, values)
         grid = self._grid(values)
+        equation = equation_of(file, scope, named, axes_of(grid))
         size = _BYTES_PER_NODE * math.prod(grid.shape)
         require_memory(size, f"A run on {' × '.join(map(str, grid.cells))} cells", "Use fewer.")
 
+        sampled = file.child("equation").build(equation.on_grid, grid=grid)
         if "initial" not in file and {"u0", "v0"} & values.keys():
             initial: InitialState = InitialData(0.0)
         else:
-            initial = self._initial(scope, equation, grid)
+            initial = self._initial(scope, sampled, grid)
         damping = self._damping(scope, grid)
         problem = Problem(equation, grid, initial, damping=damping, source=self.source(values))
         changes = {name: values[name] for name in FIELDS if name in values}
         for name, value in changes.items():
             if isinstance(value, str | int | float):
-                changes[name] = scope.field(grid.ndim, in_time=name == "source")(name, value)
+                changes[name] = scope.field(axes_of(grid), in_time=name == "source")(name, value)
         return problem.replace(**changes) if changes else problem
 
     def scope(self, values: dict[str, Any]) -> Scope:
@@ -99,10 +101,12 @@ class ProblemFactory:
         """f as a function of t and the coordinates, or `None`."""
         if "source" not in (table := self._file.child("equation")):
             return None
-        return table.get("source", self.scope(values).field(self._grid(values).ndim, in_time=True))
+        return table.get(
+            "source", self.scope(values).field(axes_of(self._grid(values)), in_time=True)
+        )
 
     def _damping(self, scope: Scope, grid: Grid) -> Any:
-        damping = self._file.child("equation").get("damping", scope.field(grid.ndim))
+        damping = self._file.child("equation").get("damping", scope.field(axes_of(grid)))
         if "absorbing_layer" not in self._file:
             return damping
         if damping is not None:
@@ -114,7 +118,7 @@ class ProblemFactory:
         table.build(layer.sample, grid=grid)
         return layer
 
-    def _initial(self, scope: Scope, equation: LogKG, grid: Grid) -> InitialState:
+    def _initial(self, scope: Scope, equation: Equation, grid: Grid) -> InitialState:
         """The sum of the file's initial tables."""
         terms = []
         for table in self._file.children("initial"):
@@ -149,7 +153,7 @@ class ProblemFactory:
                 self._read_files[key] = _from_file(path, grid, t, field)
             return self._read_files[key]
         table.allow([*_FORMULA_KEYS, "factor"], " beside u0 and v0")
-        fields = {key: table.get(key, scope.field(grid.ndim), 0.0) for key in _FORMULA_KEYS}
+        fields = {key: table.get(key, scope.field(axes_of(grid)), 0.0) for key in _FORMULA_KEYS}
         return table.build(InitialData, **fields)
 
 

@@ -37,7 +37,7 @@ from logkg_jax.stepping.saving import SaveAt
 
 KEYS: dict[str, tuple[str, ...]] = {
     "parameters": (),
-    "equation": (*CONSTANTS, "damping", "source"),
+    "equation": (*CONSTANTS, "potential", "damping", "source"),
     "absorbing_layer": ("width", "strength"),
     "grid": ("bounds", "cells", "boundary", "laplacian"),
     "initial": INITIAL_KEYS,

@@ -21,9 +21,10 @@ from logkg_jax.cli.runfile.values import (
     names_used,
     text,
 )
+from logkg_jax.files.grids import axes_of
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.family import CLOCK_NAMES
-from logkg_jax.model.problem import CONSTANTS, TRACEABLE
+from logkg_jax.model.problem import CONSTANTS
 from logkg_jax.model.sampling import on_grid
 
 MAX_MEMBERS = 1_000_000
@@ -70,7 +71,7 @@ def fitted_names(file: Section) -> list[str]:
     guess = file.child("fit").child("guess")
     if not guess.entries:
         raise ValueError("fit.guess must be given, as in guess.lam = -0.3.")
-    _check_names(file, guess, guess.entries, TRACEABLE)
+    _check_names(file, guess, guess.entries, [*CONSTANTS, "u0", "v0", "damping"])
     return list(guess.entries)
 
 
@@ -151,7 +152,7 @@ def _guess(
 ) -> dict[str, Any]:
     guess = {name: table.get(name, scope.number) for name in table.entries if name not in FIELDS}
     grid = problem(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
-    field = problem.scope(guess).field(grid.ndim)
+    field = problem.scope(guess).field(axes_of(grid))
     for name in filter(table.__contains__, FIELDS):
         given = table.get(name, field)
         with error_context(table.name_of(name)):

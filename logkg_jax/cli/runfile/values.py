@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import graphlib
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +16,7 @@ from logkg_jax.base.errors import is_bad_input, suggestion
 from logkg_jax.model import formulas
 from logkg_jax.model.formulas import NAME, Formula
 from logkg_jax.model.logkg import LogKG
-from logkg_jax.model.problem import CONSTANTS, TRACEABLE
+from logkg_jax.model.problem import CONSTANTS, FIELDS
 
 MAX_RANGE = 1_000_000
 # A few bytes make a range, so a small file could otherwise ask for billions of numbers.
@@ -25,8 +25,9 @@ MAX_IN_ALL_RANGES = 2_000_000
 # Turns the value under a label, such as "grid.cells", into what the library takes.
 Reader: TypeAlias = Callable[[str, Any], Any]
 
+_PLACE = ("x", "y", "z", "r")
 _RESERVED = {
-    *("x", "y", "z", "r", "t", "cells", "source", "t_final", "dt", "steps", *TRACEABLE),
+    *(*_PLACE, "t", "cells", "source", "t_final", "dt", "steps", *CONSTANTS, *FIELDS),
     *formulas.CONSTANTS,
 }
 _DEFAULTS = {
@@ -99,6 +100,8 @@ class Section:
 class Scope:
     """The parameters and the equation's constants, which may be formulas of each other.
 
+    One that is a formula of the position is a medium, and has a value only within a field.
+
     Args:
         file: The run file.
         given: Values to use in place of the file's. They may be traced.
@@ -112,8 +115,10 @@ class Scope:
         self._values = {**_DEFAULTS, **(given or {})}
         self._names = tuple(dict.fromkeys([*definitions, *self._values, *varied]))
         self._varied, self._in_ranges = set(varied), 0
+        # Each after those that it uses.
+        self._media: dict[str, tuple[str, str]] = {}
         needs = {
-            name: self._formula(label, value).names if isinstance(value, str) else frozenset()
+            name: self._formula(label, value, _PLACE).names if isinstance(value, str) else set()
             for name, (label, value) in definitions.items()
             if name not in (given or {}) and name not in varied
         }
@@ -125,13 +130,29 @@ class Scope:
         for name in filter(needs.__contains__, order):
             if needs[name] & self._varied:
                 self._varied.add(name)
+            elif needs[name] & {*_PLACE, *self._media}:
+                self._media[name] = definitions[name]
+                self._values.pop(name, None)
             else:
                 self._values[name] = self.number(*definitions[name])
 
-    @property
-    def constants(self) -> dict[str, Any]:
-        """Those of the equation's constants that have a value."""
-        return {name: self._values[name] for name in CONSTANTS if name in self._values}
+    def parameter(self, name: str, axes: Sequence[str]) -> Any:
+        """The value of a name: a number, or for a medium a function of these coordinates."""
+        return self.field(axes)(*self._media[name]) if name in self._media else self._values[name]
+
+    def names_in(self, label: str, formula: str, variable: str) -> list[str]:
+        """The names that a formula of one `variable` uses beside it, in the file's order."""
+        if variable in self._names:
+            raise ValueError(
+                f"parameters.{variable} needs another name: {label} is a formula of it."
+            )
+        used = self._formula(label, formula, (variable, *_PLACE)).names
+        if place := used & {*_PLACE}:
+            raise ValueError(
+                f"{label} cannot hold the position {min(place)} itself. Give what varies in space a "
+                'name in [parameters], such as g = "exp(-r^2)", and use that.'
+            )
+        return [name for name in self._names if name in used]
 
     def number(self, label: str, value: Any) -> Any:
         """A number, or the value of a formula."""
@@ -165,17 +186,22 @@ class Scope:
 
         return _mapped(whole, self.numbers(label, value))
 
-    def field(self, ndim: int, *, in_time: bool = False) -> Reader:
-        """A reader of a number, or of a formula as a function of the coordinates."""
-        arguments = ("t", *"xyz"[:ndim]) if in_time else tuple("xyz"[:ndim])
+    def field(self, axes: Sequence[str], *, in_time: bool = False) -> Reader:
+        """A reader of a number, or of a formula as a function of these coordinates."""
+        arguments = ("t", *axes) if in_time else tuple(axes)
+        known = tuple(dict.fromkeys([*arguments, "r"]))
 
         def read(label: str, value: Any) -> Any:
             if not isinstance(value, str):
                 number = self.number(label, value)
                 return (lambda *_: number) if in_time else number
-            evaluate = self._bound(label, value, (*arguments, "r"))
-            names = self._formula(label, value, (*arguments, "r")).names
-            if not in_time and names.isdisjoint({*arguments, "r"}):
+            names, media = set(self._formula(label, value, known).names), []
+            for name, definition in reversed(self._media.items()):
+                if name in names:
+                    names |= self._formula(*definition, known).names
+                    media.insert(0, (name, self._bound(*definition, known)))
+            evaluate = self._bound(label, value, known)
+            if not in_time and names.isdisjoint(known):
                 return evaluate()
 
             def function(*point: Any) -> Any:
@@ -183,8 +209,10 @@ class Scope:
                     # Then NumPy works out, once, all that does not depend on the time.
                     point = (point[0], *map(np.asarray, point[1:]))
                 place = dict(zip(arguments, point, strict=True))
-                if "r" in names:
-                    place["r"] = root(sum(x**2 for x in point[-ndim:]))
+                if "r" in names and "r" not in place:
+                    place["r"] = root(sum(x**2 for x in point[-len(axes) :]))
+                for name, medium in media:
+                    place[name] = medium(**place)
                 return evaluate(**place)
 
             return function
@@ -196,14 +224,16 @@ class Scope:
             return _parsed(text, (*coordinates, *self._names))
 
     def _bound(self, label: str, text: str, coordinates: tuple[str, ...]) -> Callable[..., Any]:
-        """The formula as a function of the `coordinates` alone."""
+        """The formula as a function of the `coordinates`, and of the media's values there."""
         formula = self._formula(label, text, coordinates)
         if varied := formula.names & self._varied:
             raise ValueError(
                 f"{label} cannot depend on {min(varied)}, which is swept or fitted. "
                 "Only the equation, the grid and the initial data can."
             )
-        values = {name: self._values[name] for name in formula.names.difference(coordinates)}
+        if not coordinates and (media := formula.names & self._media.keys()):
+            raise ValueError(f"{label} must be a single number, but {min(media)} varies in space.")
+        values = {name: self._values[name] for name in formula.names & self._values.keys()}
 
         def evaluate(**place: Any) -> Any:
             with error_context(label):

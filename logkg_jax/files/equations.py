@@ -1,0 +1,78 @@
+"""An equation as a document's settings. A formula is kept as text, and Python code by its name."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from logkg_jax.base.arrays import is_key
+from logkg_jax.base.weights import with_plain_values
+from logkg_jax.files.document import Document
+from logkg_jax.files.grids import axes_of
+from logkg_jax.files.trees import get_field, get_tree, put_field, put_tree
+from logkg_jax.model.equation import Equation, terms_of
+from logkg_jax.model.klein_gordon import KleinGordon, kind_of, name_of
+from logkg_jax.model.logkg import LogKG
+from logkg_jax.model.parameters import is_medium, is_pytree
+from logkg_jax.space.grid import Grid
+
+
+def equation_labels(equation: Equation) -> dict[str, Any]:
+    """Its numbers, and for any but `LogKG` its whole form, for people to read."""
+    own = equation.parameters.items()
+    numbers = {name: float(x) for name, x in own if not (is_medium(x) or is_pytree(x))}
+    if type(equation) is LogKG:
+        return numbers
+    # A user's name could be that of one of the file's own attributes.
+    return {"equation": repr(equation)} | {f"parameter_{n}": x for n, x in numbers.items()}
+
+
+def put_equation(document: Document, equation: Equation, grid: Grid) -> dict[str, Any]:
+    """Add its media and pytrees, and give its settings."""
+    if type(equation) is LogKG and equation.is_logarithm:
+        return equation_labels(equation)
+
+    def parameter(name: str, value: Any) -> Any:
+        if not is_pytree(value):
+            return put_field(document, f"parameter_{name}", value, axes_of(grid))
+        arrays = jax.tree.map(_storable, with_plain_values(value))
+        return {"tree": put_tree(document, f"parameter_{name}", arrays)}
+
+    document.format = 2
+    terms = [
+        {
+            "type": kind_of(each),
+            "potential": name_of(each),
+            "parameters": [[name, parameter(name, x)] for name, x in each.parameters.items()],
+        }
+        for each in terms_of(equation)
+    ]
+    return {"terms": terms}
+
+
+def get_equation(document: Document, settings: dict[str, Any]) -> Equation:
+    """The equation. One that was Python code has its name and parameters, and no potential."""
+    if "terms" not in settings:
+        return LogKG(**settings)
+
+    def parameter(own: Any) -> Any:
+        if isinstance(own, dict) and "tree" in own:
+            return get_tree(own["tree"], lambda name: document[name][()])
+        return get_field(document, own)
+
+    def term(own: dict[str, Any]) -> Equation:
+        parameters = {name: parameter(each) for name, each in own["parameters"]}
+        if own["type"] == "code":
+            return KleinGordon.without_code(own["potential"], parameters)
+        if own["type"] == "formula":
+            return KleinGordon(own["potential"], **parameters)
+        return LogKG(**parameters)
+
+    first, *rest = map(term, settings["terms"])
+    return sum(rest, first)
+
+
+def _storable(leaf: Any) -> np.ndarray | None:
+    if isinstance(leaf, str):
+        return None
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
