@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 import logkg_jax as lk
@@ -13,6 +14,7 @@ from cases import assert_close, random_field
 from logkg_jax.base.arrays import maxima
 from logkg_jax.fused import loading
 from logkg_jax.fused.call import call_fused
+from logkg_jax.fused.functions import FUNCTIONS
 from logkg_jax.fused.graph import UnsupportedError
 from logkg_jax.fused.grid import KernelGrid
 from logkg_jax.space.operators import laplacian, pin
@@ -147,3 +149,19 @@ def test_a_pipeline_is_right_in_any_tiles_and_one_kernel_serves_every_shape(boun
 def test_what_no_kernel_can_do_is_refused(function, named):
     with pytest.raises(UnsupportedError, match=named):
         fused(lambda _, x: function(x), LINE, np.ones(37))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "atan", "erf"])
+def test_elementary_functions_are_good_to_a_few_ulp_everywhere(name, dtype):
+    exact = {"logistic": scipy.special.expit, "rsqrt": lambda x: 1 / np.sqrt(x)}.get(name)
+    exact = exact or getattr(np, name, None) or getattr(scipy.special, name)
+    precision = np.finfo(dtype)
+    sizes = np.geomspace(precision.tiny * 1e9, precision.max / 8, 5000)
+    ordinary = [*np.linspace(-3, 3, 2001), *np.linspace(-750, 750, 3001), np.inf, -np.inf, np.nan]
+    x = np.array([*sizes, *-sizes, *ordinary], dtype)
+    found = fused(lambda _, x: getattr(lax, name)(x), lk.Grid((0, 1), len(x)), x)
+    with np.errstate(all="ignore"):
+        expected = exact(x.astype(float)).astype(dtype)
+    # Subnormal results are flushed to zero, as in XLA.
+    np.testing.assert_allclose(found, expected, rtol=3 * precision.eps, atol=precision.tiny)

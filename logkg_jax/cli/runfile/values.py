@@ -149,8 +149,8 @@ class Scope:
         used = self._formula(label, formula, (variable, *_PLACE)).names
         if place := used & {*_PLACE}:
             raise ValueError(
-                f"{label} cannot hold the position {min(place)} itself. Give what varies in space a "
-                'name in [parameters], such as g = "exp(-r^2)", and use that.'
+                f"{label} cannot hold the position {min(place)} itself. Give what varies in space "
+                'a name in [parameters], such as g = "exp(-r^2)", and use that.'
             )
         return [name for name in self._names if name in used]
 
