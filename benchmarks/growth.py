@@ -36,8 +36,8 @@ def with_points(ndim: int, *names: str) -> None:
 
 
 def with_steps() -> None:
-    print("ns per point and step on 10⁴ points, over 10², 10³ and 10⁴ steps")
-    print_costs(lk.CNFD(), [(waves((10**4,)), 10**n) for n in (2, 3, 4)])
+    print("ns per point and step on 10⁴ points, over 10³, 10⁴ and 10⁵ steps")
+    print_costs(lk.CNFD(), [(waves((10**4,)), 10**n) for n in (3, 4, 5)])
     few, many = (peak("CNFD", 512, steps) for steps in (10**3, 10**6))
     print(f"Peak memory at 10⁶ steps, over 10³: {many / few:.2f}")
 

@@ -22,6 +22,7 @@ FILES = [
     "gradient",
     "growth",
     "kernels",
+    "potential",
     "sweeps",
 ]
 

@@ -73,10 +73,12 @@ def _reduced(x: Array) -> tuple[Array, Array, Array]:
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "log": _log,
     "log1p": _log1p,
+    "log2": lambda x: _log(x) * (1 / math.log(2)),
     "exp": _exp,
     "expm1": _expm1,
     "tanh": _tanh,
     "logistic": lambda x: 1 / (1 + _exp(-x)),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "rsqrt": lambda x: 1 / jnp.sqrt(x),
 }
 

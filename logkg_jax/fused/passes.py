@@ -129,7 +129,7 @@ def is_pipelined(loop: Node) -> bool:
 
 @functools.lru_cache(maxsize=8)
 def _iteration(body: Body) -> list[Stage] | None:
-    """A stage for each field of a loop, if each is a stencil that may overwrite that field."""
+    """A stage for each stencil in a row of a loop, if it may overwrite the fields that it renews."""
     nodes = body.live()
     ops = {node.op for node in nodes}
     renewed = {new: old for old, new in zip(body.parameters, body.results, strict=True)}
@@ -137,15 +137,20 @@ def _iteration(body: Body) -> list[Stage] | None:
     has_each = len(pairs) == len([*fields_of(body.parameters)])
     if "neighbour" not in ops or ops & {"loop", *REDUCTIONS} or not has_each:
         return None
-    pipeline, stages = _Pipeline(body, set()), [Stage() for _ in pairs]
+    pipeline, stages = _Pipeline(body, set()), []
     pipeline.carried = {old: Place(old, True) for old, _ in pairs}
-    for stage, (old, new) in zip(stages, pairs, strict=True):
-        ring = pipeline.carried[old]
-        pipeline.keep(stage, new, ring)
+    # The two parts of a complex field share a stage, and so all that they have in common.
+    for level in sorted({pipeline.level(new) for _, new in pairs}):
+        stage, own = Stage(), [pair for pair in pairs if pipeline.level(pair[1]) == level]
+        for old, new in own:
+            pipeline.keep(stage, new, pipeline.carried[old])
         reads_lost = any(not place.is_ring and place.field in body for place in stage.places)
-        if reads_lost or any(pipeline.carried.get(field, ring) == ring for field in stage.rings):
+        intact = {field for field, ring in pipeline.carried.items() if ring not in stage.stores}
+        if reads_lost or stage.rings.keys() - intact:
             return None
-        pipeline.carried[new] = pipeline.carried.pop(old)
+        for old, new in own:
+            pipeline.carried[new] = pipeline.carried.pop(old)
+        stages.append(stage)
     return stages
 
 
@@ -165,6 +170,8 @@ class _Pipeline:
 
     def __init__(self, body: Body, stored: set[Node]) -> None:
         self.body, self.stored = body, stored
+        # A ring holds only numbers of the run's own type.
+        self.dtypes = {x.dtype for x in fields_of([*body.parameters, *body.captured()])}
         self.levels: dict[Node, int] = {}
         self.makers: dict[Node, Stage] = {}
         # The fields that a pipelined loop keeps in the rings of its parameters.
@@ -217,7 +224,7 @@ class _Pipeline:
             stage.loads[node] = self.carried[node]
         elif self._is_in_buffer(node):
             stage.loads[node] = Place(node, False)
-        elif node in self.makers and node.dtype.kind == "f":
+        elif node in self.makers and node.dtype in self.dtypes:
             stage.loads[node] = place = Place(node, True)
             self.makers[node].stores[place] = node
         else:

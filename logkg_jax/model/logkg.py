@@ -55,13 +55,13 @@ class LogKG(Equation):
 
     def slope_at(self, modulus: Numeric) -> Numeric:
         """V′ for a field of this size, in NumPy if all is concrete. ε or it is > 0."""
-        xp = namespace(self, modulus)
-        return self.m2 + 2 * self.lam * xp.log(xp.hypot(self.eps, modulus))
+        xp, (lam, eps, m2) = namespace(self, modulus), self._numbers_for(modulus)
+        return m2 + 2 * lam * xp.log(xp.hypot(eps, modulus))
 
     def curvature(self, modulus: Numeric) -> Numeric:
         """V′ + 2ρV″, the squared frequency of small vibrations of a field of this size."""
-        size = namespace(self, modulus).hypot(self.eps, modulus)
-        return self.slope_at(modulus) + 2 * self.lam * (modulus / size) ** 2
+        xp, (lam, eps, _) = namespace(self, modulus), self._numbers_for(modulus)
+        return self.slope_at(modulus) + 2 * lam * (modulus / xp.hypot(eps, modulus)) ** 2
 
     def amplitude_range(self, dtype: DTypeLike) -> tuple[float, float]:
         return amplitude_range(dtype)
@@ -80,6 +80,11 @@ class LogKG(Equation):
     def _checked(self, parameters: dict[str, Any]) -> dict[str, Any]:
         own = {name: _own(name, parameters[name]) for name in _NAMES if name in parameters}
         return super()._checked({n: x for n, x in parameters.items() if n not in own}) | own
+
+    def _numbers_for(self, modulus: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        """A whole field of a run stays in its precision."""
+        numbers = (self.lam, self.eps, self.m2)
+        return cast(numbers, modulus.dtype) if is_traced(modulus) and modulus.ndim else numbers
 
     def _terms(self, rho: Array) -> tuple[Array, Array]:
         lam, eps, m2 = cast((self.lam, self.eps, self.m2), rho.dtype)

@@ -54,8 +54,7 @@ def test_the_mean_slope_and_its_derivatives_are_near_round_off(name):
     found = jax.jit(jax.vmap(at))(*PAIRS.T)
     expected = np.array([exact(POTENTIALS[name], *pair) for pair in PAIRS])
     errors = (abs(found - expected) / np.maximum(abs(expected), 1)).max(axis=0)
-    print(name, errors)
-    np.testing.assert_array_less(errors, [1e-13, 1e-11, 1e-11, 1e-9])
+    np.testing.assert_array_less(errors, [2e-14, 5e-13, 5e-13, 2e-11])
 
 
 @pytest.mark.parametrize(

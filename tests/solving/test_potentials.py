@@ -9,6 +9,8 @@ import scipy.integrate
 
 import logkg_jax as lk
 from cases import assert_close, rough
+from logkg_jax.model.formulas import FUNCTIONS
+from logkg_jax.stepping.engine_choice import choose_engine
 
 slow = pytest.mark.slow
 GRID = lk.Grid((-12, 12), 64)
@@ -57,7 +59,6 @@ def test_energy_and_charge_are_conserved(name, scheme):
     problem = lk.Problem(EQUATIONS[name](), GRID, SPINNING)
     sol = lk.solve(problem, scheme, dt=0.05, steps=10_000, saveat=lk.SaveAt(every=500))
     assert sol.engine == ("xla" if name == "network" else "fused")
-    print(name, scheme, np.ptp(sol.energy) / sol.energy[0], np.ptp(sol.charge) / sol.charge[0])
     np.testing.assert_allclose(sol.energy, sol.energy[0], 1e-11)
     np.testing.assert_allclose(sol.charge, sol.charge[0], 1e-11)
 
@@ -183,7 +184,11 @@ def test_derivatives_match_differences(build, scheme):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog()], ids=str)
 def test_kernels_agree_with_xla_between_walls_where_the_potential_is_not_zero(scheme, dtype):
-    own = lk.KleinGordon("2 + g * tanh(rho) + atan(rho)", g=lambda x, y: 1 + x**2 / 50)
+    # NumPy's number makes part of it double, in a run of either precision.
+    own = lk.KleinGordon(
+        lambda rho, g: 2 + g * jnp.tanh(np.float64(0.9) * rho) + jnp.arctan(rho),
+        g=lambda x, y: 1 + x**2 / 50,
+    )
     grid = lk.Grid((-8, 8), (20, 23), boundary=("dirichlet", "neumann"))
     lump = lk.InitialData(lambda x, y: np.exp(-(x**2 + y**2) / 4))
     problem = lk.Problem(own + lk.LogKG(lambda x, y: -0.1 + y / 99, 0.1), grid, lump)
@@ -193,6 +198,14 @@ def test_kernels_agree_with_xla_between_walls_where_the_potential_is_not_zero(sc
     )
     assert_close(ours.u, pure.u, 1e-12 if dtype is np.float64 else 2e-4)
     assert_close(ours.energy, pure.energy, 100 * np.finfo(dtype).eps)
+
+
+@slow
+def test_the_fused_engine_takes_every_function_of_a_formula():
+    two = {"arctan2", "atan2", "min", "max"}
+    text = " + ".join(f"{name}(rho{', g' * (name in two)})" for name in FUNCTIONS)
+    problem = lk.Problem(lk.KleinGordon(f"{text} + rho^g", g=0.3), GRID, SPINNING)
+    assert choose_engine("fused", problem, lk.SIEFD()) == "fused"
 
 
 def test_the_fused_engine_says_why_it_cannot_take_a_network():
