@@ -1,0 +1,107 @@
+"""Other potentials, media, expansion and users' schemes in files: what is kept, and resuming."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import logkg_jax as lk
+from cases import lump
+
+pytestmark = pytest.mark.usefixtures("no_trial")
+OPTIONS = {"dt": 0.1, "steps": 4}
+
+
+class Quartic(lk.Equation):
+    g: float
+
+    def potential(self, rho):
+        return rho + self.g * rho**2
+
+
+class Drifting(lk.OneStepScheme):
+    pass
+
+
+def gauge(mu2=1.0, power=1):
+    return lk.KleinGordon(lambda rho, mu2: mu2 * jnp.log1p(rho**power), mu2=mu2)
+
+
+def neural(seed=0):
+    net = eqx.nn.MLP("scalar", "scalar", 3, 1, jnp.tanh, key=jax.random.key(seed))
+    return lk.KleinGordon(lambda rho, net, c: c[1] * rho + net(rho), net=net, c=(0.5, 2))
+
+
+def saved(path, scheme=None, **parts):
+    problem, scheme = lump().replace(**parts), scheme or lk.Leapfrog()
+    lk.solve(problem, scheme, **OPTIONS).save(path)
+    return lk.solve(problem, scheme, dt=0.1, steps=8)
+
+
+def format_of(path):
+    with xr.open_dataset(path, engine="h5netcdf") as plain:
+        return plain.attrs["logkg_format"]
+
+
+def test_a_file_with_nothing_new_keeps_format_1(path):
+    lump().save(path)
+    assert format_of(path) == 1
+
+
+def test_formulas_and_media_come_back_whole(path):
+    equation = lk.LogKG(-0.5, 0.1, lambda x: 1 + x**2) + lk.potentials.polynomial(1, 0, 0.1)
+    problem = lump().replace(equation=equation)
+    problem.save(path)
+    assert format_of(path) == 2
+    assert eqx.tree_equal(lk.load(path), problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"equation": lk.potentials.gauge_mediated(lambda x: 1 + x**2 / 50)},
+        {"expansion": lk.Expansion.power_law(2 / 3, 0.5)},
+        {"expansion": lk.Expansion("1 + t^2")},
+    ],
+    ids=["a formula in a medium", "a power law", "a formula for a"],
+)
+def test_what_is_text_resumes_with_no_help(path, parts):
+    whole = saved(path, lk.SIEFD(), **parts)
+    np.testing.assert_array_equal(lk.resume(path, steps=4).state.u, whole.state.u)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "build", "others"),
+    [
+        ("equation", gauge, [lambda: gauge(1.1), lambda: gauge(power=2), lambda: Quartic(1.0)]),
+        ("equation", lambda: lk.LogKG(-0.1, 0.1) + Quartic(0.1), [lambda: Quartic(0.1)]),
+        ("equation", neural, [lambda: neural(1)]),
+        ("expansion", lambda: lk.Expansion(jnp.cosh), [lambda: lk.Expansion(jnp.exp)]),
+    ],
+    ids=["a function", "a class in a sum", "a network", "an expansion"],
+)
+def test_python_code_is_kept_by_name_and_must_be_given_again(path, name, build, others):
+    whole = saved(path, **{name: build()})
+    loaded = lk.load(path)
+    assert loaded.plot().figure.axes
+    assert [*loaded.problem.equation.parameters] == [*whole.problem.equation.parameters]
+    with pytest.raises(ValueError, match=rf"resume\(.*{name}=\.\.\.\)"):
+        lk.resume(loaded, steps=4)
+    for other in others:
+        with pytest.raises(ValueError, match=f"{name} must be the one that the run had"):
+            lk.resume(loaded, steps=4, **{name: other()})
+    loaded.save(path)
+    more = lk.resume(loaded, steps=4, **{name: build()})
+    np.testing.assert_array_equal(lk.concatenate(loaded, more).u[-1], whole.u[-1])
+    np.testing.assert_array_equal(lk.resume(path, steps=4, **{name: build()}).u[-1], whole.u[-1])
+
+
+def test_a_networks_weights_are_in_the_file(path):
+    lump().replace(equation=neural()).save(path)
+    kept, own = lk.load(path).equation.parameters, neural().parameters
+    np.testing.assert_array_equal(kept["net"]["layers"][1]["weight"], own["net"].layers[1].weight)
+    assert kept["c"] == (0.5, 2)
