@@ -1,4 +1,7 @@
-"""A state's densities and their integrals."""
+"""A state's densities and their integrals.
+
+With expansion a density is per physical volume, and its total is a³ times the grid's integral.
+"""
 
 from collections.abc import Callable
 
@@ -10,6 +13,7 @@ from logkg_jax.base.arrays import modulus_squared
 from logkg_jax.diagnostics.frames import over_frames
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.one_step import energy_of
+from logkg_jax.schemes.scale_factor import scaled, time_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.operators import derivative, laplacian
 
@@ -25,17 +29,18 @@ def intensity(problem: Problem, state: State) -> Array:
 
 @over_frames
 def energy_density(problem: Problem, state: State) -> Array:
-    """|v|² + |∇u|² + V(|u|²), whose integral is exactly `energy`."""
+    """|v|² + |∇u|²/a² + V(|u|²), whose total is exactly `energy`."""
     grid, u = problem.grid, state.u
     # |∇u|² = Δ|u|²/2 − Re conj(u) Δu, which for the three-point Δ_h is a mean of squared slopes.
     even = grid.with_even_walls()
     gradient = laplacian(even, modulus_squared(u)) / 2 - (u.conj() * laplacian(grid, u)).real
+    gradient = scaled(problem, time_of(problem, state), -2, gradient)
     return modulus_squared(state.v) + gradient + sum(problem.equation.potential_terms(u))
 
 
 @over_frames
 def charge_density(problem: Problem, state: State) -> Array:
-    """2 Im conj(u) v, whose integral is `charge`."""
+    """2 Im conj(u) v, whose total is `charge`."""
     product = state.u.conj() * state.v
     # A real field has none, unless it is NaN.
     return 2 * product.imag if jnp.iscomplexobj(product) else 0 * abs(product)
@@ -43,9 +48,10 @@ def charge_density(problem: Problem, state: State) -> Array:
 
 @over_frames
 def momentum_density(problem: Problem, state: State) -> Array:
-    """−2 Re conj(v) ∇u, with one leading entry per axis."""
+    """−2 Re conj(v) ∇u/a, with one leading entry per axis."""
     slopes = [derivative(problem.grid, state.u, axis) for axis in range(problem.grid.ndim)]
-    return jnp.stack([-2 * (state.v.conj() * slope).real for slope in slopes])
+    density = jnp.stack([-2 * (state.v.conj() * slope).real for slope in slopes])
+    return scaled(problem, time_of(problem, state), -1, density)
 
 
 @over_frames
@@ -56,14 +62,19 @@ def energy(problem: Problem, state: State) -> Array:
 
 @over_frames
 def charge(problem: Problem, state: State) -> Array:
-    """Q(u, v) = 2 Im ∫ conj(u) v, for any scheme."""
-    return problem.grid.integrate(charge_density(problem, state))
+    """Q(u, v) = 2a³ Im ∫ conj(u) v, for any scheme."""
+    return total_of(problem, state, charge_density(problem, state))
 
 
 @over_frames
 def momentum(problem: Problem, state: State) -> Array:
-    """P = −2 Re ∫ conj(v) ∇u, with one entry per axis. For a lump it is E times the velocity."""
-    return problem.grid.integrate(momentum_density(problem, state))
+    """P = −2a² Re ∫ conj(v) ∇u, with one entry per axis. For a lump it is E times the velocity."""
+    return total_of(problem, state, momentum_density(problem, state))
+
+
+def total_of(problem: Problem, state: State, density: Array) -> Array:
+    """a³ ∫ `density`: its integral over the physical volume."""
+    return scaled(problem, time_of(problem, state), 3, problem.grid.integrate(density))
 
 
 def checked_density(density: Density) -> Density:

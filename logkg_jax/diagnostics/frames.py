@@ -59,8 +59,10 @@ def _members(problem: Problem) -> tuple[int, ...]:
 
 def _numbers(problem: Problem) -> list[Any]:
     """The parameters that are single numbers in one problem."""
-    own = problem.equation.parameters.items()
-    return [x for name, x in own if name not in problem.media and eqx.is_array(x)]
+    own = [x for name, x in problem.equation.parameters.items() if name not in problem.media]
+    if problem.expansion is not None:
+        own += [problem.expansion.p, problem.expansion.hubble]
+    return [x for x in own if eqx.is_array(x)]
 
 
 def _for_each(function: Callable[..., Any], problem: Problem, state: Any) -> Any:

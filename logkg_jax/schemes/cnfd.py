@@ -19,6 +19,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scale_factor import at_any_time, scaled
 from logkg_jax.schemes.scheme import potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.two_level import (
@@ -76,18 +77,19 @@ class CNFD(TwoLevelScheme):
             return v
         if self.start == "auto":
             v = super().initial_velocity(problem, u, v, dt)
-        return self._limited_by_wave(problem.grid, v, dt)
+        return self._limited_by_wave(problem, v, dt)
 
     def initial_acceleration(self, problem: Problem, u: Field, v: Field, dt: Array) -> Field:
         if self.start == "auto":
             acceleration = super().initial_acceleration(problem, u, v, dt)
-            return self._limited_by_wave(problem.grid, acceleration, dt)
+            return self._limited_by_wave(problem, acceleration, dt)
         acceleration = taylor_acceleration(problem, u, v)
         if self.start == "taylor":
             return acceleration
         if (damping := damping_for(problem, u)) is not None:
             acceleration /= 1 + damping * dt / 2
-        return solve_shifted(problem.grid, 1.0, self.coupling(dt), acceleration)
+        coupling = scaled(problem, 0.0, -2, self.coupling(dt))
+        return solve_shifted(problem.grid, 1.0, coupling, acceleration)
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         if self.start == "implicit":
@@ -105,6 +107,7 @@ class CNFD(TwoLevelScheme):
     ) -> list[Requirement]:
         if self.start != "taylor":
             return []
+        problem = at_any_time(problem)
         with jax.ensure_compile_time_eval():
             is_harmless = _taylor_is_harmless(problem, dt, dtype)
         complaint = (
@@ -114,8 +117,9 @@ class CNFD(TwoLevelScheme):
         )
         return [Requirement(is_harmless, lambda: complaint)]
 
-    def _limited_by_wave(self, grid: Grid, f: Field, dt: Array) -> Field:
+    def _limited_by_wave(self, problem: Problem, f: Field, dt: Array) -> Field:
         """`f`, with each wave of g = (ωτ)²/2 > 2 scaled by 2/g. For τ ≤ h there is none."""
+        grid, dt = problem.grid, scaled(problem, 0.0, -1, dt)
 
         def excess(g: Array) -> Array:
             return 1 - 2 / jnp.maximum(g, 2)
@@ -139,7 +143,7 @@ def _taylor_is_harmless(problem: Problem, dt: Numeric, dtype: np.dtype) -> Array
     excess = v - safe_v + dt / 2 * (taylor_acceleration(problem, u, v) - safe_acceleration)
 
     def motion(u: Field, v: Field) -> Array:
-        return gradient_inner(grid, u, u) + inner(grid, v, v).real
+        return scaled(problem, 0.0, -2, gradient_inner(grid, u, u)) + inner(grid, v, v).real
 
     scale = motion(u, v) + motion(0 * u, dt * safe_acceleration) + potential_of(problem, u).scale
     return ~(motion(dt * excess, excess) > _HARMLESS * scale)

@@ -1,5 +1,7 @@
 """The one-step scheme that conserves E(u, v) and Q(u, v) themselves."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +13,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import ImplicitScheme, Levels, Operator
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.one_step import OneStepScheme, check_order, palindrome, scan_substeps
+from logkg_jax.schemes.one_step_expansion import rescaled
 from logkg_jax.schemes.state import State
 
 # Suzuki's five substeps and Kahan and Li's nine. Fewer would do, but with far larger errors.
@@ -35,6 +38,7 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
 
     order: int = eqx.field(static=True, default=2)
     newton: Newton = Newton()
+    takes_expansion: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_order(self.order)
@@ -59,10 +63,24 @@ class DiscreteGradient(OneStepScheme, ImplicitScheme):
             state, u = self.solve_step(problem, state, state.u, state.v, t + middle * span, tau)
             return state.replace(u=u.next, v=state.v + tau * u.acceleration)
 
-        return scan_substeps(substep, state, self.substeps, self._middles)
+        if problem.expansion is None:
+            return scan_substeps(substep, state, self.substeps, self._middles)
+
+        def expanding_substep(state: State, share: Scalar, middle: Scalar, last: Scalar) -> State:
+            state = rescaled(problem, state, t + last * span, t + middle * span)
+            return substep(state, share, middle)
+
+        # Each substep holds a at its middle.
+        held = np.append(0.0, self._middles)
+        state = scan_substeps(expanding_substep, state, self.substeps, held[1:], held[:-1])
+        return rescaled(problem, state, t + float(held[-1]) * span, t + span)
 
     def source_times(self, state: State, dt: Numeric) -> list[Numeric]:
         return [state.t + middle * dt for middle in self._middles.tolist()]
+
+    def scale_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        """When the step from `state` reads a(t). Only the fused engine asks."""
+        return [state.t, *self.source_times(state, dt), state.t + dt]
 
     @property
     def _middles(self) -> np.ndarray:

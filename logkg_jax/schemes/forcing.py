@@ -5,6 +5,7 @@ from jaxtyping import Array
 from logkg_jax.base.arrays import Field, Scalar, modulus_squared
 from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scale_factor import scaled
 from logkg_jax.schemes.state import State
 from logkg_jax.space.norms import inner
 from logkg_jax.space.operators import laplacian, pin
@@ -21,9 +22,14 @@ def source_at(problem: Problem, t: Scalar, u: Field) -> Field | None:
     return None if source is None else pin(problem.grid, cast(source.at(t), u.dtype))
 
 
-def force(problem: Problem, u: Field, source: Field | None) -> Field:
-    """Δ_h u − (m² + λ ln(ε² + |u|²)) u + f."""
-    own = laplacian(problem.grid, u) - problem.equation.slope(u) * u
+def force(problem: Problem, u: Field, source: Field | None, t: Scalar | None = None) -> Field:
+    """Δ_h u/a² − V′(|u|²) u + f. Only an expansion needs the time `t`."""
+    bend = laplacian(problem.grid, u)
+    if t is not None:
+        bend = scaled(problem, t, -2, bend)
+    elif problem.expansion is not None:
+        raise TypeError("With an expansion, force needs the time: force(problem, u, source, t).")
+    own = bend - problem.equation.slope(u) * u
     return own if source is None else own + source
 
 

@@ -11,12 +11,14 @@ from jax import lax
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import check_type
-from logkg_jax.base.arrays import Field, Numeric, magnitude, modulus_squared
+from logkg_jax.base.arrays import Field, Numeric, Scalar, magnitude, modulus_squared
+from logkg_jax.base.precision import cast
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, source_at, with_loss, with_work
 from logkg_jax.schemes.jacobian import Pointwise
 from logkg_jax.schemes.newton import Newton, Root, StepEquation
+from logkg_jax.schemes.scale_factor import scale_at, scaled, with_scale_checked
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.grid import Grid
@@ -36,6 +38,16 @@ class Levels(NamedTuple):
     acceleration: Field
 
 
+class Background(eqx.Module):
+    """The scale factor that a step holds."""
+
+    a: Array
+
+    def levels(self, u: Levels) -> Levels:
+        """The levels that the scheme's residual sees."""
+        return u
+
+
 class ImplicitScheme(Scheme):
     """A scheme that solves for each step's acceleration, starting from the last."""
 
@@ -51,6 +63,12 @@ class ImplicitScheme(Scheme):
     @abc.abstractmethod
     def residual(self, equation: Equation, laplacian: Operator, u: Levels) -> Field:
         """The left-hand side of the scheme, without damping."""
+
+    def background(self, problem: Problem, t: Scalar, dt: Array) -> Background | None:
+        """The expansion, if there is one, as the step that is centred on `t` sees it."""
+        if problem.expansion is None:
+            return None
+        return Background(cast(scale_at(problem, t), dt.dtype))
 
     def is_local(self, grid: Grid, dt: Numeric) -> Numeric | bool:
         return grid.stencil is not None and self.newton.avoids_fft(grid, self.coupling(dt))
@@ -72,7 +90,10 @@ class ImplicitScheme(Scheme):
         The state comes back with the step's acceleration, status, counts and energy account.
         """
         damping, source = damping_for(problem, u), source_at(problem, t, u)
-        equation = SchemeEquation(problem.grid, dt, self, problem.equation, damping, source, u, v)
+        if (background := self.background(problem, t, dt)) is not None:
+            state = with_scale_checked(state, background.a)
+        parts = (problem.equation, damping, source, u, v, background)
+        equation = SchemeEquation(problem.grid, dt, self, *parts)
         root = self.newton.solve(equation, state.acceleration, wanted=state.status.ok)
         levels = self.levels(u, v, root.x, dt)
         state = state.replace(
@@ -84,13 +105,14 @@ class ImplicitScheme(Scheme):
             },
         )
         state = self.with_limit_checked(problem, state, u, root.squares, dt)
-        share = None if damping is None else 2 * dt * damping
+        share = None if damping is None else 2 * scaled(problem, t, 3, dt) * damping
         state = with_loss(problem, state, share, levels.velocity)
-        return with_work(problem, state, source, dt * levels.velocity), levels
+        displacement = scaled(problem, t, 3, dt) * levels.velocity
+        return with_work(problem, state, source, displacement), levels
 
 
 class SchemeEquation(StepEquation):
-    """The scheme's equation, with damping and source, for a step from `u` and `v`."""
+    """The scheme's equation, with damping, source and expansion, for a step from `u` and `v`."""
 
     scheme: ImplicitScheme
     equation: Equation
@@ -98,10 +120,12 @@ class SchemeEquation(StepEquation):
     source: Field | None
     u: Field
     v: Field
+    background: Background | None = None
 
     @property
     def coupling(self) -> Array | None:
-        return self.scheme.coupling(self.dt)
+        coupling = self.scheme.coupling(self.dt)
+        return None if coupling is None else self._over_a_squared(coupling)
 
     def levels(self, x: Field) -> Levels:
         return self.scheme.levels(self.u, self.v, x, self.dt)
@@ -124,10 +148,17 @@ class SchemeEquation(StepEquation):
 
     def _residual(self, laplacian: Operator, x: Field) -> Field:
         levels = self.levels(x)
-        residual = self.scheme.residual(self.equation, laplacian, levels)
+        if self.background is not None:
+            levels = self.background.levels(levels)
+        residual = self.scheme.residual(
+            self.equation, lambda u: self._over_a_squared(laplacian(u)), levels
+        )
         if self.damping is not None:
             residual += self.damping * levels.velocity
         return residual if self.source is None else residual - self.source
+
+    def _over_a_squared(self, x: Array) -> Array:
+        return x if self.background is None else self.background.a**-2 * x
 
 
 def with_outcome(status: Status, root: Root, step: Array) -> Status:

@@ -1,6 +1,7 @@
 """The explicit scheme."""
 
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,10 +25,11 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
 from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range
 from logkg_jax.schemes.one_step import OneStepScheme, check_order, palindrome, scan_substeps
+from logkg_jax.schemes.one_step_expansion import DRIFT_POINTS, Drift, Stored
+from logkg_jax.schemes.scale_factor import scale_at, scaled, shortest_wave
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import inner
-from logkg_jax.space.operators import largest_eigenvalue
 
 # Orders 4 and 6 are Blanes and Moan's splittings SRKN₆ᵇ and SRKN₁₁ᵇ.
 _KICKS = {
@@ -60,6 +62,7 @@ class Leapfrog(OneStepScheme):
     """
 
     order: int = eqx.field(static=True, default=2)
+    takes_expansion: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_order(self.order)
@@ -71,21 +74,36 @@ class Leapfrog(OneStepScheme):
     def source_times(self, state: State, dt: Numeric) -> list[Numeric]:
         return [state.t + share * dt for share in (0.0, *self.substeps.cumsum().tolist())]
 
+    def scale_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        """When the step from `state` reads a(t). Only the fused engine asks."""
+        starts = self.substeps.cumsum() - self.substeps
+        shares = starts[:, None] + self.substeps[:, None] * DRIFT_POINTS[1:]
+        return [state.t + share * dt for share in (0.0, *shares.ravel().tolist())]
+
     def is_local(self, grid: Grid, dt: Numeric) -> bool:
         return grid.stencil is not None
 
     def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
         def substep(state: State, drift: Scalar, reached: Scalar, kick: Scalar) -> State:
-            state = _drift(problem, state, cast(drift * span, state.u.dtype))
-            source = source_at(problem, t + reached * span, state.u)
-            state = state.replace(acceleration=force(problem, state.u, source))
-            return _kick(problem, state, source, cast(kick * span, state.u.dtype))
+            if stored is None:
+                state = _drift(problem, state, cast(drift * span, state.u.dtype))
+            else:
+                path = Drift.over(problem, t + (reached - drift) * span, drift * span)
+                state = _expanding_drift(problem, state, path, kick / drift, stored)
+            now = t + reached * span
+            source = source_at(problem, now, state.u)
+            state = state.replace(acceleration=force(problem, state.u, source, now))
+            return _kick(problem, state, source, now, cast(kick * span, state.u.dtype))
 
+        stored = None if problem.expansion is None else Stored.of(problem, state.u)
+        if stored is not None:
+            work = stored.work(scale_at(problem, t), scale_at(problem, t + span))
+            state = state.replace(work_done=state.work_done + work)
         first, *kicks = _KICKS[self.order].tolist()
         source = source_at(problem, t, state.u)
-        state = _kick(problem, state, source, cast(first * span, state.u.dtype))
+        state = _kick(problem, state, source, t, cast(first * span, state.u.dtype))
         if self.order == 2:
-            state = _with_drag(problem, state, source, cast(span, state.u.dtype))
+            state = _with_drag(problem, state, source, t, cast(span, state.u.dtype))
         state = scan_substeps(
             substep, state, self.substeps, self.substeps.cumsum(), np.array(kicks)
         )
@@ -95,7 +113,7 @@ class Leapfrog(OneStepScheme):
         xp = namespace(problem)
         # For λ < 0 the force is stiffest at u = 0, through which a real field swings.
         is_real = not xp.iscomplexobj(problem.initial_fields()[0])
-        square = largest_eigenvalue(problem.grid) + mass_range(problem, dtype, is_real)[1]
+        square = shortest_wave(problem) + mass_range(problem, dtype, is_real)[1]
         frequency = xp.sqrt(xp.maximum(square, np.finfo(dtype).tiny))
         limit = _stability_limit(self.order) ** 0.5 / frequency * (1 + 16 * ulp(dtype))
         reason = f"the stability limit of {self!r} for this grid and these data"
@@ -103,13 +121,16 @@ class Leapfrog(OneStepScheme):
         return [*super().step_limits(problem, dtype), StepLimit(limit, reason, remedy)]
 
     def _check_stability(self, problem: Problem, state: State, dt: Numeric) -> State:
-        """A force may stiffen as the field grows, so the limit can be crossed mid-run."""
-        equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
-        u, v = lax.stop_gradient((state.u, state.v))
+        """A force may stiffen as the field grows or a falls, so the limit can be crossed."""
+        problem, dt, u, v = lax.stop_gradient((problem, dt, state.u, state.v))
+        equation = problem.equation
         peak, speed = maxima(magnitude(u), magnitude(v))
         smallest, largest = amplitude_range(u.dtype)
         modulus = peak if equation.is_logarithm else jnp.sqrt(modulus_squared(u))
-        square = largest_eigenvalue(grid) + _stiffening(equation, modulus + smallest)
+        mass = _stiffening(equation, modulus + smallest)
+        if problem.expansion is not None:
+            mass = jnp.maximum(mass, _lightest(equation, modulus + smallest))
+        square = shortest_wave(problem, state.t) + mass
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
         unstable &= state.strict
         status = state.status.require(~unstable, Cause.UNSTABLE, state.step)
@@ -124,9 +145,15 @@ def _stiffening(equation: Equation, modulus: Array) -> Array:
     return maxima(stiffening, stiffening)[0] if stiffening.ndim else stiffening
 
 
-def _kick(problem: Problem, state: State, source: Field | None, span: Array) -> State:
+def _lightest(equation: Equation, modulus: Array) -> Array:
+    """The least squared mass of a small wave."""
+    negated = -equation.curvature(modulus)
+    return -(maxima(negated, negated)[0] if negated.ndim else negated)
+
+
+def _kick(problem: Problem, state: State, source: Field | None, t: Scalar, span: Array) -> State:
     change = span * state.acceleration
-    state = with_work(problem, state, source, span * (state.v + change / 2))
+    state = with_work(problem, state, source, scaled(problem, t, 3, span) * (state.v + change / 2))
     return state.replace(v=state.v + change)
 
 
@@ -141,12 +168,25 @@ def _drift(problem: Problem, state: State, span: Array) -> State:
     return state.replace(u=state.u + span * mean * state.v, v=state.v - z * mean * state.v)
 
 
+def _expanding_drift(
+    problem: Problem, state: State, drift: Drift, kick_share: Scalar, first: Stored
+) -> State:
+    """The same in an expanding universe, with the expansion's work in the kick that follows."""
+    damping = damping_for(problem, state.u)
+    z = None if damping is None else damping * cast(drift.span, state.u.dtype)
+    state = drift.apply(problem, state, z, None if z is None else _mean_decay(z))
+    work = drift.work_in_kick(kick_share, Stored.of(problem, state.u), first)
+    return state.replace(work_done=state.work_done + work)
+
+
 def _mean_decay(z: Array) -> Array:
     """(1 − exp(−z))/z by Padé's approximant of order 6: symmetric in time, and with no 0/0."""
     return (1 + z * z / 60) / (1 + z * (1 / 2 + z * (1 / 10 + z / 120)))
 
 
-def _with_drag(problem: Problem, state: State, source: Field | None, span: Array) -> State:
+def _with_drag(
+    problem: Problem, state: State, source: Field | None, t: Scalar, span: Array
+) -> State:
     """Correct the energy account of the step of order 2 that is about to drift.
 
     Its kicks give the energy that the force would over the mean of the two velocities. Under strong
@@ -156,7 +196,7 @@ def _with_drag(problem: Problem, state: State, source: Field | None, span: Array
     if damping is None:
         return state
     z = damping * span
-    lag = span * (_mean_decay(z) * (1 + z / 2) - 1) * state.v
+    lag = scaled(problem, t, 3, span) * (_mean_decay(z) * (1 + z / 2) - 1) * state.v
     lost = 2 * inner(problem.grid, state.acceleration, lag).real
     return with_work(problem, state.replace(energy_lost=state.energy_lost + lost), source, lag)
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,28 +10,35 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import integer, must_be
+from logkg_jax.base.arguments import Requirement, integer, must_be
 from logkg_jax.base.arrays import Field, Numeric, Scalar, modulus_squared, namespace
+from logkg_jax.base.modes import entry_point
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
 from logkg_jax.schemes.limits import StepLimit
+from logkg_jax.schemes.scale_factor import at_any_time, check_takes_expansion, scaled, time_of
 from logkg_jax.schemes.scheme import Energy, Scheme, potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.norms import gradient_inner, inner
 
 
 class OneStepScheme(Scheme):
-    """A scheme that finds (u, v) from their values one step before."""
+    """A scheme that finds (u, v) from their values one step before.
+
+    Attributes:
+        takes_expansion: Whether `flow` follows a problem's expansion. If not, that is refused.
+    """
 
     order: eqx.AbstractVar[int]
+    takes_expansion: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         integer("order", self.order, at_least=1)
 
     @property
-    @abc.abstractmethod
     def substeps(self) -> np.ndarray:
         """The lengths of the substeps, as shares of the step. Beyond order 2 some are negative."""
+        return np.ones(1)
 
     @abc.abstractmethod
     def flow(self, problem: Problem, state: State, t: Array, span: Numeric) -> State:
@@ -47,7 +55,7 @@ class OneStepScheme(Scheme):
     def first_derivatives(
         self, problem: Problem, u: Field, v: Field, dt: Array
     ) -> tuple[Field, Field]:
-        return v, force(problem, u, source_at(problem, 0.0, u))
+        return v, force(problem, u, source_at(problem, 0.0, u), 0.0)
 
     @property
     def can_change_step(self) -> bool:
@@ -55,9 +63,10 @@ class OneStepScheme(Scheme):
 
     def with_acceleration(self, problem: Problem, state: State, dt: Numeric) -> State:
         source = source_at(problem, state.t, state.u)
-        return state.replace(acceleration=force(problem, state.u, source))
+        return state.replace(acceleration=force(problem, state.u, source, state.t))
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
+        check_takes_expansion(self, problem)
         return self.flow(problem, state.next_step(dt), state.t, dt)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
@@ -68,9 +77,22 @@ class OneStepScheme(Scheme):
     def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
         return energy_of(problem, state)
 
+    @entry_point
+    def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
+        return scaled(problem, state.t, 3, super().charge(problem, state, dt))
+
     def discrete_charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
         """2 Im (u, v)."""
         return 2 * inner(problem.grid, state.u, state.v).imag
+
+    def check_start(self, problem: Problem, dt: Numeric, dtype: np.dtype, strict: bool) -> None:
+        check_takes_expansion(self, problem)
+        super().check_start(problem, dt, dtype, strict)
+
+    def step_requirements(
+        self, problem: Problem, dt: Numeric, dtype: np.dtype
+    ) -> list[Requirement]:
+        return super().step_requirements(at_any_time(problem), dt, dtype)
 
     def step_limits(self, problem: Problem, dtype: np.dtype) -> list[StepLimit]:
         if problem.damping is None or (backward := -self.substeps.min()) <= 0:
@@ -82,10 +104,11 @@ class OneStepScheme(Scheme):
 
 
 def energy_of(problem: Problem, state: State) -> Energy:
-    """E(u, v) = ‖v‖² + ‖∇_h u‖² + ∫ V(|u|²)."""
+    """E(u, v) = a³ (‖v‖² + ‖∇_h u‖²/a² + ∫ V(|u|²))."""
     grid, (potential, scale) = problem.grid, potential_of(problem, state.u)
-    motion = grid.integrate(modulus_squared(state.v)) + gradient_inner(grid, state.u, state.u)
-    return Energy(motion + potential, motion + scale)
+    t, kinetic = time_of(problem, state), grid.integrate(modulus_squared(state.v))
+    motion = kinetic + scaled(problem, t, -2, gradient_inner(grid, state.u, state.u))
+    return scaled(problem, t, 3, Energy(motion + potential, motion + scale))
 
 
 def check_order(order: int) -> None:

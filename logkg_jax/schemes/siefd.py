@@ -20,6 +20,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.implicit import Levels, Operator
 from logkg_jax.schemes.limits import MARGIN, StepLimit, above_round_off, mass_range
 from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scale_factor import scaled, shortest_wave
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.schemes.two_level import (
     TwoLevelScheme,
@@ -27,7 +28,7 @@ from logkg_jax.schemes.two_level import (
 )
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.norms import gradient_inner, inner
-from logkg_jax.space.operators import laplacian, largest_eigenvalue
+from logkg_jax.space.operators import laplacian
 
 
 class SIEFD(TwoLevelScheme):
@@ -35,7 +36,8 @@ class SIEFD(TwoLevelScheme):
 
     It is second order in τ and h, conserves its energy and charge, and is implicit only point by
     point. It needs τ²ρ ≤ 4, where ρ is the largest eigenvalue of −Δ_h: about τ ≤ (Σ hᵢ⁻²)^(−½).
-    Where V′ or V″ is negative, its size adds to ρ.
+    Where V′ or V″ is negative, its size adds to ρ. With expansion ρ falls as 1/a², and the charge
+    is kept only to second order in τ.
 
     Args:
         newton: How each step is solved. Only its `iterations` matters here.
@@ -54,16 +56,17 @@ class SIEFD(TwoLevelScheme):
     def discrete_charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
         """(2/τ) Im (uⁿ + τ²/2 · Δ_h uⁿ, uⁿ⁺¹)."""
         grid, tau = problem.grid, cast(dt, state.u.dtype)
-        smoothed = state.u + tau**2 / 2 * laplacian(grid, state.u)
+        smoothed = state.u + scaled(problem, state.t, -2, tau**2 / 2) * laplacian(grid, state.u)
         return 2 * inner(grid, smoothed, forward_velocity(state, tau)).imag
 
     def with_limit_checked(
         self, problem: Problem, state: State, u: Field, squares: tuple[Array, ...], dt: Array
     ) -> State:
-        """The limit tightens as V′ falls, so it can be crossed mid-run."""
+        """The limit tightens as V′ or a falls, so it can be crossed mid-run."""
         if not state.strict:
             return state
-        equation, grid, dt = lax.stop_gradient((problem.equation, problem.grid, dt))
+        problem, dt = lax.stop_gradient((problem, dt))
+        equation, grid = problem.equation, problem.grid
         least, largest = map(jnp.sqrt, squares)
 
         def lowest_mass(modulus: Array) -> Array:
@@ -76,28 +79,28 @@ class SIEFD(TwoLevelScheme):
         else:
             masses = lowest_mass(jnp.sqrt(modulus_squared(lax.stop_gradient(u))))[grid.free]
             mass = -maxima(-masses, masses)[0]
-        limit = _longest_step(grid, mass, dt.dtype)
+        limit = _longest_step(shortest_wave(problem, state.t), mass, dt.dtype)
         is_stable = ~(dt > limit * (1 + ulp(dt.dtype) ** 0.5))
         return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
 
     def step_limits(self, problem: Problem, dtype: np.dtype) -> list[StepLimit]:
-        grid, u = problem.grid, problem.initial_fields()[0]
+        wave, u = shortest_wave(problem), problem.initial_fields()[0]
         # A zero between two nodes will soon be on one.
         crosses = not np.iscomplexobj(u) and (u.min() < 0) & (u.max() > 0)
         remedy = f"{MARGIN} Or use fewer cells, or CNFD."
         reason = "SIEFD's stability limit for this grid and these data"
-        limit = _longest_step(grid, mass_range(problem, dtype, crosses)[0], dtype)
+        limit = _longest_step(wave, mass_range(problem, dtype, crosses)[0], dtype)
         if not is_traced(limit):
             return [StepLimit(limit, reason, remedy)]
         # Where only the data are traced, the grid's own limit can still be named.
-        on_grid = _longest_step(grid, np.zeros(()), dtype)
+        on_grid = _longest_step(wave, np.zeros(()), dtype)
         return [
             StepLimit(on_grid, "SIEFD's stability limit on this grid", remedy),
             StepLimit(limit, reason, remedy),
         ]
 
 
-def _longest_step(grid: Grid, mass: Numeric, dtype: np.dtype) -> Numeric:
+def _longest_step(eigenvalue: Numeric, mass: Numeric, dtype: np.dtype) -> Numeric:
     """Beyond τ²ρ = 4 + τ² · mass, the shortest wave grows."""
-    xp = namespace(grid, mass)
-    return 2 / xp.sqrt(largest_eigenvalue(grid) - xp.minimum(mass, 0)) * (1 + 8 * ulp(dtype))
+    xp = namespace(eigenvalue, mass)
+    return 2 / xp.sqrt(eigenvalue - xp.minimum(mass, 0)) * (1 + 8 * ulp(dtype))

@@ -15,13 +15,15 @@ those two, and only the first step lies off that map, by O(τ²).
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import positive_number
+from logkg_jax.base.arguments import Requirement, positive_number
 from logkg_jax.base.arrays import Field, Numeric, Scalar, Tree, magnitude, modulus_squared, select
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.platforms import by_platform
@@ -31,15 +33,30 @@ from logkg_jax.base.weights import filter_jit
 from logkg_jax.fused.grid import KernelGrid
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at
-from logkg_jax.schemes.implicit import ImplicitScheme, Levels, SchemeEquation, with_outcome
+from logkg_jax.schemes.implicit import (
+    Background,
+    ImplicitScheme,
+    Levels,
+    SchemeEquation,
+    with_outcome,
+)
 from logkg_jax.schemes.newton import Newton
+from logkg_jax.schemes.scale_factor import at_any_time, scaled, with_scale_checked
 from logkg_jax.schemes.scheme import Energy, potential_of
 from logkg_jax.schemes.state import State, Status, check_one_state
+from logkg_jax.schemes.two_level_expansion import (
+    background_at,
+    carried,
+    energy_towards,
+    with_expansion_work,
+)
 from logkg_jax.space.grid import Grid
 
 
 class TwoLevelScheme(ImplicitScheme):
-    """A scheme that finds uⁿ⁺¹ from uⁿ and uⁿ⁻¹."""
+    """A scheme that finds uⁿ⁺¹ from uⁿ and uⁿ⁻¹. Its residual serves an expanding universe too."""
+
+    takes_expansion: ClassVar[bool] = True
 
     @abc.abstractmethod
     def gradient_energy(self, grid: Grid, current: Field, next: Field) -> Array:
@@ -56,6 +73,18 @@ class TwoLevelScheme(ImplicitScheme):
             velocity=v + dt / 2 * acceleration,
             acceleration=acceleration,
         )
+
+    def background(self, problem: Problem, t: Scalar, dt: Array) -> Background | None:
+        return None if problem.expansion is None else background_at(problem, t, dt)
+
+    def scale_times(self, state: State, dt: Numeric) -> list[Numeric]:
+        """When the step from `state` reads a(t). Only the fused engine asks."""
+        return [state.t + n * dt for n in range(3)]
+
+    def step_requirements(
+        self, problem: Problem, dt: Numeric, dtype: np.dtype
+    ) -> list[Requirement]:
+        return super().step_requirements(at_any_time(problem), dt, dtype)
 
     def first_derivatives(
         self, problem: Problem, u: Field, v: Field, dt: Array
@@ -103,24 +132,32 @@ class TwoLevelScheme(ImplicitScheme):
 
     @entry_point
     def charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
-        return super().charge(problem, self._up_to_date(problem, state, dt), dt)
+        charge = super().charge(problem, self._up_to_date(problem, state, dt), dt)
+        return scaled(problem, state.t, 3, charge)
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
         tau = cast(dt, state.u.dtype)
         velocity = forward_velocity(state, tau)
-        u, state = state.u + tau * velocity, state.next_step(dt)
-        state, levels = self.solve_step(problem, state, u, velocity, state.t, tau)
-        return state.replace(u=u, v=levels.velocity)
+        u, velocity = carried(problem, state, tau, velocity, velocity)
+        new = state.next_step(dt)
+        new, levels = self.solve_step(problem, new, u, velocity, new.t, tau)
+        new = new.replace(u=u, v=levels.velocity)
+        if problem.expansion is None:
+            return new
+        return with_expansion_work(self.gradient_energy, problem, state, new, tau)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         """The parabola through uⁿ⁻¹, uⁿ and uⁿ⁺¹."""
         s = cast(offset, state.u.dtype)
-        u = state.u + s * forward_velocity(state, s)
-        return state.replace(t=state.t + offset, u=u, v=state.v + s * state.acceleration)
+        velocities = forward_velocity(state, s), state.v + s * state.acceleration
+        u, v = carried(problem, state, s, *velocities)
+        return state.replace(t=state.t + offset, u=u, v=v)
 
     def energy_with_scale(self, problem: Problem, state: State, dt: Scalar) -> Energy:
         """‖(uⁿ⁺¹ − uⁿ)/τ‖² + the gradient term + ½ ∫ V(|uⁿ⁺¹|²) + V(|uⁿ|²)."""
         grid, tau = problem.grid, cast(dt, state.u.dtype)
+        if problem.expansion is not None:
+            return energy_towards(self.gradient_energy, problem, state, tau, 1)
         velocity = forward_velocity(state, tau)
         kinetic = grid.integrate(modulus_squared(velocity))
         gradient = self.gradient_energy(grid, state.u, state.u + tau * velocity)
@@ -144,7 +181,10 @@ class TwoLevelScheme(ImplicitScheme):
     ) -> tuple[Field, Status]:
         u, v = state.u, state.v
         damping, source = damping_for(problem, u), source_at(problem, state.t, u)
-        equation = _Centred(problem.grid, dt, self, problem.equation, damping, source, u, v)
+        if (background := self.background(problem, state.t, dt)) is not None:
+            state = with_scale_checked(state, background.a)
+        parts = (problem.equation, damping, source, u, v, background)
+        equation = _Centred(problem.grid, dt, self, *parts)
         root = self.newton.solve(equation, state.acceleration, wanted=state.status.ok)
         return root.x, with_outcome(state.status, root, state.step)
 
@@ -190,8 +230,8 @@ def forward_velocity(state: State, dt: Scalar) -> Field:
 
 
 def taylor_acceleration(problem: Problem, u: Field, v: Field) -> Field:
-    """u_tt at t = 0, from the equation itself."""
-    undamped, damping = force(problem, u, source_at(problem, 0.0, u)), damping_for(problem, u)
+    """u_tt + 3H u_t at t = 0, from the equation itself."""
+    undamped, damping = force(problem, u, source_at(problem, 0.0, u), 0.0), damping_for(problem, u)
     return undamped if damping is None else undamped - damping * v
 
 

@@ -11,18 +11,20 @@ from jax.typing import DTypeLike
 
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
-from logkg_jax.base.errors import warn
+from logkg_jax.base.errors import SolverError, warn
 from logkg_jax.base.modes import entry_point
+from logkg_jax.base.precision import run_dtype
 from logkg_jax.base.progress import check_progress
 from logkg_jax.files.paths import PathLike
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
-from logkg_jax.schemes.state import State
+from logkg_jax.schemes.state import Cause, State
 from logkg_jax.solving.start import first_state, problem_from
 from logkg_jax.stepping.accuracy import check_round_off
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.energy import EnergyRange, warn_if_running_away
 from logkg_jax.stepping.engine_choice import choose_engine
+from logkg_jax.stepping.expansion_checks import bad_scale_after, check_scale_factor, check_start_of
 from logkg_jax.stepping.resolution import warn_if_unresolved
 from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt
@@ -104,6 +106,9 @@ def solve(
     spec = RunSpec(problem, scheme, clock, *checked_saving(saveat, record, stop_when))
     spec = with_engine(spec, engine)
     check_progress(progress)
+    if problem.expansion is not None:
+        precision = run_dtype(dtype if start is None else jnp.finfo(start.acceleration.dtype).dtype)
+        check_start_of(problem, scheme, clock, precision, strict)
     with claim_output(output, overwrite, checkpoint_every, notes) as file:
         if start is None:
             first = scheme.init(problem, clock.dt, dtype=dtype, strict=strict)
@@ -129,6 +134,8 @@ def solve_from(
 ) -> Solution:
     """The run, with the warnings before and after it, and the error if it fails."""
     problem, scheme, clock = spec.problem, spec.scheme, spec.clock
+    if spec.stop_when is None:
+        check_scale_factor(problem, scheme, clock)
     if spec.stop_when is None or not start.strict:
         # A run that may stop in time fails only if it does not.
         check_round_off(problem, scheme, clock, jnp.finfo(start.u.dtype).dtype, start.strict)
@@ -145,6 +152,7 @@ def solve_from(
         solution = file.solve(spec, start, energies, progress)
 
     if throw:
+        _raise_if_scale_failed(solution)
         raise_if_failed(solution)
     if is_traced(solution) or not solution.ok:
         return solution
@@ -170,6 +178,18 @@ def claim_output(
     from logkg_jax.solving.output import created
 
     return created(output, overwrite, seconds, notes)
+
+
+def _raise_if_scale_failed(solution: Solution) -> None:
+    """Name a bad a(t) that could not be seen before the run."""
+    if is_traced(solution) or solution.status.cause is not Cause.INVALID_INPUT:
+        return
+    if complaint := bad_scale_after(solution.problem, solution.scheme, solution.state, solution.dt):
+        raise SolverError(
+            f"The run failed at step {solution.status.step}. {complaint} "
+            "logkg_jax.last_unfinished() gives the frames so far.",
+            solution,
+        )
 
 
 def _inner_frames(solution: Solution) -> list[np.ndarray]:

@@ -34,7 +34,7 @@ class LastStep(NamedTuple):
     def of(cls, spec: RunSpec, state: State) -> "LastStep":
         """The step that follows `state`."""
         problem, scheme = spec.problem, spec.scheme
-        is_forced = problem.damping is not None or problem.source is not None
+        is_forced = any(x is not None for x in (problem.damping, problem.source, problem.expansion))
         if scheme.interpolates_by_stepping or not (is_forced or spec.stops_between_steps(state)):
             return cls(spec, state, None)
         # It may reach past t_final, where its failure is not the run's.

@@ -19,6 +19,7 @@ from logkg_jax.base.varying import varying_alike
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping.between import LastStep, restarted
 from logkg_jax.stepping.clock import Clock
+from logkg_jax.stepping.engine import invariants
 from logkg_jax.stepping.outputs import Entries, observe
 from logkg_jax.stepping.saving import SaveAt, SaveTimes
 from logkg_jax.stepping.schedule import Blocks
@@ -85,7 +86,6 @@ def _is_reached(times: SaveTimes, step: Any, offset: Any) -> Numeric:
 def _end_of(spec: RunSpec, halted: Carry, planned: Numeric) -> End:
     """`planned` is the offset of t_final."""
     state, stopped = halted.state, halted.stopped
-    problem, scheme, dt = spec.problem, spec.scheme, spec.clock.dt
     offset = jnp.where(stopped, 0, planned).astype(state.t.dtype)
 
     def observed(carry: Carry, *, checks_energy: bool) -> tuple[Carry, Entries]:
@@ -102,7 +102,7 @@ def _end_of(spec: RunSpec, halted: Carry, planned: Numeric) -> End:
         stopped, zero = step.first_zero(halted, planned)
         offset = jnp.where(stopped, zero, offset)
     end = step.at(offset, is_continuous=stopped)
-    if scheme.interpolates_by_stepping:
+    if spec.scheme.interpolates_by_stepping:
         carry, entries = observed(halted._replace(state=end), checks_energy=True)
     else:
         # Only a step has the scheme's invariants.
@@ -113,9 +113,10 @@ def _end_of(spec: RunSpec, halted: Carry, planned: Numeric) -> End:
         if step.after is not None:
 
             def totals(each: State) -> dict[str, Array]:
+                energy, charge = invariants(spec, each)
                 return {
-                    "energy": scheme.energy_with_scale(problem, each, dt).total,
-                    "charge": scheme.discrete_charge(problem, each, dt),
+                    "energy": energy.total,
+                    "charge": charge,
                     "energy_lost": each.energy_lost.astype(frame.energy.dtype),
                     "work_done": each.work_done.astype(frame.energy.dtype),
                 }

@@ -16,6 +16,7 @@ from logkg_jax.base.arrays import select
 from logkg_jax.base.platforms import Cond, cond_for_members, repeat
 from logkg_jax.schemes.fixed_counts import newtons, stiffness_of
 from logkg_jax.schemes.newton import ROOT_NAME
+from logkg_jax.schemes.scale_factor import scaled
 from logkg_jax.schemes.scheme import Energy
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.stepping.spec import Carry, RunSpec
@@ -89,7 +90,8 @@ def advance_differentiable(
 def invariants(spec: RunSpec, state: State) -> tuple[Energy, Array]:
     """The scheme's energy and charge."""
     arguments = (spec.problem, state, spec.clock.dt)
-    return spec.scheme.energy_with_scale(*arguments), spec.scheme.discrete_charge(*arguments)
+    energy = spec.scheme.energy_with_scale(*arguments)
+    return energy, scaled(spec.problem, state.t, 3, spec.scheme.discrete_charge(*arguments))
 
 
 def while_running(step: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
@@ -121,11 +123,11 @@ def _step(spec: RunSpec, carry: Carry, status: Status, *, keep_last_good: bool) 
 
 
 def after_step(spec: RunSpec, carry: Carry, before: State) -> Carry:
-    """What `stop_when` and a source add to the step from `before`."""
+    """What `stop_when`, a source and an expansion add to the step from `before`."""
     work = carry.state.work_done
     if spec.stop_when is not None:
         carry = carry.checked_for_stop(spec, before)
-    if spec.problem.source is not None:
-        # A source may take back between two frames all that it gave.
+    if spec.problem.source is not None or spec.problem.expansion is not None:
+        # They may take back between two frames all that they gave.
         carry = carry._replace(energies=carry.energies.including(work))
     return carry

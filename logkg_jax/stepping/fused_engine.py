@@ -1,7 +1,8 @@
 """The engine that takes a block of steps in one native kernel, on a CPU.
 
 The kernel is compiled from the very step that XLA's engine takes. A source and `stop_when` can be
-any JAX program, so they stay in XLA, and the kernel then takes one step at a time.
+any JAX program, so they stay in XLA, and the kernel then takes one step at a time. So does a
+scale factor that no kernel can compute, such as a table.
 """
 
 from functools import partial
@@ -12,18 +13,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Field, Numeric, Scalar, select
+from logkg_jax.base.arrays import Field, Numeric, Scalar
 from logkg_jax.base.derivative import with_derivative_of
 from logkg_jax.base.platforms import any_member, by_platform
 from logkg_jax.base.varying import varying_alike
 from logkg_jax.fused.call import call_fused
 from logkg_jax.fused.grid import KernelGrid
+from logkg_jax.model.expansion import Expansion, nearest_sample
 from logkg_jax.model.source import Source
 from logkg_jax.schemes.fixed_counts import newtons, with_each_newton
 from logkg_jax.schemes.forcing import source_at
 from logkg_jax.schemes.scheme import Energy
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping import engine as xla
+from logkg_jax.stepping.fused_expansion import is_sampled, sampled_at, with_work_on_walls
 from logkg_jax.stepping.fused_newton import (
     FusedNewton,
     KernelNewton,
@@ -95,7 +98,8 @@ def _advance(spec: RunSpec, carry: Carry, count: Array) -> Carry:
     def step(before: Carry) -> Carry:
         return xla.after_step(spec, _in_kernel(spec, before, 1), before.state)
 
-    if spec.problem.source is None and spec.stop_when is None:
+    problem = spec.problem
+    if problem.source is None and spec.stop_when is None and not is_sampled(problem.expansion):
         return _in_kernel(spec, carry, count)
     return xla.while_running(step, carry, count)
 
@@ -106,20 +110,30 @@ def _in_kernel(spec: RunSpec, carry: Carry, count: Array | int) -> Carry:
         times = spec.scheme.source_times(carry.state, spec.clock.dt)
         samples = [(t, for_kernel(source_at(problem, t, u), u)) for t in times]
         source = _Samples(None, jnp.iscomplexobj(u), samples=samples)
+    expansion = problem.expansion
+    if is_sampled(expansion):
+        times = spec.scheme.scale_times(carry.state, spec.clock.dt)  # type: ignore[attr-defined]
+        expansion = sampled_at(problem, times)
 
     # The carry comes first, since the kernel overwrites its fields.
     def steps(carry: Carry, spec: RunSpec, count: Array) -> Carry:
         return xla.advance(spec, carry, count)
 
-    return call_fused(steps, problem.grid, carry, _kernel_spec(spec, u, source), jnp.int32(count))
+    own = _kernel_spec(spec, u, source, expansion)
+    end = call_fused(steps, problem.grid, carry, own, jnp.int32(count))
+    return end._replace(state=with_work_on_walls(problem, carry.state, end.state))
 
 
 @jax.jit
 def _invariants(spec: RunSpec, state: State) -> tuple[Energy, Array]:
-    return call_fused(xla.invariants, spec.problem.grid, _kernel_spec(spec, state.u, None), state)
+    expansion = sampled_at(spec.problem, [state.t, state.t + spec.clock.dt])
+    own = _kernel_spec(spec, state.u, None, expansion)
+    return call_fused(xla.invariants, spec.problem.grid, own, state)
 
 
-def _kernel_spec(spec: RunSpec, u: Field, source: Source | None) -> RunSpec:
+def _kernel_spec(
+    spec: RunSpec, u: Field, source: Source | None, expansion: Expansion | None
+) -> RunSpec:
     problem = spec.problem
     problem = eqx.tree_at(
         lambda each: (each.grid, each.initial, each.damping, each.source, each._tracing),
@@ -128,7 +142,10 @@ def _kernel_spec(spec: RunSpec, u: Field, source: Source | None) -> RunSpec:
         is_leaf=lambda x: x is None,
     )
     problem = eqx.tree_at(
-        lambda each: each.equation, problem, media_for_kernel(problem.equation, u)
+        lambda each: (each.equation, each.expansion),
+        problem,
+        (media_for_kernel(problem.equation, u), expansion),
+        is_leaf=lambda x: x is None,
     )
     return RunSpec(problem, with_each_newton(spec.scheme, KernelNewton), spec.clock)
 
@@ -139,7 +156,4 @@ class _Samples(Source):
     samples: list[tuple[Numeric, Array]] = eqx.field(kw_only=True)
 
     def at(self, t: Scalar) -> Array:
-        nearest, *others = self.samples
-        for each in others:
-            nearest = select(jnp.abs(each[0] - t) < jnp.abs(nearest[0] - t), each, nearest)
-        return nearest[1]
+        return nearest_sample(self.samples, t)

@@ -23,6 +23,7 @@ from logkg_jax.schemes.state import Cause, State
 from logkg_jax.stepping.accuracy import NEVER, round_off_time
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.energy import EnergyRange
+from logkg_jax.stepping.expansion_checks import with_start_checked
 from logkg_jax.stepping.rows import RowShape
 from logkg_jax.stepping.saving import Record, Recorder, SaveAt, record_at
 
@@ -120,6 +121,8 @@ class Carry(NamedTuple):
     def at_start(cls, spec: RunSpec, state: State, last: Numeric | np.int32) -> "Carry":
         """The carry of a run from `state` to the step `last`."""
         problem, dt, dtype = spec.problem, spec.clock.dt, jnp.finfo(state.u.dtype).dtype
+        if problem.expansion is not None:
+            state = with_start_checked(problem, spec.scheme, state, dt)
         carry = cls(state, EnergyRange.empty(dtype), last)
         if spec.stop_when is not None:
             sign = stop_sign(spec.stop_when, problem, state)
