@@ -237,7 +237,7 @@ def test_the_step_limit_follows_the_scale_factor(scheme):
     assert lk.solve(late, scheme, start=start, steps=3, dt=1.1 * h, **options).ok
     small = FREE.replace(expansion=lk.Expansion.power_law(1, 0.0))
     assert scheme.max_step(small.replace(expansion=lk.Expansion("0.01"))) < 0.011 * h
-    with pytest.raises(ValueError, match="dt must be at most 0.3"):
+    with pytest.raises(ValueError, match=r"dt must be at most 0\.3"):
         lk.solve(small, scheme, steps=3, dt=1.1 * h)
 
 
