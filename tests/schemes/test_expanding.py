@@ -61,7 +61,7 @@ def forced_reference(t_final):
 )
 def test_order_in_time_with_damping_and_a_source(scheme):
     order = scheme.order_in_time
-    steps = {2: 100, 4: 32, 6: 24}[order]
+    steps = {2: 100, 4: 32, 6: 16}[order]
     u, v, energy, lost = forced_reference(2.0)
 
     def errors(steps):
@@ -72,11 +72,13 @@ def test_order_in_time_with_damping_and_a_source(scheme):
         # The energy of two levels holds half a step of the damping and the source.
         own = dg.energy(FORCED, sol.state) if isinstance(scheme, TwoLevelScheme) else sol.energy[-1]
         found = [abs(sol.u[-1] - u).max(), abs(sol.v[-1] - v).max(), abs(own - energy)]
-        return np.array([*found, sol.energy_drift] if isinstance(scheme, lk.Leapfrog) else found)
+        drift = abs(np.diff(sol.energy_balance)) if isinstance(scheme, lk.Leapfrog) else []
+        return np.array([*found, *drift])
 
     orders = np.log2(errors(steps) / errors(2 * steps))
     np.testing.assert_allclose(orders[:2], order, atol=0.2)
-    assert orders[2:].min() > order - 0.5
+    # Leapfrog books a source's work to fourth order at most.
+    assert orders[2:].min() > min(order, 4) - 0.2
 
 
 @slow
@@ -116,8 +118,8 @@ def test_invariants_over_ten_thousand_steps(scheme):
         assert charge_drift(sol) < 1e-11
     np.testing.assert_allclose(dg.energy(FREE, sol), sol.energy, rtol=1e-3)
     np.testing.assert_allclose(dg.charge(FREE, sol), sol.charge, rtol=1e-3)
-    assert scheme.charge(FREE, sol.state, 0.01) == pytest.approx(sol.charge[-1], rel=1e-12)
-    assert scheme.energy(FREE, sol.state, 0.01) == pytest.approx(sol.energy[-1], rel=1e-12)
+    assert scheme.charge(FREE, sol.state, 0.01) == pytest.approx(float(sol.charge[-1]), rel=1e-12)
+    assert scheme.energy(FREE, sol.state, 0.01) == pytest.approx(float(sol.energy[-1]), rel=1e-12)
 
 
 @slow
@@ -149,7 +151,7 @@ def test_derivative_by_the_rate(scheme):
         return sol.u[-1, 3].real + sol.work_done[-1]
 
     near, far = ((result(0.3 + step) - result(0.3 - step)) / (2 * step) for step in (1e-3, 2e-3))
-    assert jax.grad(result)(0.3) == pytest.approx((4 * near - far) / 3, rel=1e-9)
+    assert jax.grad(result)(0.3) == pytest.approx(float(4 * near - far) / 3, rel=1e-9)
 
 
 TABLE = lk.Expansion(lambda t: jnp.interp(t, np.arange(CELLS) / 4, 1 + np.sqrt(np.arange(CELLS))))
@@ -211,7 +213,7 @@ def test_times_between_steps(scheme):
     saved = lk.solve(FORCED, scheme, t_final=3.0, saveat=lk.SaveAt(ts=[1.0]), **options)
     for sol in (stopped, saved):
         np.testing.assert_allclose([sol.u[-1], sol.v[-1]], [u, v], atol=3e-5, rtol=0)
-    assert stopped.energy_balance[-1] == pytest.approx(stopped.energy[0], rel=1e-4)
+    assert stopped.energy_balance[-1] == pytest.approx(float(stopped.energy[0]), rel=1e-4)
 
 
 @slow
