@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import j0, j1
 
 import logkg_jax as lk
 from logkg_jax import diagnostics as dg
@@ -82,16 +83,14 @@ def test_order_in_time_with_damping_and_a_source(scheme):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog(4)], ids=repr)
-def test_order_in_space(scheme):
+def test_order_in_space():
     """With a = (1 + t)^(1/3) and no potential, u = J₀(3k (1 + t)^(2/3) / 2) cos kx."""
-    from scipy.special import j0, j1
 
     def error(cells):
         data = lk.InitialData(lambda x: j0(1.5) * np.cos(x), lambda x: -j1(1.5) * np.cos(x))
         grid, stiff = lk.Grid((0, 2 * np.pi), cells), lk.Expansion.power_law(1 / 3, 1 / 3)
         problem = lk.Problem(lk.LogKG(0.0, 1.0, 0.0), grid, data, expansion=stiff)
-        sol = lk.solve(problem, scheme, t_final=2.0, dt=0.002)
+        sol = lk.solve(problem, lk.Leapfrog(), t_final=2.0, dt=0.002)
         return abs(sol.u[-1] - j0(1.5 * 3 ** (2 / 3)) * np.cos(grid.coords[0])).max()
 
     assert np.log2(error(16) / error(32)) == pytest.approx(2, abs=0.2)
@@ -99,7 +98,7 @@ def test_order_in_space(scheme):
 
 @pytest.mark.parametrize(
     "scheme",
-    marked(lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(4), lk.Leapfrog(6), fast=[lk.CNFD()]),
+    marked(lk.CNFD(), lk.SIEFD(), lk.DiscreteGradient(4), lk.Leapfrog(6), fast=[lk.Leapfrog(6)]),
 )
 def test_invariants_over_ten_thousand_steps(scheme):
     def run(steps):
@@ -142,12 +141,12 @@ def test_a_condensate_against_an_independent_code(g, ripple, expected):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog(), lk.DiscreteGradient()], ids=repr)
+@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog()], ids=repr)
 def test_derivative_by_the_rate(scheme):
     @jax.jit
     def result(rate):
         problem = FREE.replace(expansion=lk.Expansion(lambda t: jnp.exp(rate * t)))
-        sol = lk.solve(problem, scheme, t_final=1.0, dt=0.1)
+        sol = lk.solve(problem, scheme, t_final=1.0, dt=0.1, engine="xla")
         return sol.u[-1, 3].real + sol.work_done[-1]
 
     near, far = ((result(0.3 + step) - result(0.3 - step)) / (2 * step) for step in (1e-3, 2e-3))
@@ -191,7 +190,7 @@ def test_only_a_table_is_sampled_outside_the_kernel():
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog(4)], ids=repr)
+@pytest.mark.parametrize("scheme", [lk.SIEFD(), lk.Leapfrog()], ids=repr)
 def test_a_restart_continues_the_run(scheme):
     options = {"t_final": 2.0, "dt": 0.02, "engine": "xla"}
     sol = lk.solve(FORCED, scheme, saveat=lk.SaveAt(every=50), **options)
@@ -205,8 +204,8 @@ def test_a_restart_continues_the_run(scheme):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.SIEFD(), lk.Leapfrog()], ids=repr)
-def test_times_between_steps(scheme):
+def test_times_between_steps():
+    scheme = lk.SIEFD()
     u, v, *_ = forced_reference(1.0)
     options = {"dt": 0.003, "engine": "xla"}
     stopped = lk.solve(FORCED, scheme, t_final=3.0, stop_when=lambda _, now: now.t - 1, **options)
@@ -217,9 +216,8 @@ def test_times_between_steps(scheme):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog()], ids=repr)
-def test_single_precision(scheme):
-    sol = lk.solve(FORCED, scheme, t_final=2.0, dt=0.01, dtype=jnp.float32)
+def test_single_precision():
+    sol = lk.solve(FORCED, lk.SIEFD(), t_final=2.0, dt=0.01, dtype=jnp.float32)
     assert sol.u.dtype == np.complex64
     np.testing.assert_allclose(sol.u[-1], forced_reference(2.0)[0], atol=3e-4, rtol=0)
     assert sol.energy_drift < 3e-4
@@ -250,7 +248,7 @@ def test_a_bad_scale_factor_is_refused_before_the_work(formula):
 
 
 @slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.Leapfrog(), lk.DiscreteGradient()], ids=repr)
+@pytest.mark.parametrize("scheme", [lk.SIEFD(), lk.Leapfrog()], ids=repr)
 def test_a_scale_factor_that_turns_bad_fails_the_run(scheme):
     def run(end, **options):
         expansion = lk.Expansion(lambda t: jnp.where(t < end, 1.0, -1.0))

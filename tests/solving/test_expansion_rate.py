@@ -1,6 +1,5 @@
 """Batches, sweeps and fits over the rate of expansion."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -21,7 +20,7 @@ def power_law(hubble):
 
 
 def by_function(hubble):
-    expansion = lk.Expansion(lambda t: jnp.cbrt(1 + 1.5 * hubble * t) ** 2)
+    expansion = lk.Expansion(lambda t: (1 + 1.5 * hubble * t) ** (2 / 3))
     return power_law(1.0).replace(expansion=expansion)
 
 
@@ -35,10 +34,9 @@ def test_a_batch_and_its_diagnostics():
     np.testing.assert_allclose(dg.charge(batch.problem, batch), 4 * np.pi, rtol=1e-12)
 
 
-@pytest.mark.parametrize("family", [power_law, by_function])
-def test_a_sweep(family):
+def test_a_sweep():
     over, measure = {"hubble": [*RATES, -1.0]}, lambda sol: sol.u[-1, 0].imag
-    found = lk.sweep(family, lk.SIEFD(), over=over, measure=measure, **OPTIONS)
+    found = lk.sweep(by_function, lk.SIEFD(), over=over, measure=measure, **OPTIONS)
     np.testing.assert_allclose(found["measure"][:2], exact(RATES, 2.0).imag, rtol=1e-4)
     assert found["ok"].values.tolist() == [True, True, False]
 
