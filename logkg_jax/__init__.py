@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from logkg_jax.model.problem import Problem as Problem
     from logkg_jax.plotting.api import animate as animate
     from logkg_jax.plotting.api import plot as plot
+    from logkg_jax.schemes import operators as operators
     from logkg_jax.schemes.cnfd import CNFD as CNFD
     from logkg_jax.schemes.discrete_gradient import DiscreteGradient as DiscreteGradient
     from logkg_jax.schemes.leapfrog import Leapfrog as Leapfrog
@@ -67,7 +68,12 @@ if TYPE_CHECKING:
 
     __version__: str
 
-_SUBPACKAGES = {"diagnostics": "diagnostics", "exact": "exact", "potentials": "model.potentials"}
+_SUBPACKAGES = {
+    "diagnostics": "diagnostics",
+    "exact": "exact",
+    "operators": "schemes.operators",
+    "potentials": "model.potentials",
+}
 _EXPORTS = {
     "base.errors": [
         "AccuracyWarning",

@@ -1,15 +1,21 @@
 """A table of errors and observed orders."""
 
 import dataclasses
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from logkg_jax.base.arguments import choice
 from logkg_jax.base.results import NO_MATH_CLASSES, Result
+from logkg_jax.diagnostics.latex import tabular
 from logkg_jax.space.norms import Norms
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The costs of a run that do not depend on the machine's speed, and all of them.
+COUNTS = ("steps", "newton_iterations", "linear_iterations")
+COSTS = (*COUNTS, "seconds")
+NO_COSTS = 'This table has no costs. For those, give convergence a dict such as {"name": scheme}.'
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -19,6 +25,8 @@ class Convergence(Result):
     Attributes:
         table: A row for each run: the swept values, `variable`, then `l2`, `l2_order`, `linf`,
             `linf_order`, `h1`, `h1_order` and `status`. An order is from the row before.
+            For a dict of schemes it begins with `scheme`, and has each run's `steps`,
+            `newton_iterations`, `linear_iterations`, `seconds` and `engine` before `status`.
         variable: What the orders are in: `"dt"`, `"h"` (the largest spacing) or `"eps"`.
         is_maximum: Whether the errors are the largest over time, and not those at the final time.
     """
@@ -29,6 +37,32 @@ class Convergence(Result):
 
     def __getitem__(self, column: str) -> "pd.Series":
         return self.table[column]
+
+    def to_latex(
+        self, *, norms: str | Sequence[str] | None = None, costs: str | Sequence[str] | None = None
+    ) -> str:
+        """The table as a `tabular`, for a document that uses the package booktabs.
+
+        Args:
+            norms: Any of `"l2"`, `"linf"` and `"h1"`. The default is all three, or for a dict of
+                schemes `"l2"`, which leaves room on the page for the costs.
+            costs: For a dict of schemes, any of its columns of cost. The default is the steps,
+                the Newton iterations if there are any, and the seconds.
+        """
+        known: tuple[str, ...] = ()
+        if has_costs(self):
+            known, norms = (*COSTS, "engine"), "l2" if norms is None else norms
+        elif costs:
+            raise ValueError(NO_COSTS)
+        usual = [x for x in known if x in COSTS and x != "linear_iterations" and self[x].any()]
+        names = _swept(self)
+        for norm in _chosen("norms", norms, Norms._fields, Norms._fields):
+            names += [norm, f"{norm}_order"]
+        names += [name for name in _chosen("costs", costs, known, usual) if name not in names]
+        if (self["status"] != "ok").any():
+            names.append("status")
+        fixed, blocks = refinements(self)
+        return tabular([block[names] for block in blocks], fixed)
 
     def __repr__(self) -> str:
         return self._formatted().to_string(index=False)
@@ -41,5 +75,50 @@ class Convergence(Result):
         for name in map(str, shown.select_dtypes(float)):
             is_order = name.endswith("_order")
             style = "{:.2f}" if is_order else "{:.2e}" if name in Norms._fields else "{:g}"
-            shown[name] = ["" if is_order and np.isnan(x) else style.format(x) for x in shown[name]]
+            is_cost = name in COSTS and has_costs(self)
+            if is_cost:
+                style = "{:.0f}" if name in COUNTS else "{:.2g}"
+            is_blank = shown[name].isna() & (is_order or is_cost)
+            shown[name] = shown[name].map(style.format).mask(is_blank, "")
         return shown.drop(columns="status") if (shown.status == "ok").all() else shown
+
+
+def has_costs(result: Convergence) -> bool:
+    """Whether the table is of a dict of schemes."""
+    return "seconds" in result.table and "seconds" not in _swept(result)
+
+
+def refinements(result: Convergence) -> tuple[list[str], list["pd.DataFrame"]]:
+    """The columns that tell the table's blocks of rows apart, and those blocks."""
+    table = result.table
+    if not has_costs(result):
+        return _blocks(table, _swept(result), result.variable)
+    own = [rows for _, rows in table.groupby("scheme", sort=False)]
+    found = [_blocks(rows, _swept(result)[1:], result.variable) for rows in own]
+    return ["scheme", *found[0][0]], [block for _, blocks in found for block in blocks]
+
+
+def _swept(result: Convergence) -> list[str]:
+    names = [*map(str, result.table.columns)]
+    return names[: names.index("l2")]
+
+
+def _blocks(
+    table: "pd.DataFrame", names: list[str], variable: str
+) -> tuple[list[str], list["pd.DataFrame"]]:
+    for length in (n for n in range(2, len(table)) if len(table) % n == 0):
+        blocks = {name: table[name].to_numpy().reshape(-1, length) for name in names}
+        fixed = {name for name, block in blocks.items() if (block == block[:, :1]).all()}
+        repeated = {name for name, block in blocks.items() if (block == block[:1]).all()}
+        # The variable may be derived, as τ is from `steps` and `t_final`, and so be neither.
+        if repeated - fixed and fixed | repeated | {variable} == {*names}:
+            parts = [table.iloc[row : row + length] for row in range(0, len(table), length)]
+            return [name for name in names if name in fixed - repeated], parts
+    return [], [table]
+
+
+def _chosen(
+    name: str, given: str | Sequence[str] | None, known: Collection[str], default: Sequence[str]
+) -> list[str]:
+    listed = default if given is None else [given] if isinstance(given, str) else given
+    return [choice(f"each of {name}", each, known) for each in dict.fromkeys(listed)]

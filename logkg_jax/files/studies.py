@@ -9,7 +9,7 @@ import numpy as np
 
 from logkg_jax.base.errors import SolverError
 from logkg_jax.base.labels import AXES
-from logkg_jax.diagnostics.orders import Convergence
+from logkg_jax.diagnostics.orders import Convergence, has_costs
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
 from logkg_jax.fitting.observations import Observations
@@ -72,6 +72,8 @@ def convergence_document(result: Convergence) -> Document:
     document.settings |= {"columns": columns, "refined": result.variable}
     if result.is_maximum:
         document.settings["maximum"] = True
+    if has_costs(result):
+        document.format = 2
     return document
 
 

@@ -1,17 +1,21 @@
-"""Errors on logarithmic axes, beside the slopes of whole orders."""
+"""Errors on logarithmic axes, beside the slopes of whole orders or against their cost."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from logkg_jax.base.arguments import numbers
-from logkg_jax.diagnostics.orders import Convergence
+from logkg_jax.base.arguments import choice, numbers
+from logkg_jax.diagnostics.orders import COSTS, NO_COSTS, Convergence, has_costs, refinements
 from logkg_jax.plotting.axes import (
     AxisScale,
     draw_crosses,
+    escape,
     explain_crosses,
+    format_number,
     format_value,
     join_labels,
     symbol,
@@ -24,23 +28,39 @@ if TYPE_CHECKING:
 
 _NORMS = {"l2": r"$\ell^2$", "linf": r"$\ell^\infty$", "h1": "$H^1$"}
 _MARKERS = "os^Dv"
+_COSTS = ("steps", "Newton iterations", "linear iterations", "time (s)")
 
 
 def errors(result: Convergence, *, norm: Any = None, slopes: Any = None) -> FigureSpec:
     """One refinement has a line for each norm. Several have a panel for each norm."""
     norms = choices("norm", norm, _NORMS, _NORMS)
     orders = None if slopes is None else np.ravel(numbers("slopes", slopes, real=True))
-    refinements = _refinements(result)
+    blocks, name = _labelled_blocks(result), _error_name(result)
     draw = partial(_draw_errors, result.variable, orders)
-    name = "largest error over time" if result.is_maximum else "error"
-    if len(refinements) == 1:
-        lines = [(_NORMS[each], refinements[0][1], each) for each in norms]
+    if len(blocks) == 1:
+        lines = [(_NORMS[each], blocks[0][1], each) for each in norms]
         return FigureSpec([[partial(draw, lines, [None] * len(lines), name)]])
-    colours = ordered_colours(len(refinements))
+    return _panel_per_norm(draw, result, norms)
+
+
+def costs(result: Convergence, *, norm: Any = None, cost: str = "seconds") -> FigureSpec:
+    """Each scheme's error against its cost."""
+    if not has_costs(result):
+        raise ValueError(NO_COSTS)
+    if not result[choice("cost", cost, COSTS)].any():
+        raise ValueError(f"No good run in this table has any {cost}.")
+    norms = choices("norm", norm, _NORMS, ["l2"])
+    return _panel_per_norm(partial(_draw_costs, cost), result, norms)
+
+
+def _panel_per_norm(draw: Callable[..., None], result: Convergence, norms: list[str]) -> FigureSpec:
+    blocks, name = _labelled_blocks(result), _error_name(result)
+    # Schemes have no order among them, as the values of a parameter do.
+    colours = [None] * len(blocks) if has_costs(result) else ordered_colours(len(blocks))
     panels = [
         partial(
             draw,
-            [(*each, norm) for each in refinements],
+            [(*each, norm) for each in blocks],
             colours,
             name.replace("error", f"{_NORMS[norm]} error"),
         )
@@ -49,25 +69,40 @@ def errors(result: Convergence, *, norm: Any = None, slopes: Any = None) -> Figu
     return FigureSpec(wrap_panels(panels), [1.2 if len(panels) == 3 else 1], shared_legend=True)
 
 
-def _refinements(result: Convergence) -> list[tuple[str, "pd.DataFrame"]]:
+def _error_name(result: Convergence) -> str:
+    return "largest error over time" if result.is_maximum else "error"
+
+
+def _labelled_blocks(result: Convergence) -> list[tuple[str, "pd.DataFrame"]]:
     """The table's blocks of rows, each named by the values that are fixed within it."""
-    table = result.table
-    swept = {name: table[name].to_numpy() for name in table.columns[: [*table].index("l2")]}
-    for length in (n for n in range(2, len(table)) if len(table) % n == 0):
-        blocks = {name: column.reshape(-1, length) for name, column in swept.items()}
-        fixed = {name for name, block in blocks.items() if (block == block[:, :1]).all()}
-        repeated = {name for name, block in blocks.items() if (block == block[:1]).all()}
-        # The variable may be derived, as τ is from `steps` and `t_final`, and so be neither.
-        if repeated - fixed and fixed | repeated | {result.variable} == swept.keys():
-            names = [name for name in swept if name in fixed - repeated]
-            return [
-                (
-                    join_labels(*(format_value(n, swept[n][row]) for n in names)),
-                    table.iloc[row : row + length],
-                )
-                for row in range(0, len(table), length)
-            ]
-    return [("", table)]
+
+    def label(name: str, value: Any) -> str:
+        return escape(value) if name == "scheme" else format_value(name, value)
+
+    fixed, blocks = refinements(result)
+    return [(join_labels(*(label(n, rows[n].iloc[0]) for n in fixed)), rows) for rows in blocks]
+
+
+def _draw_costs(
+    cost: str, lines: list[tuple[str, "pd.DataFrame", str]], colours: list, ylabel: str, ax: Axes
+) -> None:
+    drawn = []
+    for i, ((label, rows, norm), colour) in enumerate(zip(lines, colours, strict=True)):
+        # A failed run has no place on these axes, and nor has an explicit one among iterations.
+        x, y = (rows[name].where(rows[name] > 0).to_numpy(float) for name in (cost, norm))
+        drawn.append(_draw_line(ax, x, y, i, colour, label))
+    ax.set(xlabel=_COSTS[COSTS.index(cost)], ylabel=ylabel)
+    if any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in drawn):
+        ax.set(xscale="log", yscale="log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter(lambda value, _: format_number(value))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    add_legend(ax, drawn)
+
+
+def _draw_line(ax: Axes, x: np.ndarray, y: np.ndarray, place: int, colour: Any, label: str) -> Any:
+    marker = _MARKERS[place % len(_MARKERS)]
+    return ax.plot(x, y, marker=marker, ms=5.5, mfc="none", lw=1.2, color=colour, label=label)[0]
 
 
 def _draw_errors(
@@ -83,10 +118,7 @@ def _draw_errors(
     for i, ((label, rows, norm), colour) in enumerate(zip(lines, colours, strict=True)):
         rows = rows[rows[variable] > 0].sort_values(variable)
         x, y = rows[variable].to_numpy(float), rows[norm].where(rows[norm] > 0).to_numpy(float)
-        marker = _MARKERS[i % len(_MARKERS)]
-        (line,) = ax.plot(
-            x, y, marker=marker, ms=5.5, mfc="none", lw=1.2, color=colour, label=label
-        )
+        line = _draw_line(ax, x, y, i, colour, label)
         if label:
             drawn.append(line)
         points.append(np.c_[x, y])
@@ -98,10 +130,18 @@ def _draw_errors(
     if (sizes := np.unique(x)).size:
         AxisScale(variable, sizes, np.arange(len(sizes)), "log").apply(ax.xaxis)
     ax.set_ylabel(ylabel)
-    if (good := np.isfinite(y)).any():
+    if np.isfinite(y).any():
         ax.set_yscale("log")
-        for order in _usual_order(np.concatenate(observed)) if orders is None else orders:
-            _draw_slope(ax, x[good], y[good], order, symbol(variable))
+        below = dict.fromkeys(() if orders is None else orders, points)
+        if orders is None and "scheme" in lines[0][1]:
+            for own, found in zip(points, observed, strict=True):
+                for order in _usual_order(found):
+                    below.setdefault(order, []).append(own)
+        elif orders is None:
+            below = dict.fromkeys(_usual_order(np.concatenate(observed)), points)
+        for order, above in below.items():
+            x, y = np.concatenate(above).T
+            _draw_slope(ax, x[np.isfinite(y)], y[np.isfinite(y)], order, symbol(variable))
     else:
         ax.set_yticks([])
     if reasons:

@@ -15,7 +15,7 @@ from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import comparison
-from logkg_jax.plotting.convergence import errors
+from logkg_jax.plotting.convergence import costs, errors
 from logkg_jax.plotting.fits import (
     MAX_STACKED,
     ProbeData,
@@ -114,7 +114,7 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
         count = len(ProbeData.of(result, options.get("probes")).x)
         return kinds["traces" if count <= MAX_STACKED else "map"], kinds
     if isinstance(result, Convergence):
-        return errors, {"errors": errors}
+        return errors, {"errors": errors, "cost": costs}
     return _sweep_kinds(result)
 
 

@@ -206,6 +206,7 @@ class State(eqx.Module):
         status: Whether the run has failed, and if so why and when.
         stats: The `newton_iterations` and `linear_iterations` taken so far.
         strict: The `strict` with which the run was started or resumed.
+        aux: A pytree of the scheme's own, from its `initial_aux`. Most have `None`.
     """
 
     t: Array
@@ -219,6 +220,7 @@ class State(eqx.Module):
     stats: dict[str, Array]
     origin: Origin
     strict: bool = eqx.field(static=True, default=True)
+    aux: Any = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
@@ -242,9 +244,9 @@ class State(eqx.Module):
     def nan_if_failed(self) -> Self:
         """This state if it is good, and otherwise NaN."""
         names = ("u", "v", "acceleration", "energy_lost", "work_done")
-        return self.replace(
-            **self.status.nan_if_failed({name: getattr(self, name) for name in names})
-        )
+        parts = self.status.nan_if_failed({name: getattr(self, name) for name in names})
+        inexact, rest = eqx.partition(self.aux, eqx.is_inexact_array)
+        return self.replace(**parts, aux=eqx.combine(self.status.nan_if_failed(inexact), rest))
 
 
 def check_state(name: str, state: State, scheme: str, problem: Problem) -> None:

@@ -12,8 +12,10 @@ from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.precision import cast, run_dtype
 from logkg_jax.base.weights import filter_jit
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.scheme import Scheme, checked_state, with_fields
+from logkg_jax.schemes.compiled import checked_state, with_fields
+from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import RESTART_ADVICE, Cause, Origin, State, check_state
+from logkg_jax.schemes.subclasses import with_aux
 
 
 def problem_from(start: State, problem: Problem, scheme: Scheme) -> Problem:
@@ -64,9 +66,11 @@ def _first_state(
         acceleration=state.acceleration + cast(start.acceleration, dtype),
         energy_lost=start.energy_lost,
         work_done=start.work_done,
+        aux=start.aux,
         status=state.status.require(fits & start.status.ok, Cause.INVALID_INPUT, state.step),
     )
-    return scheme.with_acceleration(problem, state, dt).nan_if_failed()
+    state = scheme.with_acceleration(problem, state, dt)
+    return with_aux(scheme, problem, state, dt).nan_if_failed()
 
 
 def _is_known_false(condition: Numeric | np.bool_) -> bool:

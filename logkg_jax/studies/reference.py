@@ -14,6 +14,7 @@ from jaxtyping import Array
 from logkg_jax.base.arguments import numbers
 from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.closure import must_trace
+from logkg_jax.exact import ExactState
 from logkg_jax.model.box import TAIL
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
@@ -77,8 +78,24 @@ def no_reference(reason: str, refined: dict[str, list[Any]]) -> str:
     )
 
 
+def exact_state(state: Any, problem: Problem, refined: dict[str, list[Any]]) -> ExactState:
+    """`state`, unless it is no exact state or cannot be one of this problem."""
+    if not isinstance(state, ExactState):
+        reason = "the problem does not start from an exact state"
+    elif problem.expansion is not None:
+        reason = "no exact state holds under expansion"
+    elif not problem.equation.is_logarithm:
+        reason = "the exact states are those of LogKG alone, with no medium and no other potential"
+    else:
+        return state
+    raise ValueError(no_reference(reason, refined))
+
+
 def doubts_about_exact_state(problem: Problem, t_final: Numeric, error: Array) -> dict[str, Any]:
-    """What may be behind a run's `error`, which is a share of the field, beside the scheme."""
+    """What may be behind a run's `error`, which is a share of the field, beside the scheme.
+
+    The problem has passed `exact_state`.
+    """
     allowed = jnp.maximum(_OF_ERROR * error, _OF_FIELD)
     tails = partial(problem.initial.tails, problem.equation, problem.grid)
     shares = [share for t in (0.0, t_final) for _, share in tails(t)]

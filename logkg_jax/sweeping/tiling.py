@@ -20,6 +20,7 @@ from logkg_jax.base.devices import shard, sharded_vmap
 from logkg_jax.fused.grid import KernelGrid
 from logkg_jax.model.box import box_requirements
 from logkg_jax.model.initial import InitialData
+from logkg_jax.model.parameters import is_inexact
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Energy, Scheme
 from logkg_jax.schemes.state import State
@@ -39,11 +40,13 @@ def why_not_tiled(examples: Sequence[Problem]) -> str | None:
         )
     if any(type(grid) is not Grid for grid in grids):
         return "the grid must be a Grid, and no subclass"
-    equations = [example.equation for example in examples]
-    if len({*map(jax.tree.structure, equations)}) > 1 or any(
-        map(np.ndim, jax.tree.leaves(equations))
-    ):
-        return "the members must share their type of equation, which may hold only single numbers"
+    if media := [name for example in examples for name in example.media]:
+        return f"the equation must have no medium, but {media[0]} varies in space"
+    if any(example.expansion is not None for example in examples):
+        return "the problem must have no expansion"
+    equations = [jax.tree.flatten(example.equation) for example in examples]
+    if len({(structure, *map(np.shape, leaves)) for leaves, structure in equations}) > 1:
+        return "the members must share their type of equation, and the shapes of its parameters"
     if any(example.source is not None for example in examples):
         return "the problem must have no source"
     if len({example.damping is None for example in examples}) > 1:
@@ -104,7 +107,7 @@ def _tile_on_host(problem: Problem, like: Problem) -> tuple[Problem, Numeric]:
         return _tiled(problem, like)
     except ValueError:
         # An exact state that does not exist for this member, which will fail as invalid.
-        return jax.tree.map(lambda x: np.nan * x, like), np.array(False)
+        return jax.tree.map(lambda x: np.nan * x if is_inexact(x) else x, like), np.array(False)
 
 
 def _tiled(problem: Problem, like: Problem) -> tuple[Problem, Numeric]:
@@ -172,6 +175,17 @@ class Tiled(Scheme):
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
         return self._loss_per_tile(state, self.scheme.interpolate(problem, state, offset))
+
+    def initial_aux(self, problem: Problem, state: State, dt: Numeric) -> None:
+        # It may hold integrals over the box, and nothing says how those depend on the tiles.
+        if self.scheme.initial_aux(problem, state, dt) is not None:
+            raise ValueError(
+                "For strategy='tiled' the scheme must have no aux, but "
+                f"{type(self.scheme).__name__} has one. Use strategy='grouped'."
+            )
+
+    def check_terms(self, problem: Problem, *, has_source: bool = False) -> None:
+        self.scheme.check_terms(problem, has_source=has_source)
 
     def check(self, problem: Problem, dt: Numeric, dtype: np.dtype) -> None:
         self.scheme.check(problem, dt, dtype)
