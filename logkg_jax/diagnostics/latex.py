@@ -87,7 +87,7 @@ def _cell(name: str, value: Any) -> str:
     elif _HEADINGS.get(name) == "Order":
         text = f"{value:z.2f}"
     elif name == "seconds":
-        text = np.format_float_positional(value, 2, unique=False, fractional=False).rstrip(".")
+        text = f"{value:.0f}" if value >= 10 else f"{value:#.2g}".rstrip(".")
     elif isinstance(value, int) or name in ("steps", "newton_iterations", "linear_iterations"):
         text = f"{value:.0f}"
     else:

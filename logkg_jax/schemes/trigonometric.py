@@ -62,7 +62,10 @@ class Trigonometric(OneStepScheme):
             return state.replace(acceleration=(m2 - problem.equation.slope(state.u)) * state.u)
 
         def kick(state: State, t: Array, tau: Array) -> State:
-            return drive(problem, state.replace(v=state.v + tau * state.acceleration), t, tau)
+            # The source goes in the middle, where its work is that over the mean velocity.
+            half = tau / 2 * state.acceleration
+            state = drive(problem, state.replace(v=state.v + half), t, tau)
+            return state.replace(v=state.v + half)
 
         def substep(state: State, share: Scalar, reached: Scalar) -> State:
             tau = cast(share * span, state.u.dtype)

@@ -11,7 +11,9 @@ import numpy as np
 from logkg_jax.base.errors import warn
 from logkg_jax.base.precision import ulp
 from logkg_jax.diagnostics.orders import COUNTS
+from logkg_jax.stepping.run import Run
 from logkg_jax.stepping.solution import Solution
+from logkg_jax.stepping.spec import RunSpec
 
 # A short run is timed again, up to so many times within so many seconds, and the best time counts.
 _REPEATS, _SECONDS = 5, 0.25
@@ -44,10 +46,16 @@ def warn_if_limits_differ(fine: dict[str, np.ndarray], least: dict[str, float]) 
 
 def _cost(run: Callable[[], Solution]) -> dict[str, object]:
     # This call compiles.
-    solution, times = run(), []
+    solution = run()
+    problem, scheme, state = solution.problem, solution.scheme, solution.state
+    spec = RunSpec(problem, scheme, solution.clock, engine=solution.engine)
+    times: list[float] = []
     while len(times) < _REPEATS and sum(times) < _SECONDS:
+        # The checks around a run would take longer than a short one's steps.
+        start = scheme.init(problem, solution.dt, dtype=state.u.real.dtype, strict=state.strict)
+        ready = Run(spec, jax.block_until_ready(start))
         began = time.perf_counter()
-        jax.block_until_ready(run())
+        jax.block_until_ready(ready.solve(progress=False).state)
         times.append(time.perf_counter() - began)
     counts = {name: int(solution.stats[name]) for name in COUNTS}
     return {**counts, "seconds": min(times), "engine": solution.engine}

@@ -1,4 +1,4 @@
-"""The schemes of docs/extending.md, as that page has them, and what a scheme's author may forget."""
+"""The schemes of docs/extending.md as written there, and what a scheme's author may forget."""
 
 import ast
 import re
@@ -75,7 +75,7 @@ def test_aux_lasts_through_steps_saved_times_and_resume():
     whole = lk.solve(SMALL, SAV(), t_final=1, saveat=lk.SaveAt(ts=[0, 0.53, 1]), **options)
     assert whole.energy_drift < 1e-14
     roots = np.array([SAV().root(SMALL, u) for u in whole.u])
-    assert 1e-6 < abs(whole.records["r"].values - roots).max() < 1e-3 < np.ptp(roots) / 10
+    assert 1e-6 < abs(whole.records["r"].values - roots).max() < np.ptp(roots) / 100
     half = lk.solve(SMALL, SAV(), t_final=0.5, dt=0.1)
     assert_close(lk.resume(half, t_final=1).state.aux, whole.state.aux, 1e-15)
 

@@ -47,7 +47,7 @@ def test_latex():
         r"Scheme & $\tau$ & $\ell^2$ error & Order & Steps & Newton iter. & Time (s) & Status \\",
         r"\midrule",
         r"CNFD & $0.1$ & $1.23 \times 10^{-4}$ & -- & $10$ & $30$ & $0.0012$ & ok \\",
-        r" & $10^{-5}$ & $3.10 \times 10^{-5}$ & $1.99$ & $1000000$ & $2000000$ & $120$ & ok \\",
+        r" & $10^{-5}$ & $3.10 \times 10^{-5}$ & $1.99$ & $1000000$ & $2000000$ & $123$ & ok \\",
         r"\midrule",
         name + r" & $0.1$ & -- & -- & -- & -- & -- & not unique \\",
         r" & $10^{-5}$ & $0$ & $0.00$ & $1000000$ & $0$ & $2.0$ & ok \\",
@@ -102,7 +102,7 @@ def test_each_scheme_has_its_own_table_and_the_costs_of_its_runs():
     sol = lk.solve(problem.replace(mass=1.5), lk.CNFD(), t_final=1, dt=0.05, engine="xla")
     assert table["newton_iterations"][4] == sol.stats["newton_iterations"] > 20
     assert (table["seconds"] > 0).tolist() == (table["status"] == "ok").tolist()
-    assert "nan" not in repr(both).split("\n")[7].split()[-2:]
+    assert repr(both).split("\n")[7].split() == ["explicit", "1", "0.5", *["nan"] * 3, "unstable"]
     labels = [line.get_label() for line in np.ravel(both.plot(norm="l2").axes)[0].lines]
     assert labels[0] == "implicit,  mass = $1$"
 
