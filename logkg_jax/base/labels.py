@@ -10,6 +10,7 @@ from logkg_jax.base.arguments import is_from, numbers, with_gaps
 from logkg_jax.base.arrays import Numeric, is_traced
 
 AXES = ("x", "y", "z")
+RADIUS = "r"
 UNNAMED = ""
 
 # Every name of a dimension, with the coordinates of that name if it has any.
@@ -70,7 +71,7 @@ class Labelled(NamedTuple):
     def require_coordinates(self, targets: Sequence[Dimension]) -> None:
         """Refuse other times or positions than the targets', but for their origin and unit."""
         for dimension, target in zip(self.dimensions, targets, strict=False):
-            for key in ("t", *AXES):
+            for key in ("t", *AXES, RADIUS):
                 own, wanted = dimension.get(key), target.get(key)
                 if _are_comparable(own, wanted) and not _are_alike(own, wanted):
                     raise ValueError(

@@ -1,6 +1,5 @@
 """A state's Fourier modes."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -17,10 +16,17 @@ from logkg_jax.diagnostics.frames import over_frames
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import require_box
+
+_NO_PLANE_WAVES = (
+    "its fields are no sums of plane waves along r. For a radial transform, integrate against "
+    "its kernel, as in grid.integrate(u * jnp.sinc(k * r / jnp.pi)) in 3D."
+)
 
 
 def wavenumbers(grid: Grid) -> tuple[Numeric, ...]:
     """The rising k of a `Spectrum`: one array per axis, which broadcast against each other."""
+    require_box(grid, "wavenumbers", _NO_PLANE_WAVES)
     periods = [n if wall.wraps else 2 * n for wall, n in zip(grid.walls, grid.cells, strict=True)]
     lines = [2 * np.pi * np.fft.fftshift(np.fft.fftfreq(period)) for period in periods]
     axes = enumerate(zip(lines, grid.spacing, strict=True))
@@ -45,6 +51,7 @@ class Spectrum(eqx.Module):
     @over_frames
     def __call__(self, problem: Problem, state: State) -> Array:
         grid, values = problem.grid, values_of(self.density, problem, state)
+        require_box(grid, "A Spectrum", _NO_PLANE_WAVES)
         # The densities are quadratic in u, so they are even about a Dirichlet wall.
         walls = grid.walls if self.density is None else grid.with_even_walls().walls
         axes = range(values.ndim - grid.ndim, values.ndim)
@@ -73,6 +80,7 @@ class Mode(eqx.Module):
     @over_frames
     def __call__(self, problem: Problem, state: State) -> Array:
         grid, values = problem.grid, values_of(self.density, problem, state)
+        require_box(grid, "A Mode", _NO_PLANE_WAVES)
         pairs = zip(per_axis("k", self.k, grid.ndim), grid.coords, strict=True)
-        wave = jnp.exp(-1j * sum(k * x for k, x in pairs)) / math.prod(grid.lengths)
+        wave = jnp.exp(-1j * sum(k * x for k, x in pairs)) / grid.volume
         return grid.integrate(values * jnp.broadcast_to(cast(wave, values.dtype), values.shape))

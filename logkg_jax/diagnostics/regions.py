@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import must_be, numbers, per_axis, positive_number
+from logkg_jax.base.arguments import must_be, numbers, one_or_nan, per_axis, positive_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.labels import points
 from logkg_jax.base.precision import cast
@@ -18,6 +18,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid, along
 from logkg_jax.space.interpolation import interval_weights
+from logkg_jax.space.radial import RadialGrid, require_box
 
 Interval = tuple[Numeric | None, Numeric | None]
 
@@ -27,7 +28,8 @@ class Inside(eqx.Module):
 
     Each node counts with the share of its cell that is inside, so one on the edge counts half.
     On a spectral grid, a box takes the exact integral of the Fourier series, in which such a node
-    has nearly the same weight. On a periodic axis a region may reach across the seam.
+    has nearly the same weight. On a periodic axis a region may reach across the seam. On a
+    radial grid a ball lies about the origin, and `bounds` are the two radii of a shell.
 
     Args:
         density: A function of `(problem, state)`, such as `charge_density`.
@@ -67,6 +69,8 @@ class Inside(eqx.Module):
 
     def _shares(self, grid: Grid) -> Array:
         """The share of each node's cell that is inside."""
+        if isinstance(grid, RadialGrid):
+            return self._shell_shares(grid)
         if self.radius is not None:
             return self._ball_shares(grid, self.radius)
         if len(self.bounds) not in (1, grid.ndim):
@@ -75,6 +79,34 @@ class Inside(eqx.Module):
             _interval_shares(grid, axis, *ends) for axis, ends in enumerate(self.bounds)
         )
         return math.prod(rest, start=first)
+
+    def _shell_shares(self, grid: RadialGrid) -> Array:
+        if len(self.bounds) > 1:
+            raise ValueError("On a radial grid bounds must be one pair: the two radii of a shell.")
+        low, high = self.bounds[0] if self.bounds else (None, self.radius)
+        is_valid = one_or_nan(
+            (self.center == 0).all() & (low is None or low >= 0),
+            lambda: (
+                "On a radial grid Inside takes a ball about the origin, or a shell between two "
+                "radii. So center must be 0, and bounds must not be negative."
+            ),
+        )
+        edges = grid.walls[0].edges(*grid.cells)
+        low, high = (None if end is None else end / grid.spacing[0] for end in (low, high))
+        inner, outer = edges[:-1], edges[1:]
+
+        def share_below(end: Numeric) -> Array:
+            # In this form the difference of two powers loses no digits in a distant shell.
+            def mean_area(r: Any) -> Any:
+                return sum(r**i * inner ** (grid.dim - 1 - i) for i in range(grid.dim))
+
+            depth = _overlap(inner, outer, -1.0, end)
+            return depth * mean_area(inner + depth) / ((outer - inner) * mean_area(outer))
+
+        below_high = jnp.ones(grid.shape) if high is None else share_below(high)
+        return is_valid * (
+            below_high if low is None else jnp.maximum(below_high - share_below(low), 0)
+        )
 
     def _ball_shares(self, grid: Grid, radius: Numeric) -> Array:
         offsets = grid.offsets(per_axis("center", self.center, grid.ndim))
@@ -106,6 +138,7 @@ class Center(eqx.Module):
     @over_frames
     def __call__(self, problem: Problem, state: State) -> Array:
         grid, weight = problem.grid, values_of(self.density, problem, state)
+        require_box(grid, "A Center", "every density there is centred on r = 0.")
         if weight.shape != grid.shape or jnp.iscomplexobj(weight):
             raise ValueError("A Center needs a real density with the grid's shape.")
         total, centre = grid.integrate(weight), []

@@ -20,6 +20,7 @@ from logkg_jax.exact.state import (
 )
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid
 
 # A centre within this share of the axis from a wall is on it.
 _ROUND_OFF = 1e-7
@@ -33,7 +34,7 @@ _LARGEST_ANGLE = 340.0
 class Lump(ExactState):
     """In its rest frame, b(t) times the Gausson u_s = exp((d − m²/λ)/2 + λ|x|²/2).
 
-    On a periodic axis a lump wraps round.
+    On a periodic axis a lump wraps round. On a radial grid it must rest at the origin.
     """
 
     center: eqx.AbstractVar[Numeric]
@@ -76,16 +77,17 @@ class Lump(ExactState):
 
     def _depth(self, equation: LogKG) -> Numeric:
         """ℓ = −λ."""
+        self._require_logarithm(equation)
         return -equation.lam * self._exists(equation.lam < 0, "lam < 0", lam=equation.lam)
 
     def _gausson_norm(self, equation: LogKG, grid: Grid) -> Numeric:
         """∫u_s², times the square of b's unit."""
         exponent = self._log_height(equation, grid)
-        volume = (math.pi / self._depth(equation)) ** (grid.ndim / 2)
+        volume = (math.pi / self._depth(equation)) ** (grid.dim / 2)
         return namespace(exponent).exp(exponent) * volume
 
     def prepared(self, equation: LogKG, grid: Grid) -> "Lump":
-        if is_traced(self.center, grid):
+        if is_traced(self.center, grid) or isinstance(grid, RadialGrid):
             return self
         centre = per_axis("center", self.center, grid.ndim)
         for x, (a, b), wall in zip(centre, grid.bounds, grid.walls, strict=True):
@@ -97,6 +99,8 @@ class Lump(ExactState):
 
     def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
         xp, squares = namespace(self, equation, grid, t), []
+        if isinstance(grid, RadialGrid):
+            return [(type(self).__name__, xp.exp(-self._depth(equation) * grid.radius**2 / 2))]
         axes = zip(
             self._centre(grid, t), self._velocity(grid), grid.bounds, grid.walls, strict=True
         )
@@ -112,9 +116,28 @@ class Lump(ExactState):
 
     def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
         depth = self._depth(equation)
-        return grid.ndim + equation.m2 / depth + self._log_unit(depth)
+        return self._suits(grid) * grid.dim + equation.m2 / depth + self._log_unit(depth)
+
+    def _suits(self, grid: Grid) -> Scalar:
+        """1, unless the grid is radial and the lump is not."""
+        if not isinstance(grid, RadialGrid):
+            return 1.0
+
+        def is_zero(name: str, vector: Numeric, fault: str) -> Scalar:
+            return one_or_nan(
+                (vector == 0).all(),
+                lambda: (
+                    f"{fault} {type(self).__name__} cannot be used on a radial grid: {name} must "
+                    f"be 0, but was {vector.tolist()}. Use a Grid."
+                ),
+            )
+
+        at_rest = 1.0 if self.velocity is None else is_zero("velocity", self.velocity, "A moving")
+        return at_rest * is_zero("center", self.center, "An off-centre")
 
     def _centre(self, grid: Grid, t: Scalar) -> list[Numeric]:
+        if isinstance(grid, RadialGrid):
+            return [np.zeros(())]
         centre = per_axis("center", self.center, grid.ndim)
         return [x + v * t for x, v in zip(centre, self._velocity(grid), strict=True)]
 
@@ -186,6 +209,7 @@ class QBall(Lump):
     @entry_point
     def period(self, equation: LogKG) -> Scalar:
         """The time of one turn of the phase, in the Q-ball's rest frame."""
+        self._require_logarithm(equation)
         return 2 * math.pi / namespace(self).abs(self.omega)
 
 
@@ -230,6 +254,7 @@ class Pulson(Lump):
     @entry_point
     def period(self, equation: LogKG) -> Scalar:
         """The period of b, in the pulson's rest frame."""
+        self._require_logarithm(equation)
         b0, complaint = self.amplitude, "A Pulson has a period only for an amplitude below 1"
         b0 = b0 * one_or_nan(b0 < 1, lambda: f"{complaint}, but that was {b0:g}.")
         quarter = integral(lambda x: 1 / _swing_rate(b0, x), math.pi / 2)

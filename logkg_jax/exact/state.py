@@ -10,6 +10,7 @@ from jax import lax
 from logkg_jax.base.arguments import check_type, must_be, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.modes import entry_point
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import InitialState
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
@@ -32,6 +33,7 @@ _SERIES = [1 / ((k + 1) * (k + 2)) for k in reversed(range(18))]
 class ExactState(InitialState):
     """The base of the closed-form solutions for ε = 0. Each follows the λ and m² at hand.
 
+    They need an equation whose `is_logarithm` is true. For any other, `sample` one with a `LogKG`.
     States can be added to each other and to `InitialData`, and multiplied by numbers. Where a
     state does not exist, concrete values raise an error and traced ones give NaN.
     """
@@ -51,11 +53,25 @@ class ExactState(InitialState):
     @entry_point
     def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         """u and u_t on `grid` at the time `t`. Nothing is reflected from a wall."""
-        check_type("equation", equation, LogKG, "a LogKG")
+        self._require_logarithm(equation)
         check_type("grid", grid, Grid, "a Grid")
         u, v = self._evaluate(equation, grid, real_number("t", t))
         xp = namespace(u, v)
         return xp.broadcast_to(u, grid.shape), xp.broadcast_to(v, grid.shape)
+
+    def _require_logarithm(self, equation: Equation) -> None:
+        """Refuse an equation that the closed forms do not solve."""
+        check_type("equation", equation, Equation, "a LogKG")
+        if equation.is_logarithm:
+            return
+        name, media = type(self).__name__, " and ".join(equation.media)
+        found = f"has a medium in {media}" if media else f"is {equation!r}"
+        raise ValueError(
+            f"A {name} is a closed form of the logarithmic equation, a LogKG with constant "
+            f"parameters, but the equation {found}. To start from its fields all the same, make "
+            "them plain data: state.sample(lk.LogKG(lam, eps, m2), grid), with the numbers of "
+            "the logarithm that it is to solve."
+        )
 
     def _exists(self, holds: Any, condition: str, **found: Any) -> Scalar:
         """1 if the `condition` for this state `holds`. Its error shows the numbers `found`."""

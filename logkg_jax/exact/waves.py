@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from logkg_jax.base.arguments import (
     must_be,
     numbers,
@@ -25,11 +27,14 @@ from logkg_jax.exact.state import (
 from logkg_jax.model.initial import Front
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid, require_box
 
 # Beyond this distance a kink's profile K is ±1 to round-off.
 _FAR = 30.0
 # To invert the distance as a function of K.
 _NEWTON_STEPS = 5
+
+_IS_FLAT = "it is a plane front, and no function of the radius. Use a Grid."
 
 
 class TravellingGausson(ExactState):
@@ -53,6 +58,7 @@ class TravellingGausson(ExactState):
         self.center = numbers("center", center, real=True)
 
     def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+        require_box(grid, "A TravellingGausson", _IS_FLAT)
         k, center = per_axis("k", self.k, grid.ndim), per_axis("center", self.center, grid.ndim)
         sharpness = self._sharpness(equation)
         phase = sum(k_i * (x - x0) for k_i, x, x0 in zip(k, grid.coords, center, strict=True))
@@ -64,6 +70,8 @@ class TravellingGausson(ExactState):
     @entry_point
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
         """E on the whole line. In more dimensions it is infinite, which is an error."""
+        self._require_logarithm(equation)
+        require_box(grid, "A TravellingGausson", _IS_FLAT)
         if grid.ndim > 1:
             raise ValueError(
                 "A TravellingGausson is a plane front: its energy is finite only in 1D."
@@ -83,6 +91,7 @@ class TravellingGausson(ExactState):
         return [("TravellingGausson", shares.max())]
 
     def _sharpness(self, equation: LogKG) -> Numeric:
+        self._require_logarithm(equation)
         lam, interval = equation.lam, self.c**2 - (self.k**2).sum()
         found = {"lam": lam, "c² − |k|²": interval}
         return self._exists(lam * interval > 0, "lam * (c² − |k|²) > 0", **found) * lam / interval
@@ -108,15 +117,17 @@ class PlaneWave(ExactState):
         self.phase = real_number("phase", phase)
 
     def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
-        k, omega = per_axis("k", self.k, grid.ndim), self.frequency(equation)
+        omega = self.frequency(equation)
+        k = [np.zeros(())] if isinstance(grid, RadialGrid) else per_axis("k", self.k, grid.ndim)
         angle = sum(k_i * x for k_i, x in zip(k, grid.coords, strict=True)) - omega * t + self.phase
         fits = math.prod(_fits_axis(k_i, grid, axis) for axis, k_i in enumerate(k))
-        u = fits * self.amplitude * namespace(angle).exp(1j * angle)
+        u = fits * self._suits(grid) * self.amplitude * namespace(angle).exp(1j * angle)
         return u, -1j * omega * u
 
     @entry_point
     def frequency(self, equation: LogKG) -> Numeric:
         """ω, which is zero or positive."""
+        self._require_logarithm(equation)
         square = (self.k**2).sum() + equation.slope_at(self.amplitude)
         exists = self._exists(square >= 0, "|k|² + m2 + lam ln(eps² + A²) ≥ 0", that=square)
         return (square * exists) ** 0.5
@@ -129,15 +140,23 @@ class PlaneWave(ExactState):
     @entry_point
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
         """The energy in the box."""
+        self._require_logarithm(equation)
         rho, total = self.amplitude**2, equation.eps**2 + self.amplitude**2
         below_slope = rho / total * log_remainder(equation.eps**2 / total, rho / total)
         density = rho * (2 * self.frequency(equation) ** 2 - equation.lam * below_slope)
-        return density * math.prod(grid.lengths)
+        return density * self._suits(grid) * grid.volume
 
     @entry_point
     def charge(self, equation: LogKG, grid: Grid) -> Scalar:
         """The charge in the box."""
-        return -2 * self.frequency(equation) * self.amplitude**2 * math.prod(grid.lengths)
+        return -2 * self.frequency(equation) * self.amplitude**2 * self._suits(grid) * grid.volume
+
+    def _suits(self, grid: Grid) -> Scalar:
+        """1, unless the grid is radial and the field is not uniform."""
+        if not isinstance(grid, RadialGrid):
+            return 1.0
+        complaint = "A PlaneWave cannot be used on a radial grid unless k is 0, but k was"
+        return one_or_nan((self.k == 0).all(), lambda: f"{complaint} {self.k.tolist()}.")
 
 
 class Kink(ExactState):
@@ -164,6 +183,7 @@ class Kink(ExactState):
         self.velocity = checked_velocity(real_number("velocity", velocity))
 
     def _evaluate(self, equation: LogKG, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
+        require_box(grid, "A Kink", _IS_FLAT)
         vacuum, speed = self._vacuum(equation), 0.0 if self.velocity is None else self.velocity
         steepness = lorentz_factor(self.velocity) * equation.lam**0.5
         x = steepness * (grid.coords[0] - self.center - speed * t)
@@ -175,6 +195,7 @@ class Kink(ExactState):
     @entry_point
     def energy(self, equation: LogKG, grid: Grid) -> Scalar:
         """The energy above the vacuum's, of the part of the kink that the box holds across."""
+        require_box(grid, "A Kink", _IS_FLAT)
         shape_factor = 4 * integral(
             lambda k: (1 - k**2) * log_remainder(k**2, 1 - k**2) ** 0.5, 1.0
         )
@@ -182,6 +203,7 @@ class Kink(ExactState):
         return lorentz_factor(self.velocity) * tension * math.prod(grid.lengths[1:])
 
     def prepared(self, equation: LogKG, grid: Grid) -> "Kink":
+        require_box(grid, "A Kink", _IS_FLAT)
         if is_traced(self, equation, grid):
             return self
         a, b = grid.bounds[0]
@@ -199,6 +221,7 @@ class Kink(ExactState):
         return [Front(self.center, self._vacuum(equation))]
 
     def _vacuum(self, equation: LogKG) -> Numeric:
+        self._require_logarithm(equation)
         lam = equation.lam * self._exists(equation.lam > 0, "lam > 0", lam=equation.lam)
         sign = self.sign * self._exists(abs(self.sign) == 1, "sign = ±1", sign=self.sign)
         return sign * namespace(equation).exp(-equation.m2 / (2 * lam))

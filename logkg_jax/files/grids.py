@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from logkg_jax.base.labels import AXES
 from logkg_jax.files.document import Document
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid
 
 
 def axes_of(grid: Grid) -> tuple[str, ...]:
     """The names of a field's dimensions."""
-    return AXES[: grid.ndim]
+    return grid.axes
 
 
 def add_coordinates(document: Document, grid: Grid) -> None:
@@ -23,6 +23,10 @@ def add_coordinates(document: Document, grid: Grid) -> None:
 
 def grid_settings(grid: Grid) -> dict[str, Any]:
     """The arguments that build `grid` on one device."""
+    if isinstance(grid, RadialGrid):
+        radius = np.asarray(grid.radius).tolist()
+        (cells,), (boundary,) = grid.cells, grid.boundary
+        return {"radius": radius, "cells": cells, "dim": grid.dim, "boundary": boundary}
     return {
         "bounds": np.asarray(grid.bounds).tolist(),
         "cells": list(grid.cells),
@@ -33,6 +37,9 @@ def grid_settings(grid: Grid) -> dict[str, Any]:
 
 def put_grid(document: Document, grid: Grid) -> dict[str, Any]:
     """The settings of one of the package's own grids."""
+    if type(grid) is RadialGrid:
+        document.format = max(document.format, 2)
+        return {"type": "RadialGrid", **grid_settings(grid)}
     if type(grid) is not Grid:
         raise TypeError(f"A file cannot hold your own grid, {type(grid).__name__}.")
     return {**grid_settings(grid), "devices": 1 if grid.slabs is None else grid.slabs.mesh.size}
@@ -40,6 +47,10 @@ def put_grid(document: Document, grid: Grid) -> dict[str, Any]:
 
 def get_grid(settings: dict[str, Any]) -> Grid:
     """The grid. One that was split is split again if there are devices enough."""
+    if settings.get("type") == "RadialGrid":
+        return RadialGrid(
+            **{name: settings[name] for name in ("radius", "cells", "dim", "boundary")}
+        )
     grid = {name: settings[name] for name in ("bounds", "cells", "boundary", "laplacian")}
     if 1 < (count := settings["devices"]) <= jax.local_device_count():
         grid["devices"] = jax.local_devices()[:count]

@@ -1,11 +1,10 @@
 """The checks that a problem's initial data fit its box."""
 
-import numpy as np
-
 from logkg_jax.base.arguments import Requirement
 from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared, namespace
 from logkg_jax.model.problem import Problem
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid
 
 # Up to this share of its largest value, what a field has at the edge of the box is a mere tail.
 TAIL = 1e-3
@@ -20,7 +19,7 @@ def box_requirements(problem: Problem) -> list[Requirement]:
     for name, f, size in zip(("u0", "v0"), (u, v), _sizes(grid, u, v), strict=True):
         for axis, wall in enumerate(grid.walls):
             if wall.free != slice(None):
-                requirements.append(_vanishes_on_walls(name, f, size, axis))
+                requirements.append(_vanishes_on_walls(name, f, size, axis, wall.free))
             elif wall.wraps and grid.shape[axis] >= _NODES_TO_SEE_A_JUMP:
                 requirements.append(_is_periodic(name, f, size, axis))
     if problem.has_absorbing_layer:
@@ -51,10 +50,10 @@ def _sizes(grid: Grid, u: Numeric, v: Numeric) -> tuple[Numeric, Numeric]:
     return size, xp.maximum(speed, size / xp.max(xp.asarray(grid.lengths)))
 
 
-def _vanishes_on_walls(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement:
+def _vanishes_on_walls(name: str, f: Numeric, size: Numeric, axis: int, free: slice) -> Requirement:
     xp = namespace(f, size)
     lines = xp.moveaxis(f, axis, 0)
-    top = xp.maximum(abs(lines[0]), abs(lines[-1])).max()
+    top = abs(xp.concatenate([lines[: free.start or 0], lines[free.stop :]])).max()
     return Requirement(
         ~(top > TAIL * size),
         lambda: (
@@ -87,18 +86,25 @@ def _is_periodic(name: str, f: Numeric, size: Numeric, axis: int) -> Requirement
 
 def _starts_outside_layer(problem: Problem, u: Numeric, v: Numeric) -> Requirement:
     """Data that fill the box evenly pass, and so does a vacuum, which damping leaves alone."""
-    xp = namespace(problem)
+    xp, grid = namespace(problem), problem.grid
     energy = modulus_squared(v)
-    for axis, h in enumerate(problem.grid.spacing):
+    for axis, h in enumerate(grid.spacing):
         energy = energy + modulus_squared(xp.gradient(u, axis=axis) / h)
     outside = xp.asarray(problem.damping) == 0
-    is_localised = (energy < energy.mean() / 100).mean() > 1 / 4
+    is_radial = isinstance(grid, RadialGrid)
+    volumes = grid.walls[0].weights(grid.cells[0]) if is_radial else None
+    total = xp.average(energy, weights=volumes)
+    absorbed = xp.average(energy * ~outside, weights=volumes)
+    is_localised = xp.average(energy < total / 100, weights=volumes) > 1 / 4
+    advice = (
+        "Use a larger radius, or a thinner layer."
+        if is_radial
+        else 'Widen the box, or name the ends that absorb, as in AbsorbingLayer(sides=("x+",)).'
+    )
     return Requirement(
-        ~(is_localised & ((energy * ~outside).sum() > energy.sum() / 5)),
+        ~(is_localised & (absorbed > total / 5)),
         lambda: (
-            "The initial data must lie outside the absorbing layer, which covers both ends of an "
-            f"axis, but {np.sum(energy * ~outside) / np.sum(energy):.0%} of ∫|u_t|² + |∇u|² is in "
-            "it. Widen the box, or to absorb at one end only, give damping as a function such as "
-            "lambda x: 0.01 * jnp.maximum(x - x0, 0) ** 2."
+            f"The initial data must lie outside the absorbing layer, but {absorbed / total:.0%} "
+            f"of ∫|u_t|² + |∇u|² is in it. {advice}"
         ),
     )

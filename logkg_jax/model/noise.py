@@ -17,12 +17,14 @@ from logkg_jax.base.weights import for_jit
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import InitialData, InitialState, require_start
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid
 
 
 class Noise(InitialState):
     """A sum of the box's standing waves with random weights, to add to other initial data.
 
-    It is one smooth function, so a finer grid samples the same field. It obeys the walls.
+    It is one smooth function, so a finer grid samples the same field. It obeys the walls. On a
+    radial grid the waves are cosines of r, with up to `modes` wavelengths from centre to wall.
 
     Args:
         amplitude: Its root mean square over the box.
@@ -67,7 +69,12 @@ class Noise(InitialState):
         xp = namespace(draws)
         real, imaginary = draws.astype(complex) if self.complex else draws
         values = real + 1j * imaginary if self.complex else real
-        values = values / xp.sqrt(xp.sum(abs(values) ** 2)).astype(values.dtype)
+        if isinstance(grid, RadialGrid):
+            products = grid.walls[0].wave_products(self.modes).astype(values.dtype)
+            mean_square = xp.sum(values.conj()[:, None] * products * values[None]).real
+        else:
+            mean_square = xp.sum(abs(values) ** 2)
+        values = values / xp.sqrt(mean_square).astype(values.dtype)
         for axis_waves in waves:
             values = xp.tensordot(values, axis_waves.astype(values.dtype), (0, 0))
         noise, zero = self.amplitude * values, np.zeros(grid.shape)

@@ -16,7 +16,7 @@ from logkg_jax.space.grid import Grid, in_axis_order, require_nodes
 def on_grid(name: str, data: Any, grid: Grid, *, real: bool = False) -> Numeric:
     """A number, or an array of the grid's shape, from those or a function of the coordinates."""
     if callable(data):
-        check_arity(name, data, "xyz"[: grid.ndim], grid)
+        check_arity(name, data, grid.axes, grid)
         return spread(name, _at_nodes(name, _evaluate(name, data, grid), grid, real), grid)
     values = _at_nodes(name, data, grid, real)
     if values.shape not in ((), grid.shape):
@@ -45,7 +45,7 @@ def check_arity(name: str, function: Callable[..., Any], names: Sequence[str], g
     except (TypeError, ValueError):
         return
     complaint = (
-        f"{name} must be a function of ({', '.join(names)}) on a {grid.ndim}D grid, "
+        f"{name} must be a function of ({', '.join(names)}) on {grid.description}, "
         f"but takes {signature}."
     )
     try:

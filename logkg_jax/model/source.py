@@ -41,7 +41,7 @@ class Source(eqx.Module):
     @classmethod
     def on_grid(cls, function: Callable[..., Any], grid: Grid) -> "Source":
         """Fix `function(t, x, …)` as it behaves now. A module's weights stay free to change."""
-        names = "txyz"[: grid.ndim + 1]
+        names = ("t", *grid.axes)
         if not callable(function):
             raise TypeError(must_be("source", f"a function of ({', '.join(names)})", function))
         check_arity("source", function, names, grid)

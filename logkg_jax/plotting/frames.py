@@ -184,10 +184,10 @@ class Cut:
 
     def label(self, ax: Axes, time: str = "") -> None:
         """Name the axes, and say where and when the cut lies."""
-        ax.set_xlabel(symbol(AXES[self.axes[0]]))
+        ax.set_xlabel(symbol(self.frames.grid.axes[self.axes[0]]))
         ax.set_xlim(*self.nodes[0][[0, -1]])
         if len(self.axes) == 2:
-            ax.set_ylabel(symbol(AXES[self.axes[1]]))
+            ax.set_ylabel(symbol(self.frames.grid.axes[self.axes[1]]))
             if 1 / _MAX_ELONGATION <= self.aspect <= _MAX_ELONGATION:
                 ax.set_aspect("equal")
         if title := join_labels(time, self.place):

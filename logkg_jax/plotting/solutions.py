@@ -47,6 +47,7 @@ from logkg_jax.plotting.values import (
     read_rows,
 )
 from logkg_jax.schemes.state import Cause
+from logkg_jax.space.radial import RadialGrid
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
 
@@ -282,12 +283,17 @@ def _energy_scale(solution: Solution, rows: np.ndarray) -> Any:
 
 def _squared_norms(solution: Solution, rows: np.ndarray) -> np.ndarray:
     """∫|u|² and ∫|v|² in each of the rows. On disk, most rows get them by interpolation."""
-    cell = math.prod(map(float, solution.problem.grid.spacing))
+    grid, volumes = solution.problem.grid, 1.0
+    cell = math.prod(map(float, grid.spacing))
+    if isinstance(grid, RadialGrid):
+        cell, volumes = cell**grid.dim, grid.walls[0].weights(*grid.cells)
     read = even_indices(len(rows), _MAX_READ if isinstance(solution.u, StoredArray) else len(rows))
     norms = []
     with np.errstate(over="ignore"):
         for stack in (as_row_array(solution.u), as_row_array(solution.v)):
-            sums = np.array([np.sum(np.abs(stack[row]) ** 2, dtype=float) for row in rows[read]])
+            sums = np.array(
+                [np.sum(volumes * np.abs(stack[row]) ** 2, dtype=float) for row in rows[read]]
+            )
             # In the logarithm, as a runaway grows by orders of magnitude.
             logs = np.log(np.nan_to_num(cell * sums) + np.finfo(float).tiny)
             norms.append(np.exp(np.interp(np.arange(len(rows)), read, logs)))

@@ -15,7 +15,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from logkg_jax.base.arguments import choice
-from logkg_jax.base.labels import AXES
+from logkg_jax.base.labels import AXES, RADIUS
 from logkg_jax.plotting.axes import (
     CROSS,
     AxisScale,
@@ -151,7 +151,7 @@ def _chosen_measures(runs: xr.Dataset | xr.DataArray, name: Any) -> list[xr.Data
     runs = _as_dataset(runs)
     names = [str(each) for each in runs.data_vars]
     # A sweep with no measure holds frames, which are drawn only if they are named.
-    frames = {"t", *AXES} - {*runs["ok"].dims} if "ok" in runs else set()
+    frames = {"t", *AXES, RADIUS} - {*runs["ok"].dims} if "ok" in runs else set()
     own = [
         each for each in names if each not in _BUILT_IN_NAMES and frames.isdisjoint(runs[each].dims)
     ]

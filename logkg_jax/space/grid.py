@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer, must_be, numbers, with_gaps
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace, native, to_scalar
-from logkg_jax.base.labels import AXES, UNNAMED, Dimension, Labelled, dimensions_of
+from logkg_jax.base.labels import AXES, RADIUS, UNNAMED, Dimension, Labelled, dimensions_of
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import cast
 from logkg_jax.base.weights import Number
@@ -21,7 +21,7 @@ from logkg_jax.space.slabs import Slabs
 from logkg_jax.space.walls import WALLS, Wall
 
 # With fewer, a node's two neighbours on a periodic axis are the same node.
-_MIN_CELLS = 3
+MIN_CELLS = 3
 
 # The positions that a labelled array gives for each axis: empty where it gives none.
 Nodes: TypeAlias = tuple[tuple[float, ...], ...]
@@ -71,7 +71,7 @@ class Grid(eqx.Module):
 
         pairs = limits if is_traced(limits) else [map(Number, pair) for pair in limits]
         self.bounds = tuple((a, b) for a, b in pairs)
-        self.cells = tuple(integer("cells", n, at_least=_MIN_CELLS) for n in _each(cells, ndim))
+        self.cells = tuple(integer("cells", n, at_least=MIN_CELLS) for n in _each(cells, ndim))
         self.boundary = tuple(choice("boundary", name, WALLS) for name in _each(boundary, ndim))
         self.laplacian = choice("laplacian", laplacian, STENCILS)
         # A wall's ghosts mirror the layers after its own.
@@ -98,6 +98,26 @@ class Grid(eqx.Module):
     def ndim(self) -> int:
         """The number of axes."""
         return len(self.cells)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of space, which for a box is the number of axes."""
+        return self.ndim
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The name of each coordinate."""
+        return AXES[: self.ndim]
+
+    @property
+    def description(self) -> str:
+        """What kind of grid it is, for a message."""
+        return f"a {self.ndim}D grid"
+
+    @property
+    def volume(self) -> Numeric:
+        """The volume of the box."""
+        return math.prod(self.lengths[1:], start=self.lengths[0])
 
     @property
     def walls(self) -> tuple[Wall, ...]:
@@ -230,6 +250,7 @@ def in_spatial_order(given: Labelled, *, batched: bool = False) -> Numeric:
     `batched` one, the other dimensions hold the members and come first.
     """
     spatial = sum(any(axis in dimension for axis in AXES) for dimension in given.dimensions)
+    spatial = spatial or any(RADIUS in dimension for dimension in given.dimensions)
     if batched:
         ndim, is_field = spatial, spatial < given.values.ndim
     else:
@@ -247,6 +268,8 @@ def in_axis_order(given: Labelled, ndim: int) -> tuple[Labelled, Nodes]:
     axes = [dict.fromkeys(AXES)] if ndim == 1 else [{axis: None} for axis in AXES[:ndim]]
     if ndim == 1 and "x" in named:
         axes = [{"x": None}]
+    elif ndim == 1 and RADIUS in named and named.isdisjoint(AXES):
+        axes = [{RADIUS: None}]
     before: list[Dimension] = [{"t": None} if i == 0 else {} for i in range(leading)]
     field = given.arranged([*before, *axes])
 
@@ -269,7 +292,7 @@ def require_nodes(name: str, given: Nodes, grid: Grid) -> None:
     """Refuse a field whose positions are not the grid's, since it would be stretched or shifted."""
     if not any(given) or is_traced(grid):
         return
-    for axis, positions, nodes in zip(AXES, given, grid.coords, strict=False):
+    for axis, positions, nodes in zip(grid.axes, given, grid.coords, strict=False):
         # A wrong shape gets a better message elsewhere.
         if len(positions) == nodes.size and not are_nodes(np.array(positions), nodes.ravel()):
             raise ValueError(

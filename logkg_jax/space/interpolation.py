@@ -29,6 +29,8 @@ def interpolate(grid: Grid, u: Field, points: Numeric) -> Array:
 
 def resample(grid: Grid, u: Field, onto: Grid) -> Array:
     """`u` at the nodes of another grid on the same box."""
+    if (grid.axes, grid.dim) != (onto.axes, onto.dim):
+        raise ValueError(f"A field on {grid} has no values on {onto}, which is another space.")
     cells = list(zip(grid.cells, onto.cells, strict=True))
     if all(fine % coarse == 0 for fine, coarse in cells):
         return u[tuple(slice(None, None, fine // coarse) for fine, coarse in cells)]

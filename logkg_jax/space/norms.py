@@ -68,10 +68,11 @@ def gradient_inner(grid: Grid, a: Field, b: Field) -> Array:
 
 def _slope_squared(grid: Grid, u: Field, axis: int) -> Array:
     """|δ⁺u|² along one axis, moved from the cells to the nodes with its integral unchanged."""
-    wraps = grid.walls[axis].wraps
+    wraps, (behind, ahead) = grid.walls[axis].wraps, grid.walls[axis].faces(grid.cells[axis])
     axis %= u.ndim
     padding = [(1, 1) if i == axis else (0, 0) for i in range(u.ndim)]
     steps = jnp.diff(jnp.pad(u, padding, "wrap" if wraps else "reflect"), axis=axis)
     in_cells = modulus_squared(steps / cast(grid.spacing[axis - u.ndim], u.dtype))
     left, right = (lax.slice_in_dim(in_cells, *ends, axis=axis) for ends in [(0, -1), (1, None)])
-    return (left + right) / 2
+    behind, ahead = (jnp.broadcast_to(cast(x, u.dtype), left.shape) for x in (behind, ahead))
+    return (behind * left + ahead * right) / 2

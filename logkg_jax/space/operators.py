@@ -1,4 +1,7 @@
-"""The discrete Laplacian Δ_h, its spectrum, the fast solve with it, and the gradient."""
+"""The discrete Laplacian Δ_h, its spectrum, the fast solve with it, and the gradient.
+
+These are a box's. Another kind of grid registers its own, as in `radial.py`.
+"""
 
 import itertools
 import math
@@ -27,6 +30,7 @@ _MATRIX_NODES = 160
 Neighbours = list[list[tuple[Field, Field]]]
 
 
+@singledispatch
 def laplacian(grid: Grid, u: Field) -> Field:
     """Δ_h u, for a field that is zero on Dirichlet walls."""
     if grid.stencil is None:
@@ -34,6 +38,7 @@ def laplacian(grid: Grid, u: Field) -> Field:
     return _on_each_slab(_stencil_laplacian, grid, u)
 
 
+@singledispatch
 def with_two_laplacians(
     grid: Grid, function: Callable[[Field, Field, Any], Field], u: Field, others: Any
 ) -> tuple[Field, Field]:
@@ -72,6 +77,7 @@ def largest_eigenvalue(grid: Grid) -> Numeric:
     return sum(rest, first)
 
 
+@singledispatch
 def apply_shifted(grid: Grid, shift: Array, coupling: Array, u: Field) -> Field:
     """(shift − coupling · Δ_h) u for a stencil, in half the operations of `laplacian`.
 
@@ -92,11 +98,13 @@ def apply_shifted(grid: Grid, shift: Array, coupling: Array, u: Field) -> Field:
     return _on_each_slab(apply, grid, u, shift, coupling)
 
 
+@singledispatch
 def solve_shifted(grid: Grid, shift: Array | float, coupling: Array, rhs: Field) -> Field:
     """The x with (shift − coupling · Δ_h) x = rhs, by the FFT."""
     return pin(grid, _on_each_slab(_fast_solve, grid, rhs, shift, coupling))
 
 
+@singledispatch
 def function_of_laplacian(
     grid: Grid, function: Callable[[Array], Array], scale: Array, u: Field
 ) -> Field:

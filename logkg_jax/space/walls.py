@@ -33,6 +33,10 @@ class Wall(abc.ABC):
     def weights(self, cells: int) -> np.ndarray:
         """Each node's share of a cell in a sum over the axis."""
 
+    def faces(self, cells: int) -> tuple[Any, Any]:
+        """The areas of each cell's faces behind and ahead, over its volume, in units of h."""
+        return 1.0, 1.0
+
     @abc.abstractmethod
     def ghosts(self, u: Array, axis: int, depth: int) -> tuple[Array, Array]:
         """The `depth` layers of values just before the first node, and just after the last."""

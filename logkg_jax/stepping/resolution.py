@@ -8,8 +8,11 @@ import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared, namespace
 from logkg_jax.base.errors import ResolutionWarning, warn
+from logkg_jax.base.labels import AXES
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.space.radial import RadialGrid
 
 # Waves of under three cells may hold this share of ∫|u|²: 1% in amplitude.
 _SHORT = 2 * math.pi / 3
@@ -36,10 +39,12 @@ def warn_if_unresolved(
         return False
     with np.errstate(all="ignore"):
         spectra = [spectrum_of(problem, np.asarray(u)) for u in fields]
-    return warn_of_spectra(spectra, scheme, dt)
+    return warn_of_spectra(spectra, scheme, dt, problem.grid.axes)
 
 
-def warn_of_spectra(spectra: Sequence[Spectrum], scheme: Scheme, dt: Numeric) -> bool:
+def warn_of_spectra(
+    spectra: Sequence[Spectrum], scheme: Scheme, dt: Numeric, axes: Sequence[str] = AXES
+) -> bool:
     """Warn if the grid or the step is too coarse for a run's fields, and say whether it was."""
     spectra = [each for each in spectra if 0 < each.power < math.inf]
     if not spectra:
@@ -50,7 +55,7 @@ def warn_of_spectra(spectra: Sequence[Spectrum], scheme: Scheme, dt: Numeric) ->
     if shares.max() > _SHORT_SHARE:
         warn(
             "The grid is too coarse: waves shorter than three cells along "
-            f"{'xyz'[shares.argmax()]} hold {shares.max():.1e} of ∫|u|². Use more cells.",
+            f"{axes[shares.argmax()]} hold {shares.max():.1e} of ∫|u|². Use more cells.",
             ResolutionWarning,
         )
         return True
@@ -84,9 +89,22 @@ def spectrum_of(problem: Problem, u: Numeric) -> Spectrum:
         powers.append(power.sum())
         short.append(xp.where(phases > _SHORT, power, 0).sum() / power.sum())
         square += (power * phases**2).sum() / power.sum() / h**2
+    total = xp.stack(powers).max()
+    if isinstance(grid, RadialGrid):
+        # Short waves are sought along a diameter, where the small centre counts in full.
+        return Spectrum(total, total * xp.stack(short), _radial_frequency(grid, equation, u))
     # The squared frequency is the mean of k² + V′, weighted by |u|².
     sample = u if equation.media else lines.ravel()[:: math.ceil(lines.size / _POINTS)]
     rho = modulus_squared(sample)
     square += xp.where(rho > 0, rho * equation.slope_at(abs(sample)), 0).sum() / rho.sum()
-    total = xp.stack(powers).max()
     return Spectrum(total, total * xp.stack(short), xp.sqrt(xp.abs(square)))
+
+
+def _radial_frequency(grid: RadialGrid, equation: Equation, u: Numeric) -> Numeric:
+    """The same mean, over the ball."""
+    xp, (shells,), (cells,) = namespace(u), grid.walls, grid.cells
+    volumes, rho = shells.weights(cells), modulus_squared(u)
+    areas = (volumes * shells.faces(cells)[1])[:-1]
+    gradient = (areas * modulus_squared(xp.diff(u))).sum() / grid.spacing[0] ** 2
+    mass = (volumes * xp.where(rho > 0, rho * equation.slope_at(abs(u)), 0)).sum()
+    return xp.sqrt(xp.abs(gradient + mass) / (volumes * rho).sum())

@@ -17,6 +17,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.interpolation import interpolate
+from logkg_jax.space.radial import RadialGrid
 from logkg_jax.stepping.clock import Clock, rounding, tolerance
 
 Recorder = Callable[[Problem, State], Any]
@@ -109,7 +110,8 @@ class Probes(eqx.Module):
     """A function for `Record`: the field at positions anywhere in the box, walls included.
 
     Args:
-        x: The positions, of shape (probes,) in one dimension, or (probes, axes).
+        x: The positions, of shape (probes,) in one dimension, or (probes, axes). On a radial
+            grid they are radii, and 0 is the centre.
         field: `"u"`, or `"v"` for the velocity.
     """
 
@@ -136,7 +138,7 @@ class Probes(eqx.Module):
         """Whether each probe is in the box. A concrete one that is not raises an error."""
         if self.x.shape[1] != grid.ndim:
             raise ValueError(
-                f"x must have shape (probes, {grid.ndim}) on a {grid.ndim}D grid, "
+                f"x must have shape (probes, {grid.ndim}) on {grid.description}, "
                 f"but gave {self.x.shape[1]} coordinates for each probe."
             )
         xp = namespace(self, grid)
@@ -148,9 +150,11 @@ class Probes(eqx.Module):
         inside = ((self.x >= lower - slack) & (self.x <= upper + slack)).all(axis=1)
         if not is_traced(inside) and not inside.all():
             first = int(inside.argmin())
+            region = f"inside the box {np.asarray(grid.bounds).tolist()}"
+            if isinstance(grid, RadialGrid):
+                region = f"between the radii 0 and {grid.radius:g}"
             raise ValueError(
-                f"x must lie inside the box {np.asarray(grid.bounds).tolist()}, "
-                f"but probe {first} was at {self.x[first].tolist()}."
+                f"x must lie {region}, but probe {first} was at {self.x[first].tolist()}."
             )
         return inside
 
