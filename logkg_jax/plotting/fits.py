@@ -44,6 +44,7 @@ class ProbeData:
     data: np.ndarray
     sigma: np.ndarray | None
     residuals: np.ndarray | None
+    coordinate: str
 
     @classmethod
     def of(cls, result: Observations | FitResult, probes: Any) -> "ProbeData":
@@ -57,7 +58,8 @@ class ProbeData:
         index = np.ix_(order, chosen)
         sigma = None if seen.sigma is None else np.broadcast_to(seen.sigma, seen.u.shape)[index]
         residuals = np.asarray(result.residuals)[index] if isinstance(result, FitResult) else None
-        return cls(seen.t[order], x[chosen], chosen, seen.u[index], sigma, residuals)
+        first = result.problem.grid.axes[0] if isinstance(result, FitResult) else "x"
+        return cls(seen.t[order], x[chosen], chosen, seen.u[index], sigma, residuals, first)
 
     @property
     def model(self) -> np.ndarray | None:
@@ -76,7 +78,7 @@ class ProbeData:
     @property
     def position_name(self) -> str:
         """What `positions` give."""
-        return ("$x$", "$(x, y)$", "$(x, y, z)$")[self.x.shape[1] - 1]
+        return (symbol(self.coordinate), "$(x, y)$", "$(x, y, z)$")[self.x.shape[1] - 1]
 
     @property
     def positions(self) -> list[str]:
@@ -266,7 +268,7 @@ def _draw_probe_map(
     t, means = _merge_repeats(probed.t, values)
     if probed.x.shape[1] == 1 and (np.diff(probed.x[:, 0]) > 0).all():
         across = cell_edges(probed.x[:, 0], overhang=True)
-        ax.set_xlabel("$x$")
+        ax.set_xlabel(probed.position_name)
     else:
         across = np.arange(len(probed.x) + 1) - 0.5
         ax.set_xlabel("probe")

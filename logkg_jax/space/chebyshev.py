@@ -33,7 +33,8 @@ def chebyshev_series(
     series = jnp.fft.fft(jnp.concatenate([values, values[::-1]]))[:count] * cast(phases, u.dtype)
     blocks = (series if jnp.iscomplexobj(values) else series.real).reshape(-1, _BLOCK)
     remaining = lax.cummax(lax.stop_gradient(abs(blocks).max(axis=1)), reverse=True)
-    matters = ~(remaining < ulp(u.dtype) * lax.stop_gradient(abs(values).max()))
+    negligible = remaining <= ulp(u.dtype) * lax.stop_gradient(abs(values).max())
+    matters = (~negligible).at[0].set(True)
 
     def add_term(carry: _Carry, coefficient: Array) -> tuple[_Carry, None]:
         # Reinsch's form of the recurrence loses no digits on long waves.

@@ -18,7 +18,7 @@ UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 class Shells(Mirror):
     """Node j is at r = jh, and its cell reaches from (j − ½)h to (j + ½)h, within the ball.
 
-    The field is even about the centre. `parity` is that of the outer wall. Lengths are in units of h.
+    Lengths are in units of h. The field is even about the centre, and has `parity` at the wall.
     """
 
     dim: int

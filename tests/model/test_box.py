@@ -1,7 +1,6 @@
 """Data that do not fit their box, and functions of the wrong arguments, are refused."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -108,7 +107,7 @@ def test_a_saved_problem_still_knows_its_layer(tmp_path):
 
 
 def test_the_advice_for_one_absorbing_end_works():
-    damping = lambda x: 0.01 * jnp.maximum(x - 4, 0) ** 2  # noqa: E731
+    damping = lk.AbsorbingLayer(sides=("x+",))
     sol = lk.solve(MISFITS["in the layer"][0].replace(damping=damping), SCHEME, dt=DT, steps=100)
     assert sol.energy_lost[-1] < 1e-12
 

@@ -193,3 +193,27 @@ def test_fit_finds_a_q_ball_and_no_damping():
         result = lk.fit(ball, lk.Leapfrog(4), data, guess={"omega": 0.7, "damping": 0.1}, dt=0.1)
     assert result.converged
     assert result.values == pytest.approx({"omega": 0.8, "damping": 0}, abs=1e-3)
+
+
+def test_a_layer_covers_only_the_sides_that_it_names():
+    grid = lk.Grid([(0, 10), (-5, 5), (0, 1)], (20, 20, 4), boundary="neumann")
+    x, y, z = grid.coords
+    expected = 18 / 2 * np.maximum((x - 8) / 2, 0) ** 2 + 18 / 7 * np.maximum((2 - y) / 7, 0) ** 2
+    layer = lk.AbsorbingLayer((2, 7, 3), sides=("x+", "y-"))
+    np.testing.assert_allclose(layer.sample(grid), expected + 0 * z, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"sides": ("left",)}, "each of sides must be"),
+        ({"sides": ()}, "at least one end"),
+        ({"sides": 1}, "names of ends"),
+        ({"sides": "y+"}, "on a 1D grid"),
+        ({"sides": "r+"}, "on a 1D grid"),
+        ({"sides": "x-", "width": 11}, "width must be between"),
+    ],
+)
+def test_bad_sides(arguments, complaint):
+    with pytest.raises((TypeError, ValueError), match=complaint):
+        lk.AbsorbingLayer(**arguments).sample(lk.Grid((0, 10), 20))
