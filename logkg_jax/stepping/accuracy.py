@@ -25,6 +25,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import ROUND_OFF_ADVICE
 from logkg_jax.space.grid import Grid
+from logkg_jax.space.radial import RadialGrid
 from logkg_jax.stepping.clock import Clock
 
 NEVER = np.array(np.inf, np.float32)
@@ -71,10 +72,11 @@ def check_round_off(
             "the energy still conserved. Check the result against more cells and a shorter dt."
         )
     else:
+        spreader = "a transform" if isinstance(problem.grid, RadialGrid) else "an FFT"
         latest = t0 + (float(time) - t0) // dt * dt
         refuse(
             f"t_final must be at most {latest:.15g}, but was {t_final:g}. "
-            f"{unstable}, and by then the round-off that an FFT spreads over "
+            f"{unstable}, and by then the round-off that {spreader} spreads over "
             f"it may have grown to {_ROUND_OFF_SHARE:g} of the field. {ROUND_OFF_ADVICE}",
             strict,
         )

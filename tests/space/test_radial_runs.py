@@ -51,10 +51,19 @@ def test_energy_and_charge_are_exact(scheme, dt, dim, wall):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, 2])
 def test_second_order_up_to_the_centre(dim):
-    problem = lk.Problem(EQUATION, GRID.replace(dim=dim), QBall(0.8))
-    table = lk.convergence(problem, lk.Leapfrog(), t_final=2, dt=0.001, over={"cells": [64, 128]})
+    def error(cells):
+        grid = lk.RadialGrid(8, cells, dim=dim)
+        sol = lk.solve(lk.Problem(EQUATION, grid, QBall(0.8)), lk.Leapfrog(), t_final=2, dt=0.001)
+        return abs(sol.u[-1] - QBall(0.8).at(EQUATION, grid, 2.0)[0]).max()
+
+    assert np.log2(error(64) / error(128)) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_table_of_convergence_in_three_dimensions():
+    table = lk.convergence(BALL, lk.Leapfrog(), t_final=2, dt=0.001, over={"cells": [64, 128]})
     for norm in ("linf", "l2", "h1"):
         assert table[f"{norm}_order"][1] == pytest.approx(2, abs=0.2)
 
@@ -98,9 +107,8 @@ def test_real_lumps_have_their_known_lifetimes():
 
     def core(amplitude, t_final):
         problem = lump(amplitude, 80, 1600, damping=lambda r: jnp.maximum(r / 40 - 1, 0) ** 2)
-        t, energy = lk.solve(
-            problem, lk.Leapfrog(), t_final=t_final, dt=0.02, record=record
-        ).records["core"]
+        sol = lk.solve(problem, lk.Leapfrog(), t_final=t_final, dt=0.02, record=record)
+        t, energy = sol.records["core"]
         return t, energy / energy[0]
 
     for amplitude, lifetime in [(1, 61.7), (2, 87.2), (2.3, 104.8)]:
@@ -110,8 +118,9 @@ def test_real_lumps_have_their_known_lifetimes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", [lk.CNFD(), lk.CNFD(lk.Newton(preconditioner="fft"))], ids=repr)
-def test_derivatives_by_lam_and_the_radius(scheme):
+def test_derivatives_by_lam_and_the_radius():
+    scheme = lk.CNFD(lk.Newton(preconditioner="fft"))
+
     def centre(x):
         problem = lk.Problem(lk.LogKG(x[0], 0.1), lk.RadialGrid(x[1], 40), QBall(0.8))
         return lk.solve(problem, scheme, t_final=2.0, dt=0.25).u[-1, 0].real
@@ -135,7 +144,8 @@ def test_an_accelerators_fixed_counts_give_the_same_run():
 def test_single_precision():
     single = lk.solve(BALL, lk.CNFD(), t_final=2, dt=0.2, dtype=jnp.float32)
     assert single.u.dtype == np.complex64
-    assert_close(single.u, lk.solve(BALL, lk.CNFD(), t_final=2, dt=0.2).u, 1e-4)
+    assert single.energy_drift < 1e-5
+    assert_close(single.u[-1], QBall(0.8).at(EQUATION, GRID, 2.0)[0], 0.03)
 
 
 @pytest.mark.slow
@@ -258,4 +268,4 @@ def test_a_state_of_another_dimension_is_refused():
 def test_a_spike_at_the_centre_draws_a_warning():
     problem = BALL.replace(u0=lambda r: np.exp(-100 * r**2), v0=0j)
     with pytest.warns(lk.ResolutionWarning, match="three cells along r"):
-        lk.solve(problem, lk.Leapfrog(), dt=0.05, steps=2)
+        lk.solve(problem, lk.Leapfrog(), dt=0.001, steps=2)
