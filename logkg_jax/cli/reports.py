@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from logkg_jax.base.labels import AXES
+from logkg_jax.base.labels import AXES, RADIUS
 from logkg_jax.base.results import as_text
 from logkg_jax.cli.console import Exit, print_json, tell
 from logkg_jax.cli.options import Arguments
@@ -103,7 +103,7 @@ def of_sweep(dataset: "xr.Dataset") -> Report:
     members = dataset["ok"].size
     columns = {}
     # Frames, with their times and nodes, are too large for a row.
-    dataset = dataset.drop_dims({"t", *AXES} - {*dimensions}, errors="ignore")
+    dataset = dataset.drop_dims({"t", *AXES, RADIUS} - {*dimensions}, errors="ignore")
     for name in [*dataset.coords, *dataset.data_vars]:
         values = dataset[name].broadcast_like(dataset["ok"]).transpose(*dimensions, ...).values
         columns[str(name)] = values.reshape(members, *values.shape[len(dimensions) :])

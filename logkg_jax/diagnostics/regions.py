@@ -12,7 +12,7 @@ from logkg_jax.base.arguments import must_be, numbers, one_or_nan, per_axis, pos
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced
 from logkg_jax.base.labels import points
 from logkg_jax.base.precision import cast
-from logkg_jax.diagnostics.densities import Density, checked_density, intensity, values_of
+from logkg_jax.diagnostics.densities import Density, checked_density, intensity, total_of, values_of
 from logkg_jax.diagnostics.frames import over_frames
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.state import State
@@ -65,7 +65,7 @@ class Inside(eqx.Module):
     def __call__(self, problem: Problem, state: State) -> Array:
         values = values_of(self.density, problem, state)
         shares = cast(self._shares(problem.grid), values.dtype)
-        return problem.grid.integrate(values * jnp.broadcast_to(shares, values.shape))
+        return total_of(problem, state, values * jnp.broadcast_to(shares, values.shape))
 
     def _shares(self, grid: Grid) -> Array:
         """The share of each node's cell that is inside."""

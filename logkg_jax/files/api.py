@@ -201,7 +201,7 @@ def _description(document: Document, path: Path) -> str:
         progress = f"unfinished: {_how_far(document)}" if is_unfinished(document) else "finished"
         return as_text(title, [*rows, *result.summary_rows(), ("progress", progress)])
     if document.kind == "problem":
-        parts = ("equation", "grid", "initial", "damping", "source")
+        parts = ("equation", "grid", "initial", "damping", "source", "expansion")
         rows += [
             (name, brief(part)) for name in parts if (part := getattr(result, name)) is not None
         ]

@@ -1,16 +1,11 @@
-"""An equation as a document's settings. A formula is kept as text, and Python code by its name."""
+"""An equation and an expansion as settings. A formula is kept as text, and code by its name."""
 
 from typing import Any
 
-import jax
-import numpy as np
-
-from logkg_jax.base.arrays import is_key
-from logkg_jax.base.weights import with_plain_values
 from logkg_jax.files.document import Document
-from logkg_jax.files.grids import axes_of
-from logkg_jax.files.trees import get_field, get_tree, put_field, put_tree
+from logkg_jax.files.trees import as_arrays, get_field, get_tree, put_field, put_tree
 from logkg_jax.model.equation import Equation, terms_of
+from logkg_jax.model.expansion import Expansion
 from logkg_jax.model.klein_gordon import KleinGordon, kind_of, name_of
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.parameters import is_medium, is_pytree
@@ -34,9 +29,8 @@ def put_equation(document: Document, equation: Equation, grid: Grid) -> dict[str
 
     def parameter(name: str, value: Any) -> Any:
         if not is_pytree(value):
-            return put_field(document, f"parameter_{name}", value, axes_of(grid))
-        arrays = jax.tree.map(_storable, with_plain_values(value))
-        return {"tree": put_tree(document, f"parameter_{name}", arrays)}
+            return put_field(document, f"parameter_{name}", value, grid.axes)
+        return {"tree": put_tree(document, f"parameter_{name}", as_arrays(value))}
 
     document.format = 2
     terms = [
@@ -72,7 +66,18 @@ def get_equation(document: Document, settings: dict[str, Any]) -> Equation:
     return sum(rest, first)
 
 
-def _storable(leaf: Any) -> np.ndarray | None:
-    if isinstance(leaf, str):
+def put_expansion(document: Document, expansion: Expansion) -> dict[str, Any]:
+    """Its settings."""
+    document.format, document.labels["expansion"] = 2, repr(expansion)
+    if expansion.p is not None and expansion.hubble is not None:
+        return {"type": "power_law", "p": float(expansion.p), "hubble": float(expansion.hubble)}
+    return {"type": "formula" if expansion.is_formula else "code", "a": expansion.name}
+
+
+def get_expansion(settings: dict[str, Any] | None) -> Expansion | None:
+    """The expansion, if there is one."""
+    if settings is None:
         return None
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    if settings["type"] == "power_law":
+        return Expansion.power_law(settings["p"], settings["hubble"])
+    return (Expansion if settings["type"] == "formula" else Expansion.without_code)(settings["a"])

@@ -10,14 +10,9 @@ from logkg_jax.space.grid import Grid
 from logkg_jax.space.radial import RadialGrid
 
 
-def axes_of(grid: Grid) -> tuple[str, ...]:
-    """The names of a field's dimensions."""
-    return grid.axes
-
-
 def add_coordinates(document: Document, grid: Grid) -> None:
     """Add the positions of the nodes."""
-    for axis, nodes in zip(axes_of(grid), grid.coords, strict=True):
+    for axis, nodes in zip(grid.axes, grid.coords, strict=True):
         document.add(axis, np.ravel(nodes), (axis,), is_coordinate=True)
 
 

@@ -12,8 +12,14 @@ import numpy as np
 
 from logkg_jax.exact import STATES
 from logkg_jax.files.document import Document
-from logkg_jax.files.equations import equation_labels, get_equation, put_equation
-from logkg_jax.files.grids import add_coordinates, axes_of, get_grid, put_grid
+from logkg_jax.files.equations import (
+    equation_labels,
+    get_equation,
+    get_expansion,
+    put_equation,
+    put_expansion,
+)
+from logkg_jax.files.grids import add_coordinates, get_grid, put_grid
 from logkg_jax.files.trees import get_field, put_field
 from logkg_jax.model.initial import InitialData, InitialState, Superposition, parts_of
 from logkg_jax.model.logkg import LogKG
@@ -22,6 +28,7 @@ from logkg_jax.model.source import Source
 from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.without_code import SchemeWithoutCode, name_of_scheme
 
 
 def problem_document(problem: Problem) -> Document:
@@ -30,7 +37,7 @@ def problem_document(problem: Problem) -> Document:
     put_problem(document, problem)
     for name, field in zip(("u0", "v0"), problem.initial_fields(), strict=True):
         if name not in document.variables:
-            document.add(name, field, axes_of(problem.grid))
+            document.add(name, field, problem.grid.axes)
     return document
 
 
@@ -51,12 +58,14 @@ def put_problem(document: Document, problem: Problem) -> None:
     document.settings["problem"] = {
         "equation": put_equation(document, problem.equation, grid),
         "grid": put_grid(document, grid),
-        "initial": _put_state(document, initial, axes_of(grid)),
-        "damping": put_field(document, "damping", problem.damping, axes_of(grid)),
+        "initial": _put_state(document, initial, grid.axes),
+        "damping": put_field(document, "damping", problem.damping, grid.axes),
         "source": None if source is None else "complex" if source.is_complex else "real",
     }
     if problem.has_absorbing_layer:
         document.settings["problem"]["absorbing_layer"] = True
+    if problem.expansion is not None:
+        document.settings["problem"]["expansion"] = put_expansion(document, problem.expansion)
     # Traced values are never checked, so a member of a batch may be invalid.
     get_problem(document)
 
@@ -71,6 +80,7 @@ def get_problem(document: Document) -> Problem:
         _get_state(document, settings["initial"]),
         damping=get_field(document, settings["damping"]),
         source=source,
+        expansion=get_expansion(settings.get("expansion")),
     )
     return problem.with_absorbing_layer(settings.get("absorbing_layer", False))
 
@@ -87,16 +97,17 @@ def scheme_settings(scheme: Scheme) -> dict[str, Any] | None:
         settings["newton"] = _fields(settings["newton"])
     if "order" in settings:
         settings["order"] = int(settings["order"])
+    if settings.get("m2") is not None:
+        settings["m2"] = float(settings["m2"])
     return {"type": type(scheme).__name__, **settings}
 
 
 def put_scheme(document: Document, scheme: Scheme) -> None:
-    """Add one of the package's own schemes."""
+    """Add one of the package's own schemes, or the name of any other."""
     if (settings := scheme_settings(scheme)) is None:
-        raise TypeError(
-            f"A file holds no code, so it cannot hold your own scheme, {type(scheme).__name__}. "
-            "To keep the frames, use solution.to_xarray().to_netcdf(path)."
-        )
+        settings = {"type": "code", "name": name_of_scheme(scheme), "text": repr(scheme)}
+    if settings["type"] in ("code", "Trigonometric"):
+        document.format = 2
     document.settings["scheme"] = settings
     document.labels["scheme"] = repr(scheme)
 
@@ -104,6 +115,8 @@ def put_scheme(document: Document, scheme: Scheme) -> None:
 def get_scheme(document: Document) -> Scheme:
     """The scheme."""
     settings = dict(document.settings["scheme"])
+    if settings["type"] == "code":
+        return SchemeWithoutCode(settings["name"], settings["text"])
     if "newton" in settings:
         newton = dict(settings["newton"])
         has_fixed_count = newton["iterations"] or newton["linear_iterations"]

@@ -11,9 +11,9 @@ from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.devices import available_memory
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
-from logkg_jax.files.grids import axes_of
-from logkg_jax.files.trees import get_tree, put_tree
+from logkg_jax.files.trees import as_arrays, get_tree, put_tree
 from logkg_jax.schemes.state import Cause, Origin, State, Status
+from logkg_jax.schemes.without_code import name_of_scheme
 from logkg_jax.stepping.clock import Clock, tolerance
 from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.provenance import (
@@ -50,7 +50,7 @@ def solution_document(solution: Solution) -> Document:
     _put_series(document, solution)
     for name in (*_STATE_FIELDS, *_STATE_NUMBERS):
         values = getattr(state, name)
-        document.add(f"state_{name}", values, axes_of(solution.problem.grid)[: np.ndim(values)])
+        document.add(f"state_{name}", values, solution.problem.grid.axes[: np.ndim(values)])
     for name in _ENERGY_RANGE:
         document.add(f"drift_{name}", getattr(solution.energy_range, name))
     document.settings["run"] = {
@@ -68,6 +68,8 @@ def solution_document(solution: Solution) -> Document:
         **_outcome_settings(state.status, state.stats),
     }
     document.settings["state"]["strict"] = state.strict
+    if state.aux is not None:
+        document.settings["state"]["aux"] = put_tree(document, "state_aux", as_arrays(state.aux))
     if state.origin.is_restart or clock.origin != 0:
         document.settings["restart"] = {"t": float(clock.origin)}
     if "restart" in document.settings or solution.status.cause is Cause.MAX_STEPS:
@@ -127,8 +129,9 @@ def get_solution(document: Document, lazy: bool | None = None, on_host: bool = F
         **{name: number(f"state_{name}") for name in _STATE_NUMBERS},
         step=put(np.int32(settings["state"]["step"])),
         **_get_outcome(settings["state"], put),
-        origin=Origin.of(type(scheme).__name__, problem.grid, run["dt"], t0, bool(restart)),
+        origin=Origin.of(name_of_scheme(scheme), problem.grid, run["dt"], t0, bool(restart)),
         strict=settings["state"].get("strict", True),
+        aux=get_tree(settings["state"].get("aux"), loaded),
     )
     times: dict[str, Any] = {name: np.float64(run[name]) for name in ("dt", "t_start", "t_final")}
     energies = get_energy_range(document)
@@ -194,7 +197,7 @@ def _put_series(document: Document, solution: Solution) -> None:
     document.add("t", solution.t, ("t",), is_coordinate=True)
     for name in FRAME_VARIABLES:
         values = getattr(solution, name)
-        document.add(name, values, ("t", *axes_of(solution.problem.grid))[: values.ndim])
+        document.add(name, values, ("t", *solution.problem.grid.axes)[: values.ndim])
     records = solution.records.items()
     document.settings["records"] = [_put_record(document, *each) for each in records]
     document.labels |= {

@@ -109,13 +109,14 @@ def fit_document(result: FitResult) -> Document:
     document.add("residuals", result.residuals, _TRACES)
     document.add("entry", np.array(result.covariance.index, str), ("entry",), is_coordinate=True)
     document.add("covariance", result.covariance.to_numpy(), ("entry", "other_entry"))
-    if (prediction := _prediction_to_keep(result)) is not None:
+    needs_code = document.format > 1
+    if (prediction := _prediction_to_keep(result, needs_code)) is not None:
         document.add("prediction", prediction, _TRACES)
 
     parts = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
 
     def unknown(name: str) -> dict[str, str]:
-        dims = AXES[: grid.ndim] if np.shape(result.values[name]) == grid.shape else ()
+        dims = grid.axes if np.shape(result.values[name]) == grid.shape else ()
         return {
             part: document.add(f"{part}_{name}", values[name], dims)
             for part, values in parts.items()
@@ -198,9 +199,10 @@ def _as_json(attributes: Mapping[Any, Any]) -> Any:
     return json.loads(json.dumps(dict(attributes), default=listed))
 
 
-def _prediction_to_keep(result: FitResult) -> np.ndarray | None:
-    """It takes a run, which can wait until after loading unless it needs a source."""
-    if "prediction" in vars(result) or getattr(result.problem.sampled_source, "closure", None):
+def _prediction_to_keep(result: FitResult, needs_code: bool) -> np.ndarray | None:
+    """It takes a run, which can wait until after loading unless it needs a source or other code."""
+    has_source = getattr(result.problem.sampled_source, "closure", None)
+    if "prediction" in vars(result) or has_source or needs_code:
         with contextlib.suppress(SolverError):
             return result.prediction
     return None

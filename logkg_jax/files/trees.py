@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from logkg_jax.base.arrays import is_key
+from logkg_jax.base.weights import with_plain_values
 from logkg_jax.files.document import Document
 from logkg_jax.space.norms import Norms
 
@@ -24,6 +26,23 @@ def get_field(document: Document, settings: Any) -> Any:
     if isinstance(settings, dict):
         return document[settings["variable"]][()]
     return None if settings is None else np.float64(settings)
+
+
+def as_arrays(tree: Any) -> Any:
+    """A user's pytree with NumPy's arrays for its numbers, and the bits of any random key."""
+
+    def convert(leaf: Any) -> np.ndarray | None:
+        if isinstance(leaf, str):
+            return None
+        return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+    return jax.tree.map(convert, with_plain_values(tree))
+
+
+def by_path(tree: Any) -> dict[str, Any]:
+    """The leaves, named alike for a class and for the dict that a file makes of it."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
 
 
 def put_tree(document: Document, name: str, tree: Any, dims: tuple[str, ...] = ()) -> Any:

@@ -16,7 +16,7 @@ from logkg_jax.base.modes import entry_point
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
 from logkg_jax.schemes.limits import StepLimit
-from logkg_jax.schemes.scale_factor import at_any_time, check_takes_expansion, scaled, time_of
+from logkg_jax.schemes.scale_factor import at_any_time, scaled, time_of
 from logkg_jax.schemes.scheme import Energy, Scheme, potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.norms import gradient_inner, inner
@@ -66,7 +66,6 @@ class OneStepScheme(Scheme):
         return state.replace(acceleration=force(problem, state.u, source, state.t))
 
     def advance(self, problem: Problem, state: State, dt: Numeric) -> State:
-        check_takes_expansion(self, problem)
         return self.flow(problem, state.next_step(dt), state.t, dt)
 
     def interpolate(self, problem: Problem, state: State, offset: Numeric) -> State:
@@ -84,10 +83,6 @@ class OneStepScheme(Scheme):
     def discrete_charge(self, problem: Problem, state: State, dt: Scalar) -> Array:
         """2 Im (u, v)."""
         return 2 * inner(problem.grid, state.u, state.v).imag
-
-    def check_start(self, problem: Problem, dt: Numeric, dtype: np.dtype, strict: bool) -> None:
-        check_takes_expansion(self, problem)
-        super().check_start(problem, dt, dtype, strict)
 
     def step_requirements(
         self, problem: Problem, dt: Numeric, dtype: np.dtype

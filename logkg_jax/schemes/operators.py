@@ -16,6 +16,8 @@ from logkg_jax.base.precision import cast
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes import forcing
 from logkg_jax.schemes.limits import StepLimit
+from logkg_jax.schemes.one_step_expansion import rescaled
+from logkg_jax.schemes.scale_factor import scale_at, scaled
 from logkg_jax.schemes.scheme import potential_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space import norms, operators
@@ -25,6 +27,7 @@ __all__ = [
     "StepLimit",
     "damp",
     "drive",
+    "expand",
     "force",
     "function_of_laplacian",
     "inner",
@@ -32,6 +35,7 @@ __all__ = [
     "largest_eigenvalue",
     "linear_flow",
     "potential_energy",
+    "scale_factor",
 ]
 
 # Below this square of an angle, so many terms of a series are exact in float64.
@@ -70,10 +74,12 @@ def inner(grid: Grid, a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @entry_point
-def force(problem: Problem, u: ArrayLike) -> Field:
-    """Δ_h u − V′(|u|²) u, without damping and source."""
+def force(problem: Problem, u: ArrayLike, t: Scalar | None = None) -> Field:
+    """Δ_h u/a² − V′(|u|²) u, without friction and source. Only an expansion needs the time."""
     check_type("problem", problem, Problem, "a Problem")
-    return forcing.force(problem, _field(problem.grid, u), None)
+    if t is None and problem.expansion is not None:
+        raise TypeError("With an expansion, force needs the time: force(problem, u, t).")
+    return forcing.force(problem, _field(problem.grid, u), None, t)
 
 
 @entry_point
@@ -85,14 +91,14 @@ def potential_energy(problem: Problem, u: ArrayLike) -> Array:
 
 @entry_point
 def linear_flow(
-    grid: Grid, u: ArrayLike, v: ArrayLike, span: Scalar, m2: Scalar
+    grid: Grid, u: ArrayLike, v: ArrayLike, span: Scalar, m2: Scalar, a: Scalar = 1.0
 ) -> tuple[Field, Field]:
-    """u and v a time `span` later, under u_tt = Δ_h u − m² u with m² ≥ 0. It is exact.
+    """u and v a time `span` later, under u_tt = Δ_h u/a² − m² u with m² ≥ 0. It is exact.
 
     Its derivatives are finite also where a frequency is zero.
     """
     u, v = _field(grid, u), _field(grid, v)
-    tau, mass = cast((span, m2), u.dtype)
+    tau, mass, stretch = cast((span, m2, a), u.dtype)
 
     def cosine(eigenvalue: Array) -> Array:
         return _of_square(jnp.cos, 0, tau**2 * (eigenvalue + mass))
@@ -104,7 +110,7 @@ def linear_flow(
         return (eigenvalue + mass) * sine_over_frequency(eigenvalue)
 
     def apply(function: Callable[[Array], Array], field: Field) -> Field:
-        return function_of_laplacian(grid, function, field)
+        return function_of_laplacian(grid, lambda each: function(each / stretch**2), field)
 
     return (
         apply(cosine, u) + apply(sine_over_frequency, v),
@@ -118,7 +124,9 @@ def damp(problem: Problem, state: State, t: Scalar, span: Scalar) -> State:
     if (damping := forcing.damping_for(problem, state.u)) is None:
         return state
     decay = damping * cast(span, state.u.dtype)
-    state = forcing.with_loss(problem, state, -jnp.expm1(-2 * decay), state.v)
+    state = forcing.with_loss(
+        problem, state, scaled(problem, t, 3, -jnp.expm1(-2 * decay)), state.v
+    )
     return state.replace(v=jnp.exp(-decay) * state.v)
 
 
@@ -128,8 +136,22 @@ def drive(problem: Problem, state: State, t: Scalar, span: Scalar) -> State:
     if (source := forcing.source_at(problem, t, state.u)) is None:
         return state
     tau = cast(span, state.u.dtype)
-    state = forcing.with_work(problem, state, source, tau * (state.v + tau / 2 * source))
+    displacement = scaled(problem, t, 3, tau) * (state.v + tau / 2 * source)
+    state = forcing.with_work(problem, state, source, displacement)
     return state.replace(v=state.v + tau * source)
+
+
+@entry_point
+def scale_factor(problem: Problem, t: Scalar) -> Array:
+    """a(t), which is 1 with no expansion."""
+    check_type("problem", problem, Problem, "a Problem")
+    return scale_at(problem, t)
+
+
+@entry_point
+def expand(problem: Problem, state: State, start: Scalar, end: Scalar) -> State:
+    """`state` after a has moved from one time to another with u and a³v held, and with its work."""
+    return state if problem.expansion is None else rescaled(problem, state, start, end)
 
 
 def _field(grid: Grid, u: ArrayLike) -> Field:

@@ -46,15 +46,6 @@ def time_of(problem: Problem, state: Any) -> Scalar:
     return getattr(state, "t", 0.0)
 
 
-def check_takes_expansion(scheme: Any, problem: Problem) -> None:
-    """Refuse a scheme that would step an expanding universe as if it were static."""
-    if problem.expansion is not None and not getattr(scheme, "takes_expansion", False):
-        raise ValueError(
-            f"{type(scheme).__name__} takes no expansion. Use another scheme; or if its steps do "
-            "follow a(t), give its class takes_expansion = True."
-        )
-
-
 def with_scale_checked(state: State, *scales: Array) -> State:
     """`state`, failed unless these values of `scale_at` are numbers."""
     is_valid = ~jnp.isnan(sum(scales))

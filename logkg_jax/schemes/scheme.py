@@ -25,6 +25,7 @@ from logkg_jax.schemes.compiled import (
     restarted_state,
     with_fields,
 )
+from logkg_jax.schemes.scale_factor import frozen_at
 from logkg_jax.schemes.state import Origin, State, check_one_state, check_state
 from logkg_jax.schemes.subclasses import add_checks, check_coupling
 from logkg_jax.space.grid import Grid
@@ -51,7 +52,7 @@ class Scheme(AbstractScheme):
         """
         check_type("problem", problem, Problem, "a Problem")
         dt, dtype = positive_number("dt", dt), run_dtype(dtype)
-        self.check_start(problem, dt, dtype, strict)
+        self.check_start(frozen_at(problem, 0.0), dt, dtype, strict)
         placed = jax.tree.map(problem.grid.place, with_traced_source(problem))
         return initial_state(self, placed, dt, dtype, strict)
 
@@ -74,7 +75,7 @@ class Scheme(AbstractScheme):
         """
         problem, dtype = with_fields(problem, u, v), run_dtype(dtype)
         dt, t = positive_number("dt", dt), real_number("t", t)
-        self.check_start(problem, dt, dtype, strict)
+        self.check_start(frozen_at(problem, t), dt, dtype, strict)
         origin = Origin.of(type(self).__name__, problem.grid, dt, t, is_restart=True)
         scheme, placed = (
             self.specialize(problem.grid, dt),

@@ -44,6 +44,7 @@ ROUND_OFF_ADVICE = (
 _EXPLANATIONS = {
     Cause.INVALID_INPUT: (
         "an argument is invalid: NaN, a negative eps or damping, a dt that is not positive, "
+        "a scale factor that is not positive, "
         "reversed bounds, data that do not fit the box, a state that does not exist, a state of "
         "another grid, or for CNFD and SIEFD of another dt, a stop_when that is NaN, a time or "
         "probe out of range, or a traced resume of a run that ended early, which needs "

@@ -1,5 +1,7 @@
 """The splitting that takes the linear part exactly."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,10 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.discrete_gradient import DiscreteGradient
 from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range
 from logkg_jax.schemes.one_step import OneStepScheme, check_order, scan_substeps
-from logkg_jax.schemes.operators import damp, drive, linear_flow
+from logkg_jax.schemes.operators import damp, drive, expand, linear_flow
+from logkg_jax.schemes.scale_factor import scale_at, shortest_wave
 from logkg_jax.schemes.state import Cause, State
 from logkg_jax.schemes.subclasses import checked_for_overflow
-from logkg_jax.space.operators import largest_eigenvalue
 
 # At this γτ, a field that creeps against the damping does so a third too fast.
 _STRONGEST_DAMPING = 2.0
@@ -41,7 +43,7 @@ class Trigonometric(OneStepScheme):
     order: int = eqx.field(static=True)
     m2: Scalar | None
 
-    takes_expansion = False
+    takes_expansion: ClassVar[bool] = True
 
     def __init__(self, order: int = 2, *, m2: Scalar | None = None) -> None:
         self.order = order
@@ -71,8 +73,11 @@ class Trigonometric(OneStepScheme):
             tau = cast(share * span, state.u.dtype)
             start, end = t + (reached - share) * span, t + reached * span
             state = kick(damp(problem, state, start, tau / 2), start, tau / 2)
-            u, v = linear_flow(problem.grid, state.u, state.v, tau, m2)
-            state = with_remainder(state.replace(u=u, v=v))
+            # The linear flow holds a at its middle.
+            middle = (start + end) / 2
+            state, a = expand(problem, state, start, middle), scale_at(problem, middle)
+            u, v = linear_flow(problem.grid, state.u, state.v, tau, m2, a)
+            state = with_remainder(expand(problem, state.replace(u=u, v=v), middle, end))
             return damp(problem, kick(state, end, tau / 2), end, tau / 2)
 
         state = scan_substeps(substep, with_remainder(state), self.substeps, self.substeps.cumsum())
@@ -101,18 +106,20 @@ class Trigonometric(OneStepScheme):
         total = sum(xp.mean(_linear_part(term)) for term in terms_of(equation))
         return xp.where(total >= 0, total, 0.0)
 
-    def _longest_step(self, problem: Problem, curvature: Numeric, dtype: np.dtype) -> Numeric:
+    def _longest_step(
+        self, problem: Problem, curvature: Numeric, dtype: np.dtype, t: Scalar = 0.0
+    ) -> Numeric:
         """A wave of the frequency ω is stable while τ²(V″ − m²)/4 < (ωτ/2) cot(ωτ/2).
 
         Up to ωτ = π, the right side is at least 1 − (ωτ/π)².
         """
-        xp, m2 = namespace(problem, self, curvature), self._mass(problem.equation)
-        rate = (largest_eigenvalue(problem.grid) + m2) / np.pi**2
+        xp, m2 = namespace(problem, self, curvature, t), self._mass(problem.equation)
+        rate = (shortest_wave(problem, t) + m2) / np.pi**2
         rate = rate + xp.maximum(curvature - m2, 0) / 4
         return 1 / xp.sqrt(xp.maximum(rate, np.finfo(dtype).tiny))
 
     def _check_stability(self, problem: Problem, state: State, dt: Numeric) -> State:
-        """A force may stiffen as the field grows, so the limit can be crossed mid-run."""
+        """A force may stiffen as the field grows or a falls, so the limit can be crossed."""
         if not state.strict:
             return state
         scheme, problem, u, dt = lax.stop_gradient((self, problem, state.u, dt))
@@ -121,7 +128,7 @@ class Trigonometric(OneStepScheme):
         modulus = jnp.sqrt(squares) + amplitude_range(u.dtype)[0]
         curvature = equation.curvature(modulus)
         stiffening = jnp.where(curvature > equation.slope_at(modulus), curvature, -jnp.inf).max()
-        limit = scheme._longest_step(problem, stiffening, squares.dtype)
+        limit = scheme._longest_step(problem, stiffening, squares.dtype, state.t)
         is_stable = ~(dt > limit * (1 + ulp(u.dtype) ** 0.5))
         return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
 

@@ -14,6 +14,7 @@ from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import attach_notes, attached_notes
+from logkg_jax.solving.same_code import kept_form
 from logkg_jax.stepping.clock import just_after, tolerance
 from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.outputs import Frame
@@ -74,22 +75,20 @@ def _check_continues(earlier: Solution, later: Solution, number: int) -> None:
             f"{number} ends at t = {earlier.clock.t_final:g} with dt = {earlier.dt:g}, and the "
             f"next begins at t = {later.clock.t_start:g} with dt = {later.dt:g}."
         )
-    settings = [jax.tree.map(_host, _settings(part)) for part in (earlier, later)]
-    if not is_traced(settings) and not eqx.tree_equal(*settings):
+    if is_traced(earlier.problem, earlier.scheme, later.problem, later.scheme):
+        return
+    if not eqx.tree_equal(_settings(earlier), _settings(later)):
         raise ValueError(
             f"Segments must share one problem and scheme, but {number} and {number + 1} differ."
         )
 
 
 def _settings(segment: Solution) -> tuple:
-    """All but the source's function, which a file does not keep."""
+    """All but the functions, which a file does not keep."""
     problem = segment.problem
-    parts = (problem.equation, problem.grid, problem.initial, problem.damping)
-    return *parts, problem.source is None, segment.scheme
-
-
-def _host(leaf: object) -> object:
-    return leaf if is_traced(leaf) else np.asarray(leaf)
+    parts = jax.tree.map(np.asarray, (problem.grid, problem.initial, problem.damping))
+    forms = [kept_form(segment, name) for name in ("equation", "expansion", "scheme")]
+    return parts, problem.source is None, forms
 
 
 def _join(parts: list[Series]) -> Series:

@@ -22,6 +22,7 @@ from logkg_jax.files.journal import Journal, Past
 from logkg_jax.files.paths import PathLike, naming_failure, writable, writable_result
 from logkg_jax.files.solutions import get_energy_range, get_record, schedule_settings, time_axes
 from logkg_jax.schemes.state import State
+from logkg_jax.solving.same_code import with_own_aux
 from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.provenance import Planned, provenance_of, with_provenance
 from logkg_jax.stepping.run import Run
@@ -191,7 +192,7 @@ def reopened(
 def _result(path: Path, spec: RunSpec) -> Solution:
     """All that `path` holds, with the caller's own functions."""
     filed = loaded(latest(path, trusted=True), path)
-    solution = dataclasses.replace(filed, problem=spec.problem, scheme=spec.scheme)
+    solution = with_own_aux(dataclasses.replace(filed, problem=spec.problem, scheme=spec.scheme))
     attach_notes(solution, attached_notes(filed))
     provenance = dataclasses.replace(provenance_of(filed), spec=spec)
     return with_provenance(solution, provenance)

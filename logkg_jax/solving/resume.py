@@ -17,8 +17,12 @@ from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import has_float64, run_dtype
 from logkg_jax.base.progress import check_progress
 from logkg_jax.files.paths import PathLike
+from logkg_jax.model.equation import Equation
+from logkg_jax.model.expansion import Expansion
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import Cause, State
+from logkg_jax.solving.same_code import with_code
 from logkg_jax.solving.same_functions import require_same_functions
 from logkg_jax.solving.solve import claim_output, solve_from, with_engine
 from logkg_jax.stepping.clock import Clock, rounding
@@ -47,6 +51,9 @@ def resume(
     engine: str = "auto",
     progress: bool | None = None,
     source: Callable[..., Any] | None = None,
+    equation: Equation | None = None,
+    expansion: Expansion | None = None,
+    scheme: Scheme | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     checkpoint_every: float | None = None,
@@ -60,7 +67,8 @@ def resume(
     With `engine="auto"` it keeps its engine, unless that is `"fused"` and cannot serve here.
 
     A file holds no function, so a loaded run needs its `source` and `record` again, and if it is
-    unfinished its `stop_when`. Functions that would have given another run so far are refused.
+    unfinished its `stop_when`. So it does an `equation`, `expansion` or `scheme` that is Python
+    code. Functions that would have given another run so far are refused.
 
     Given a path, it continues the run in that file, and returns the whole of it. Without an end, a
     finished run is only loaded. `saveat` defaults to the run's own. If the new steps fail, the file
@@ -70,8 +78,10 @@ def resume(
     check_progress(progress)
     check_type("strict", strict, bool, "True or False")
     choice("engine", engine, ENGINES)
+    code = {"equation": equation, "expansion": expansion, "scheme": scheme}
     if not isinstance(solution, str | os.PathLike):
         check_type("solution", solution, Solution, "a Solution, or the name of a run's file")
+        solution = with_code(solution, code, strict)
         problem, start, clock = _restart(solution, dt, dtype, source, strict)
         ahead = _ahead(solution, clock, t_final, steps, max_steps)
         spec = RunSpec(problem, solution.scheme, ahead, *saving)
@@ -99,6 +109,7 @@ def resume(
         earlier, has_new_end = file.past.solution, t_final is not None or steps is not None
         if earlier.ok and file.is_finished and not has_new_end:
             return file.loaded()
+        earlier = with_code(earlier, code, strict)
         problem, start, clock = _restart(earlier, dt, dtype, source, strict)
         ahead = _ahead(earlier, clock, t_final, steps, max_steps)
         clock = dataclasses.replace(ahead, t_start=clock.t_start, first=clock.first)

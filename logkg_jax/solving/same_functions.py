@@ -15,10 +15,12 @@ from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.errors import refuse
 from logkg_jax.base.precision import cast, ulp
 from logkg_jax.base.weights import filter_jit
+from logkg_jax.files.trees import by_path
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme
 from logkg_jax.schemes.one_step import OneStepScheme
+from logkg_jax.schemes.one_step_expansion import rescaled
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.space.operators import largest_eigenvalue
@@ -105,11 +107,13 @@ def _last_acceleration(
 ) -> Array:
     """The acceleration of the step that ended in `state` at the time `t`, computed again."""
     if not isinstance(scheme, ImplicitScheme):
-        return force(problem, state.u, source_at(problem, t, state.u))
+        return force(problem, state.u, source_at(problem, t, state.u), t)
     span = _last_span(scheme, dt)
     tau = cast(span, state.u.dtype)
     u, v = state.u, state.v - tau / 2 * state.acceleration
     if isinstance(scheme, OneStepScheme):
+        if problem.expansion is not None:
+            v = rescaled(problem, state, t, t - span / 2).v - tau / 2 * state.acceleration
         u, v, t = u - tau * v, v - tau / 2 * state.acceleration, t - span / 2
     return scheme.solve_step(problem, state, u, v, jnp.asarray(t), tau)[0].acceleration
 
@@ -132,13 +136,13 @@ def _record_differs(
 def _entries_differ(past: Solution, spec: RunSpec, start: State, name: str, trial: Any) -> bool:
     """Whether the record's entries at saved frames come out otherwise when computed again."""
     series = past.records[name]
-    stored, sizes = _by_path(series.values), _by_path(trial)
+    stored, sizes = by_path(series.values), by_path(trial)
     if {key: x.shape[1:] for key, x in stored.items()} != {k: x.shape for k, x in sizes.items()}:
         return True
     steps = _steps_at(series.t, past)
     for state, twin in _stored_states(past, spec, start, steps):
         row = int(np.argmax(steps == int(state.step)))
-        now, other = (_by_path(record_entries(spec, each)[name]) for each in (state, twin))
+        now, other = (by_path(record_entries(spec, each)[name]) for each in (state, twin))
         for key, values in stored.items():
             # Where a symmetry leaves only round-off, the trial state gives the scale.
             was = _row(values, row)
@@ -199,12 +203,6 @@ def _differs(now: np.ndarray, before: np.ndarray, scale: Any, state: State) -> n
     """By more than another machine's rounding can explain."""
     with np.errstate(invalid="ignore"):
         return np.isfinite(before) & ~(abs(now - before) <= ulp(state.u.dtype) ** 0.5 * scale)
-
-
-def _by_path(tree: Any) -> dict[str, Any]:
-    """The leaves, named alike for a class and for the dict that a file makes of it."""
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
 
 
 def _row(array: Any, row: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.fixed_counts import newtons
 from logkg_jax.schemes.newton import Newton, Specialized
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.schemes.trigonometric import Trigonometric
 from logkg_jax.space.grid import Grid
 from logkg_jax.stepping import engine as xla_engine
 from logkg_jax.stepping import fused_engine
@@ -66,6 +67,8 @@ def _why_not_fused(problem: Problem, scheme: Scheme) -> str | None:
         return "the Laplacian is spectral"
     if grid.slabs is not None:
         return "the grid is split over devices"
+    if isinstance(scheme, Trigonometric):
+        return "each step of Trigonometric takes FFTs"
     is_own = all(type(each) in (Newton, Specialized) for each in newtons(scheme))
     if type(scheme) not in SCHEMES.values() or not is_own:
         return "it takes only the package's own schemes"

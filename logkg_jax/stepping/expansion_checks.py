@@ -14,7 +14,6 @@ from logkg_jax.base.varying import varying_alike
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scale_factor import (
     bad_scale,
-    check_takes_expansion,
     frozen_at,
     scale_at,
     with_scale_checked,
@@ -32,7 +31,7 @@ def check_start_of(
 ) -> None:
     """Refuse a concrete a(t) that is bad at the start, and a step that is too long for it."""
     check_type("strict", strict, bool, "True or False")
-    check_takes_expansion(scheme, problem)
+    scheme.check_terms(problem)
     problem = frozen_at(problem, clock.t_start)
     if not is_traced(problem.grid, clock.dt):
         refuse_unmet(scheme.step_requirements(problem, clock.dt, dtype), strict)
@@ -52,7 +51,6 @@ def check_scale_factor(problem: Problem, scheme: Scheme, clock: Clock) -> None:
 
 def with_start_checked(problem: Problem, scheme: Scheme, state: State, dt: Numeric) -> State:
     """`state`, failed for what `check_start_of` refuses, which here may be traced."""
-    check_takes_expansion(scheme, problem)
     return state.replace(status=_checked(*lax.stop_gradient((problem, scheme, state, dt))).status)
 
 

@@ -13,8 +13,13 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.base.precision import has_float64
+from logkg_jax.model.equation import terms_of
+from logkg_jax.model.klein_gordon import has_code, kind_of
+from logkg_jax.model.problem import Problem
 from logkg_jax.model.source import Source
+from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.state import State
+from logkg_jax.schemes.without_code import SchemeWithoutCode
 from logkg_jax.space.grid import along
 from logkg_jax.stepping.chunks import observe_now
 from logkg_jax.stepping.clock import Clock
@@ -64,10 +69,12 @@ class Samples(NamedTuple):
     Attributes:
         source: Rows of a time, and of sums over the source at that time.
         records: For each record, rows of sums over its arrays for a trial state.
+        code: The `code_rows` of an equation, an expansion or a scheme that is Python code.
     """
 
     source: np.ndarray | None
     records: dict[str, np.ndarray]
+    code: dict[str, np.ndarray] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +132,51 @@ def samples_of(solution: Solution, known: np.ndarray | None = None) -> Samples |
     if (spec := provenance.spec) is not None and spec.record:
         entries = record_entries(spec, trial_state(spec, state))
         records = {name: record_rows(entry) for name, entry in entries.items()}
-    return Samples(rows, records)
+    names = [] if lost_code(solution) else _python_code(solution)
+    return Samples(rows, records, {name: code_rows(solution, name) for name in names})
+
+
+def lost_code(solution: Solution) -> list[str]:
+    """Those of its equation, expansion and scheme of which it has only the name."""
+    problem = solution.problem
+    is_lost = {
+        "equation": not has_code(problem.equation),
+        "expansion": problem.expansion is not None and not problem.expansion.has_code,
+        "scheme": isinstance(solution.scheme, SchemeWithoutCode),
+    }
+    return [name for name in is_lost if is_lost[name]]
+
+
+def code_rows(solution: Solution, name: str) -> np.ndarray:
+    """Rows of sums over what its `"equation"`, `"expansion"` or `"scheme"` gives."""
+    problem, state = solution.problem, solution.state
+    if name == "expansion":
+        assert problem.expansion is not None
+        t0 = float(solution.clock.origin)
+        times = t0 + (float(state.t) - t0) * np.append(np.arange(16) * _GOLDEN % 1, 1)
+        return record_rows([*np.asarray(problem.expansion.a(times))])
+    if name == "equation":
+        return record_rows(_potentials(problem, state.u))
+    # A source may be lost, and is no part of the scheme.
+    after = solution.scheme.step(problem.replace(source=None), state, solution.dt)
+    return record_rows([np.asarray(after.u - state.u), np.asarray(after.v - state.v)])
+
+
+def _python_code(solution: Solution) -> list[str]:
+    problem, expansion = solution.problem, solution.problem.expansion
+    is_code = {
+        "equation": any(kind_of(each) == "code" for each in terms_of(problem.equation)),
+        "expansion": not (expansion is None or expansion.is_power_law or expansion.is_formula),
+        "scheme": type(solution.scheme) not in SCHEMES.values(),
+    }
+    return [name for name in is_code if is_code[name]]
+
+
+@jax.jit
+def _potentials(problem: Problem, u: Array) -> list[Array]:
+    equation, fields = problem.equation, (problem.initial_fields()[0], u, _GOLDEN * u)
+    values = [(sum(equation.potential_terms(f)), equation.slope(f)) for f in fields]
+    return jax.tree.leaves(values)
 
 
 def source_rows(source: Source, times: np.ndarray) -> np.ndarray:

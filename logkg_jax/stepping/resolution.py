@@ -93,6 +93,9 @@ def spectrum_of(problem: Problem, u: Numeric) -> Spectrum:
     if isinstance(grid, RadialGrid):
         # Short waves are sought along a diameter, where the small centre counts in full.
         return Spectrum(total, total * xp.stack(short), _radial_frequency(grid, equation, u))
+    if problem.expansion is not None:
+        # The field's time, and so its physical wavenumbers, are not known here.
+        square = 0.0
     # The squared frequency is the mean of k² + V′, weighted by |u|².
     sample = u if equation.media else lines.ravel()[:: math.ceil(lines.size / _POINTS)]
     rho = modulus_squared(sample)

@@ -121,6 +121,11 @@ class Solution(eqx.Module, Result):
         return [
             ("equation", repr(self.problem.equation)),
             ("grid", repr(self.problem.grid)),
+            *(
+                []
+                if self.problem.expansion is None
+                else [("expansion", repr(self.problem.expansion))]
+            ),
             *method,
             ("time", f"{span} of {self.dt:g}"),
             ("frames", f"{len(self.t)}, {fields}"),

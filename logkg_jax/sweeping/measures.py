@@ -235,7 +235,7 @@ def _state_shapes(
 
     def shapes(problem: Problem) -> State:
         grid = problem.grid
-        if (key := (grid.boundary, grid.laplacian)) not in states:
+        if (key := (grid.boundary, grid.laplacian)) not in states or states[key].aux is not None:
             states[key] = _init.eval_shape(scheme, problem, dtype, strict)
             return states[key]
         is_complex = np.iscomplexobj(problem.initial_fields()[0])

@@ -14,8 +14,15 @@ from logkg_jax.model.formulas import CONSTANTS, FUNCTIONS
 from logkg_jax.schemes import SCHEMES
 
 PROBLEM = {
-    **{f"--{key}": f"equation.{key}" for key in ("lam", "eps", "m2", "damping", "source")},
-    **{f"--{key}": f"grid.{key}" for key in ("bounds", "cells", "boundary", "laplacian")},
+    **{
+        f"--{key}": f"equation.{key}"
+        for key in ("lam", "eps", "m2", "potential", "damping", "source")
+    },
+    **{
+        f"--{key}": f"grid.{key}"
+        for key in ("bounds", "radius", "cells", "dim", "boundary", "laplacian")
+    },
+    "--expansion": "expansion.a",
     **{f"--{key}": f"initial.{key}" for key in ("u0", "v0", "state")},
     "--initial-file": "initial.file",
     "--scheme": "scheme.name",
@@ -53,12 +60,13 @@ OTHER_FLAGS = {
 QUANTITY = "quantity x field density bounds center radius k norm part"
 SECTIONS = {
     "parameters": "",
-    "equation": "lam eps m2 damping source",
-    "absorbing_layer": "width strength",
-    "grid": "bounds cells boundary laplacian",
+    "equation": "lam eps m2 potential damping source",
+    "absorbing_layer": "width strength sides",
+    "expansion": "a p hubble",
+    "grid": "bounds radius cells dim boundary laplacian",
     "initial": "u0 v0 file t field factor state center velocity amplitude omega phase c k sign "
     "seed modes complex",
-    "scheme": "name order start precision strict engine iterations linear_iterations "
+    "scheme": "name order start m2 precision strict engine iterations linear_iterations "
     "preconditioner",
     "time": "t_final dt steps",
     "output": "file every ts checkpoint_every",
@@ -101,7 +109,7 @@ def test_the_keys_of_a_run_file():
 @pytest.mark.parametrize(
     ("known", "names"),
     [
-        (SCHEMES, "CNFD SIEFD DiscreteGradient Leapfrog"),
+        (SCHEMES, "CNFD SIEFD DiscreteGradient Leapfrog Trigonometric"),
         (STATES, "Gausson Pulson QBall TravellingGausson PlaneWave Kink Noise"),
         (
             QUANTITIES,

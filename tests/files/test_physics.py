@@ -1,5 +1,7 @@
 """Other potentials, media, expansion and users' schemes in files: what is kept, and resuming."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,8 +23,25 @@ class Quartic(lk.Equation):
         return rho + self.g * rho**2
 
 
-class Drifting(lk.OneStepScheme):
-    pass
+class Memory(NamedTuple):
+    last: jax.Array
+    key: jax.Array
+
+
+class Jittery(lk.OneStepScheme):
+    """A step that its last one and a random key both enter."""
+
+    weight: float = 0.01
+    order = 1
+
+    def initial_aux(self, problem, state, dt):
+        return Memory(state.v, jax.random.key(0))
+
+    def flow(self, problem, state, t, span):
+        key, own = jax.random.split(state.aux.key)
+        v = state.v + span * lk.operators.force(problem, state.u)
+        v += self.weight * span * jax.random.uniform(own) * state.aux.last
+        return state.replace(u=state.u + span * v, v=v, aux=Memory(state.v, key))
 
 
 def gauge(mu2=1.0, power=1):
@@ -81,8 +100,9 @@ def test_what_is_text_resumes_with_no_help(path, parts):
         ("equation", lambda: lk.LogKG(-0.1, 0.1) + Quartic(0.1), [lambda: Quartic(0.1)]),
         ("equation", neural, [lambda: neural(1)]),
         ("expansion", lambda: lk.Expansion(jnp.cosh), [lambda: lk.Expansion(jnp.exp)]),
+        ("scheme", Jittery, [lambda: Jittery(0.02), lk.Leapfrog]),
     ],
-    ids=["a function", "a class in a sum", "a network", "an expansion"],
+    ids=["a function", "a class in a sum", "a network", "an expansion", "a scheme"],
 )
 def test_python_code_is_kept_by_name_and_must_be_given_again(path, name, build, others):
     whole = saved(path, **{name: build()})
@@ -98,6 +118,15 @@ def test_python_code_is_kept_by_name_and_must_be_given_again(path, name, build, 
     more = lk.resume(loaded, steps=4, **{name: build()})
     np.testing.assert_array_equal(lk.concatenate(loaded, more).u[-1], whole.u[-1])
     np.testing.assert_array_equal(lk.resume(path, steps=4, **{name: build()}).u[-1], whole.u[-1])
+
+
+@pytest.mark.slow
+def test_a_users_scheme_writes_an_output_and_gets_its_aux_back(path):
+    first = lk.solve(lump(), Jittery(), **OPTIONS, output=path)
+    assert type(first.state.aux) is Memory
+    whole = lk.solve(lump(), Jittery(), dt=0.1, steps=8)
+    np.testing.assert_array_equal(lk.resume(first, steps=4).u[-1], whole.u[-1])
+    assert "Jittery()" in lk.describe(path)
 
 
 def test_a_networks_weights_are_in_the_file(path):

@@ -152,7 +152,9 @@ def test_what_no_kernel_can_do_is_refused(function, named):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", [*sorted(FUNCTIONS.keys() - {"log2", "one_minus_square"}), "atan", "erf"])
+@pytest.mark.parametrize(
+    "name", [*sorted(FUNCTIONS.keys() - {"log2", "one_minus_square"}), "atan", "erf"]
+)
 def test_elementary_functions_are_good_to_a_few_ulp_everywhere(name, dtype):
     exact = {"logistic": scipy.special.expit, "rsqrt": lambda x: 1 / np.sqrt(x)}.get(name)
     exact = exact or getattr(np, name, None) or getattr(scipy.special, name)

@@ -173,14 +173,15 @@ def test_terms_that_a_step_does_not_declare_are_refused():
         pass
 
     for scheme in SymplecticEuler(), Replaced():
-        for term, value in {"damping": 0.1, "source": lambda t, x: t * x}.items():
+        terms = {"damping": 0.1, "source": lambda t, x: t * x, "expansion": lk.Expansion(jnp.exp)}
+        for term, value in terms.items():
             with pytest.raises(ValueError, match=f"takes no {term}.*takes_{term} = True"):
                 lk.solve(SMALL.replace(**{term: value}), scheme, t_final=1, dt=0.1)
     with pytest.raises(ValueError, match="takes no damping"):
         jax.jit(lambda g: SAV().init(SMALL.replace(damping=g), 0.1))(0.1)
     with pytest.raises(ValueError, match="takes no source"):
         SAV().step(SMALL, SAV().init(SMALL, 0.1), 0.1, source=np.ones(48))
-    assert (Inherited.takes_damping, Inherited.takes_expansion) == (True, False)
+    assert (Inherited.takes_expansion, Replaced.takes_expansion) == (True, False)
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,18 @@ import logkg_jax as lk
 from cases import GRIDS, assert_close, lump, random_problem, rough
 
 
-def by_scipy(problem, slope, t, damping=0.0, source=lambda t, x: 0):
-    """For a periodic line with the spectral Laplacian."""
+def by_scipy(problem, slope, t, damping=0.0, source=lambda t, x: 0, hubble=0.0):
+    """For a periodic line with the spectral Laplacian, and a = 1 + hubble · t."""
     (x,), (h,) = problem.grid.coords, problem.grid.spacing
     squares = (2 * np.pi * np.fft.fftfreq(len(x), h)) ** 2
 
     def rate(t, y):
         u, v = y.reshape(2, -1)
-        force = np.fft.ifft(-squares * np.fft.fft(u)) - slope(abs(u) ** 2, x) * u
-        return np.r_[v, force - damping * v + source(t, x)]
+        force = (
+            np.fft.ifft(-squares * np.fft.fft(u)) / (1 + hubble * t) ** 2
+            - slope(abs(u) ** 2, x) * u
+        )
+        return np.r_[v, force - (damping + 3 * hubble / (1 + hubble * t)) * v + source(t, x)]
 
     start = np.concatenate(problem.initial_fields()).astype(complex)
     return solve_ivp(rate, (0, t), start, "DOP853", rtol=3e-14, atol=1e-14).y[: len(x), -1]
@@ -58,8 +61,8 @@ def test_a_linear_equation_is_solved_exactly(grid, is_complex, m2):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("order", [2, 4, 6])
-def test_order_with_a_potential_a_medium_damping_and_a_source(order):
+@pytest.mark.parametrize(("order", "hubble"), [(2, 0), (4, 0), (2, 0.5), (6, 0.5)])
+def test_order_with_a_potential_a_medium_damping_a_source_and_expansion(order, hubble):
     def damping(x):
         return 0.3 + 0.2 * np.cos(np.pi * x / 10)
 
@@ -70,9 +73,10 @@ def test_order_with_a_potential_a_medium_damping_and_a_source(order):
         return 1 + np.exp(-(x**2) / 4)
 
     equation = lk.KleinGordon("mu2 * log1p(rho)", mu2=medium)
-    problem = on_line(equation, damping=damping, source=source)
+    expansion = lk.Expansion.power_law(1, hubble) if hubble else None
+    problem = on_line(equation, damping=damping, source=source, expansion=expansion)
     gamma = damping(problem.grid.coords[0])
-    truth = by_scipy(problem, lambda rho, x: medium(x) / (1 + rho), 2, gamma, source)
+    truth = by_scipy(problem, lambda rho, x: medium(x) / (1 + rho), 2, gamma, source, hubble)
     runs = [lk.solve(problem, lk.Trigonometric(order), t_final=2, dt=dt) for dt in (0.2, 0.1)]
     coarse, fine = (abs(sol.u[-1] - truth).max() for sol in runs)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.2)

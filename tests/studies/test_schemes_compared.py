@@ -147,3 +147,12 @@ def test_a_medium_is_not_tiled():
     problem, options = lump(m2=lambda x: 1 + 0 * x), {"t_final": 1, "dt": 0.1, "strategy": "tiled"}
     with pytest.raises(ValueError, match="no medium, but m2 varies"):
         lk.sweep(problem, lk.Leapfrog(), over={"cells": [32, 64]}, **options)
+
+
+def test_under_expansion_nothing_is_tiled_and_no_state_is_exact():
+    problem = lump().replace(expansion=lk.Expansion.power_law(1, 0.5))
+    options = {"over": {"cells": [32, 64]}, "t_final": 1, "dt": 0.1}
+    with pytest.raises(ValueError, match="must have no expansion"):
+        lk.sweep(problem, lk.Leapfrog(), strategy="tiled", **options)
+    with pytest.raises(ValueError, match="no exact state holds under expansion"):
+        lk.convergence(problem, lk.Leapfrog(), reference=lk.exact.Pulson(0.5), **options)

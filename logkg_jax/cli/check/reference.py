@@ -30,7 +30,11 @@ class Reference(NamedTuple):
             for _ in range(steps - 1):
                 before, u = u, self._next_level(before, u, is_semi_implicit=scheme == "SIEFD")
             return u
-        step = self._leapfrog if scheme == "Leapfrog" else self._discrete_gradient
+        step = {
+            "Leapfrog": self._leapfrog,
+            "DiscreteGradient": self._discrete_gradient,
+            "Trigonometric": self._trigonometric,
+        }[scheme]
         for _ in range(steps):
             u, v = step(u, v)
         return u
@@ -63,6 +67,16 @@ class Reference(NamedTuple):
             after = u + self.dt * v + self.dt**2 / 2 * force
         return after, v + self.dt * force
 
+    def _trigonometric(self, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def kick(u: np.ndarray) -> np.ndarray:
+            return -self.dt / 2 * self.lam * np.log(self.eps**2 + abs(u) ** 2) * u
+
+        omega, a, b = np.sqrt(1 + self._symbol(u)), np.fft.fftn(u), np.fft.fftn(v + kick(u))
+        cos, sin = np.cos(self.dt * omega), np.sin(self.dt * omega)
+        a, b = np.fft.ifftn(cos * a + sin / omega * b), np.fft.ifftn(cos * b - omega * sin * a)
+        u, v = (a, b) if np.iscomplexobj(u + v) else (a.real, b.real)
+        return u, v + kick(u)
+
     def _force(self, u: np.ndarray) -> np.ndarray:
         return self._laplacian(u) - (1 + self.lam * np.log(self.eps**2 + abs(u) ** 2)) * u
 
@@ -73,10 +87,12 @@ class Reference(NamedTuple):
         ) / 2
         return 1 + self.lam * np.log(self.eps**2 + squares) @ _WEIGHTS / 2
 
-    def _laplacian(self, u: np.ndarray) -> np.ndarray:
+    def _symbol(self, u: np.ndarray) -> np.ndarray:
         phases = np.ix_(*(2 * np.pi * np.fft.fftfreq(n) for n in u.shape))
-        symbol = sum(_SYMBOLS[self.laplacian](x) * (x.size / (2 * np.pi)) ** 2 for x in phases)
-        result = np.fft.ifftn(-symbol * np.fft.fftn(u))
+        return sum(_SYMBOLS[self.laplacian](x) * (x.size / (2 * np.pi)) ** 2 for x in phases)
+
+    def _laplacian(self, u: np.ndarray) -> np.ndarray:
+        result = np.fft.ifftn(-self._symbol(u) * np.fft.fftn(u))
         return result if np.iscomplexobj(u) else result.real
 
 

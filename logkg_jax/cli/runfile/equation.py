@@ -1,12 +1,19 @@
-"""The equation that a run file describes: the logarithm, a potential, or their sum."""
+"""The equation that a run file describes, which may be a sum, and its expansion."""
 
+import re
 from collections.abc import Collection, Sequence
 
+from logkg_jax.base.arrays import is_traced
 from logkg_jax.cli.runfile.values import Scope, Section, text
 from logkg_jax.model.equation import Equation
+from logkg_jax.model.expansion import Expansion
+from logkg_jax.model.formulas import NAME, Formula
 from logkg_jax.model.klein_gordon import KleinGordon
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import CONSTANTS
+
+# A name, but not the exponent of a number.
+_WORD = re.compile(rf"(?<![\w.]){NAME.pattern}")
 
 
 def constants_of(file: Section, varied: Collection[str]) -> list[str]:
@@ -16,6 +23,28 @@ def constants_of(file: Section, varied: Collection[str]) -> list[str]:
     if "potential" not in table:
         Section("equation", dict.fromkeys(given)).require_for(LogKG)
     return given
+
+
+def expansion_of(file: Section, scope: Scope) -> Expansion | None:
+    """A formula for a(t), or a power law."""
+    if "expansion" not in file:
+        return None
+    table = file.child("expansion")
+    if "a" not in table:
+        table.require("p", "hubble")
+        return table.build(Expansion.power_law, **table.read(p=scope.number, hubble=scope.number))
+    table.allow(["a"], " beside expansion.a")
+    formula, label = table.get("a", text), table.name_of("a")
+    values = {name: scope.number(label, name) for name in scope.names_in(label, formula, "t")}
+    if is_traced(values):
+        a = Formula(formula, ["t", *values])
+        return table.build(Expansion, a=lambda t: a(t=t, **values))
+
+    def number(match: re.Match[str]) -> str:
+        return f"({values[match[0]]!r})" if match[0] in values else match[0]
+
+    # With its numbers written out it stays text, which a result keeps.
+    return table.build(Expansion, a=_WORD.sub(number, formula))
 
 
 def equation_of(file: Section, scope: Scope, given: list[str], axes: Sequence[str]) -> Equation:

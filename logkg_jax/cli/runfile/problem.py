@@ -14,7 +14,7 @@ from logkg_jax import exact
 from logkg_jax.base.arguments import real_number
 from logkg_jax.base.devices import require_memory
 from logkg_jax.base.reading import NPY_SIGNATURE, FormatError, NumpyFile, parsing
-from logkg_jax.cli.runfile.equation import constants_of, equation_of
+from logkg_jax.cli.runfile.equation import constants_of, equation_of, expansion_of
 from logkg_jax.cli.runfile.values import (
     Scope,
     Section,
@@ -25,7 +25,6 @@ from logkg_jax.cli.runfile.values import (
     text,
 )
 from logkg_jax.files.api import load
-from logkg_jax.files.grids import axes_of
 from logkg_jax.files.reading import ForeignFile
 from logkg_jax.model.damping import AbsorbingLayer
 from logkg_jax.model.equation import Equation
@@ -35,11 +34,12 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.space.differences import STENCILS
 from logkg_jax.space.grid import Grid, are_nodes
+from logkg_jax.space.radial import RadialGrid
 from logkg_jax.space.walls import WALLS
 from logkg_jax.stepping.solution import Solution
 
 # The sections that may depend on what is swept or fitted.
-PROBLEM_SECTIONS = ("equation", "absorbing_layer", "grid", "initial")
+PROBLEM_SECTIONS = ("equation", "absorbing_layer", "expansion", "grid", "initial")
 FIELDS = ("u0", "v0", "damping", "source")
 STATES: dict[str, Any] = {**exact.STATES, "Noise": Noise}
 
@@ -65,7 +65,7 @@ class ProblemFactory:
         file, scope = self._file, self.scope(values)
         named = constants_of(file, values)
         grid = self._grid(values)
-        equation = equation_of(file, scope, named, axes_of(grid))
+        equation = equation_of(file, scope, named, grid.axes)
         size = _BYTES_PER_NODE * math.prod(grid.shape)
         require_memory(size, f"A run on {' × '.join(map(str, grid.cells))} cells", "Use fewer.")
 
@@ -75,11 +75,12 @@ class ProblemFactory:
         else:
             initial = self._initial(scope, sampled, grid)
         damping = self._damping(scope, grid)
-        problem = Problem(equation, grid, initial, damping=damping, source=self.source(values))
+        parts = {"source": self.source(values), "expansion": expansion_of(file, scope)}
+        problem = Problem(equation, grid, initial, damping=damping, **parts)
         changes = {name: values[name] for name in FIELDS if name in values}
         for name, value in changes.items():
             if isinstance(value, str | int | float):
-                changes[name] = scope.field(axes_of(grid), in_time=name == "source")(name, value)
+                changes[name] = scope.field(grid.axes, in_time=name == "source")(name, value)
         return problem.replace(**changes) if changes else problem
 
     def scope(self, values: dict[str, Any]) -> Scope:
@@ -89,31 +90,38 @@ class ProblemFactory:
     def _grid(self, values: dict[str, Any]) -> Grid:
         """The grid. It allocates nothing."""
         table, scope = self._file.child("grid"), self.scope(values)
-        table.require("bounds", *([] if "cells" in values else ["cells"]))
+        kind = RadialGrid if "radius" in table else Grid
+        table.allow(
+            keywords_of(kind), " beside a radius" if "radius" in table else " without a radius"
+        )
+        table.require(*([] if "radius" in table else ["bounds"]), *({"cells"} - values.keys()))
         arguments = table.read(
-            bounds=scope.numbers, cells=scope.integers, boundary=_walls, laplacian=one_of(STENCILS)
+            bounds=scope.numbers,
+            radius=scope.number,
+            cells=scope.integers,
+            dim=scope.integers,
+            boundary=_walls,
+            laplacian=one_of(STENCILS),
         )
         if "cells" in values:
             arguments["cells"] = values["cells"]
-        return table.build(Grid, **arguments)
+        return table.build(kind, **arguments)
 
     def source(self, values: dict[str, Any]) -> Any:
         """f as a function of t and the coordinates, or `None`."""
         if "source" not in (table := self._file.child("equation")):
             return None
-        return table.get(
-            "source", self.scope(values).field(axes_of(self._grid(values)), in_time=True)
-        )
+        return table.get("source", self.scope(values).field(self._grid(values).axes, in_time=True))
 
     def _damping(self, scope: Scope, grid: Grid) -> Any:
-        damping = self._file.child("equation").get("damping", scope.field(axes_of(grid)))
+        damping = self._file.child("equation").get("damping", scope.field(grid.axes))
         if "absorbing_layer" not in self._file:
             return damping
         if damping is not None:
             raise ValueError("Give one of equation.damping and [absorbing_layer], but got both.")
         table = self._file.child("absorbing_layer")
         layer = table.build(
-            AbsorbingLayer, **table.read(width=scope.numbers, strength=scope.number)
+            AbsorbingLayer, **table.read(width=scope.numbers, strength=scope.number, sides=as_given)
         )
         table.build(layer.sample, grid=grid)
         return layer
@@ -153,7 +161,7 @@ class ProblemFactory:
                 self._read_files[key] = _from_file(path, grid, t, field)
             return self._read_files[key]
         table.allow([*_FORMULA_KEYS, "factor"], " beside u0 and v0")
-        fields = {key: table.get(key, scope.field(axes_of(grid)), 0.0) for key in _FORMULA_KEYS}
+        fields = {key: table.get(key, scope.field(grid.axes), 0.0) for key in _FORMULA_KEYS}
         return table.build(InitialData, **fields)
 
 
@@ -201,7 +209,7 @@ def _from_file(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData
 def _from_run(run: Any, grid: Grid, t: Any) -> InitialData:
     if not isinstance(run, Solution):
         raise ValueError("It holds another result than a run, so it has no frame to start from.")
-    if repr(run.problem.grid.replace(laplacian=grid.laplacian)) != repr(grid):
+    if _nodes_of(run.problem.grid) != _nodes_of(grid):
         raise ValueError(f"Its fields are on {run.problem.grid}, but the run is on {grid}.")
     if t is None and not run.ok:
         raise ValueError(
@@ -218,6 +226,10 @@ def _from_run(run: Any, grid: Grid, t: Any) -> InitialData:
     return InitialData(*(np.asarray(f[distances.argmin()]) for f in (run.u, run.v)))
 
 
+def _nodes_of(grid: Grid) -> str:
+    return repr(grid if isinstance(grid, RadialGrid) else grid.replace(laplacian="fd2"))
+
+
 def _from_numpy(file: NumpyFile, grid: Grid, field: str) -> dict[str, np.ndarray]:
     """u and perhaps v. The one array of an `.npy` file is `field`."""
     keys = {field: ""} if file.names == [""] else _field_keys(file.names)
@@ -229,11 +241,11 @@ def _from_numpy(file: NumpyFile, grid: Grid, field: str) -> dict[str, np.ndarray
             )
     read = functools.partial(file.read, max_bytes=_WIDEST_NUMBER_BYTES * math.prod(grid.shape))
     arrays = {name: read(key) for name, key in keys.items()}
-    nodes = dict(zip("xyz", grid.coords, strict=False))
+    nodes = dict(zip(grid.axes, grid.coords, strict=True))
     for key in file.names:
         if key.lower() in nodes and arrays["u"].ndim:
             _require_nodes(key, read(key), np.asarray(nodes[key.lower()]), grid)
-        is_other = key not in keys.values() and key.lower() not in ("x", "y", "z")
+        is_other = key not in keys.values() and key.lower() not in ("x", "y", "z", *grid.axes)
         if is_other and "v" not in keys and file.header(key)[0] == grid.shape:
             raise _lost_velocity(key)
     return arrays

@@ -14,6 +14,7 @@ from logkg_jax import diagnostics
 from logkg_jax.base.arguments import must_be, real_number
 from logkg_jax.base.arrays import Numeric, namespace
 from logkg_jax.cli.runfile.values import Reader, Scope, Section, error_context, one_of
+from logkg_jax.diagnostics.densities import total_of
 from logkg_jax.exact.state import ExactState
 from logkg_jax.model.initial import parts_of
 from logkg_jax.model.problem import Problem
@@ -45,13 +46,15 @@ def _peak(field: str = "u") -> Recorder:
 
 
 def _intensity(problem: Problem, state: State) -> Array:
-    return problem.grid.integrate(diagnostics.intensity(problem, state))
+    return total_of(problem, state, diagnostics.intensity(problem, state))
 
 
 def _error(norm: str = "l2") -> Recorder:
     def error(problem: Problem, state: State) -> Array:
         if not all(isinstance(part, ExactState) for part in parts_of(problem.initial)):
             raise ValueError("An error needs an exact state to compare with, as the initial data.")
+        if problem.expansion is not None:
+            raise ValueError("An error needs an exact state, and none holds under expansion.")
         exact, _ = problem.initial.at(problem.equation, problem.grid, state.t)
         return getattr(norms(problem.grid, state.u - exact), norm)
 

@@ -38,11 +38,12 @@ from logkg_jax.stepping.saving import SaveAt
 KEYS: dict[str, tuple[str, ...]] = {
     "parameters": (),
     "equation": (*CONSTANTS, "potential", "damping", "source"),
-    "absorbing_layer": ("width", "strength"),
-    "grid": ("bounds", "cells", "boundary", "laplacian"),
+    "absorbing_layer": ("width", "strength", "sides"),
+    "expansion": ("a", "p", "hubble"),
+    "grid": ("bounds", "radius", "cells", "dim", "boundary", "laplacian"),
     "initial": INITIAL_KEYS,
     "scheme": (
-        *("name", "order", "start", "precision", "strict", "engine"),
+        *("name", "order", "start", "m2", "precision", "strict", "engine"),
         *("iterations", "linear_iterations", "preconditioner"),
     ),
     "time": ("t_final", "dt", "steps"),
@@ -206,7 +207,11 @@ class RunFile:
 
     def _scope_without(self, varied: list[str], verb: str) -> Scope:
         for name in varied:
-            homes = ["parameters"] if name in self._file.child("parameters") else KEYS
+            homes = (
+                ["parameters"]
+                if name in self._file.child("parameters")
+                else KEYS.keys() - {"scheme"}
+            )
             if any((home, name) in self._overridden for home in homes):
                 raise ValueError(f"{name} is {verb}, so a single value for it has no effect.")
         return Scope(self._file, varied=[name for name in varied if name not in _NOT_IN_FORMULAS])
@@ -239,7 +244,7 @@ def _scheme(file: Section, scope: Scope) -> Scheme:
     }
     own = [key for each in takes for key in (of_newton if each == "newton" else [each])]
     table.allow(["name", "precision", "strict", "engine", *own], f" for {name}")
-    arguments = table.read(order=scope.integers, start=text)
+    arguments = table.read(order=scope.integers, start=text, m2=scope.number)
     if "newton" in takes:
         arguments["newton"] = table.build(Newton, **table.read(**of_newton))
     return table.build(SCHEMES[name], **arguments)

@@ -21,7 +21,6 @@ from logkg_jax.cli.runfile.values import (
     names_used,
     text,
 )
-from logkg_jax.files.grids import axes_of
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.family import CLOCK_NAMES
 from logkg_jax.model.problem import CONSTANTS
@@ -152,7 +151,7 @@ def _guess(
 ) -> dict[str, Any]:
     guess = {name: table.get(name, scope.number) for name in table.entries if name not in FIELDS}
     grid = problem(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
-    field = problem.scope(guess).field(axes_of(grid))
+    field = problem.scope(guess).field(grid.axes)
     for name in filter(table.__contains__, FIELDS):
         given = table.get(name, field)
         with error_context(table.name_of(name)):
