@@ -283,7 +283,7 @@ def _energy_scale(solution: Solution, rows: np.ndarray) -> Any:
 
 def _squared_norms(solution: Solution, rows: np.ndarray) -> np.ndarray:
     """∫|u|² and ∫|v|² in each of the rows. On disk, most rows get them by interpolation."""
-    grid, volumes = solution.problem.grid, 1.0
+    grid, volumes = solution.problem.grid, np.ones(())
     cell = math.prod(map(float, grid.spacing))
     if isinstance(grid, RadialGrid):
         cell, volumes = cell**grid.dim, grid.walls[0].weights(*grid.cells)
