@@ -16,6 +16,7 @@ from logkg_jax.schemes.one_step import energy_of
 from logkg_jax.schemes.scale_factor import scaled, time_of
 from logkg_jax.schemes.state import State
 from logkg_jax.space.operators import derivative, laplacian
+from logkg_jax.space.radial import require_box
 
 # An array that ends in the grid's shape.
 Density = Callable[[Problem, State], Array]
@@ -69,6 +70,7 @@ def charge(problem: Problem, state: State) -> Array:
 @over_frames
 def momentum(problem: Problem, state: State) -> Array:
     """P = −2a² Re ∫ conj(v) ∇u, with one entry per axis. For a lump it is E times the velocity."""
+    require_box(problem.grid, "momentum", "the total is zero by symmetry. Use momentum_density.")
     return total_of(problem, state, momentum_density(problem, state))
 
 

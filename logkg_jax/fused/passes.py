@@ -129,7 +129,7 @@ def is_pipelined(loop: Node) -> bool:
 
 @functools.lru_cache(maxsize=8)
 def _iteration(body: Body) -> list[Stage] | None:
-    """A stage for each stencil in a row of a loop, if it may overwrite the fields that it renews."""
+    """A stage for each stencil in a row of a loop, if it may overwrite what it renews."""
     nodes = body.live()
     ops = {node.op for node in nodes}
     renewed = {new: old for old, new in zip(body.parameters, body.results, strict=True)}

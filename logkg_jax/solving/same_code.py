@@ -27,8 +27,8 @@ def with_code(past: Solution, given: dict[str, Any], strict: bool) -> Solution:
     given, lost = {name: x for name, x in given.items() if x is not None}, lost_code(past)
     if missing := [name for name in lost if name not in given]:
         raise ValueError(
-            f"The run's {' and its '.join(missing)} was Python code, of which a file keeps only the "
-            f"name. Give it again: resume(..., {', '.join(f'{name}=...' for name in missing)})."
+            f"The run's {' and its '.join(missing)} was Python code, of which a file keeps only "
+            f"the name. Give it again: resume(..., {', '.join(f'{name}=...' for name in missing)})."
         )
     if not given:
         return past

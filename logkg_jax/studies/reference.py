@@ -42,7 +42,7 @@ class ReferenceFunction:
 
     def at(self, t: Numeric, grid: Grid) -> tuple[Array, Array]:
         """The field on a run's traced grid, and whether it could be had."""
-        check_arity("reference", self.function, "txyz"[: grid.ndim + 1], grid)
+        check_arity("reference", self.function, ("t", *grid.axes), grid)
         with must_trace("reference"):
             try:
                 values, is_right = self.function(t, *grid.coords), jnp.array(True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from logkg_jax.base.arguments import is_from, must_be, with_gaps
 from logkg_jax.base.arrays import is_key, is_traced, to_scalar
-from logkg_jax.base.labels import AXES
+from logkg_jax.base.labels import AXES, RADIUS
 
 # An array of up to one number per axis is its own label.
 _MAX_PRINTED = 3
@@ -131,7 +131,7 @@ def _columns(key: Any, given: Any) -> dict[str, list[Any]]:
 def _listed(given: Any) -> Any:
     if is_from("xarray", given, "DataArray") and given.ndim > 1:
         # Fields keep their labels, and the members lie along whichever dimension is no axis.
-        members = [dim for dim in given.dims if str(dim).casefold() not in AXES]
+        members = [dim for dim in given.dims if str(dim).casefold() not in (*AXES, RADIUS)]
         return list(given.transpose(*members[:1], ...))
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         return None

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from logkg_jax.base.labels import AXES
 from logkg_jax.stepping.outputs import Frame
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solution import Solution
@@ -35,7 +34,7 @@ class FramesAndRecords:
         schedules |= {f"record_{name}_t": each.when for name, each in spec.record.items()}
         swept = {*members.axes.names, *members.axes.dimensions}
         self._taken = {*schedules, *swept}
-        axes = AXES[: max(each.grid.ndim for each in members.examples)] if has_frames else ()
+        axes = max((each.grid.axes for each in members.examples), key=len) if has_frames else ()
         if clashes := swept & {*schedules, *axes}:
             raise ValueError(
                 f"over's {min(clashes)!r} needs another name: the frames and records use that one."
@@ -63,12 +62,12 @@ class FramesAndRecords:
                 add(origin, f"member_{name}", values.reshape(-1), name)
 
         if self._has_frames:
-            origin = "saveat"
+            origin, grid = "saveat", solution.problem.grid
             for name in Frame._fields:
-                add(origin, name, getattr(solution, name), "t", *AXES)
+                add(origin, name, getattr(solution, name), "t", *grid.axes)
             add_coordinate(origin, "t", solution.t)
-            if AXES[0] not in self.coords:
-                for name, nodes in zip(AXES, solution.problem.grid.coords, strict=False):
+            if grid.axes[0] not in self.coords:
+                for name, nodes in zip(grid.axes, grid.coords, strict=True):
                     add_coordinate(origin, name, nodes)
         for name, series in solution.records.items():
             origin, time = f"record[{name!r}]", f"record_{name}_t"
