@@ -53,7 +53,7 @@ def numbers(name: str, value: Any, *, real: bool = False, gaps: bool = False) ->
     if traced:
         return array if array.dtype.kind in "fc" else array.astype(float)
 
-    array = array.astype(np.complex128 if is_complex else np.float64)
+    array = np.array(array, np.complex128 if is_complex else np.float64)
     bad = np.isinf(array) if gaps else ~np.isfinite(array)
     if array.ndim == 0 and bad:
         raise ValueError(must_be(name, "finite", array[()]))

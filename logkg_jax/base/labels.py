@@ -54,7 +54,7 @@ class Labelled(NamedTuple):
         free = [index for index in range(len(targets)) if index not in places]
         order = [free.pop() if place is None else place for place in reversed(places)][::-1]
         values = self.values.reshape(self.values.shape + (1,) * len(free))
-        values = values.transpose(np.argsort(order + free))
+        values = values.transpose(np.argsort(order + free).tolist())
         own = dict(zip(order, self.dimensions, strict=True))
         result = Labelled(self.name, values, [own.get(index, {}) for index in range(len(targets))])
         for axis, target in enumerate(targets):

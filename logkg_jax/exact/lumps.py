@@ -18,6 +18,7 @@ from logkg_jax.exact.state import (
     log_remainder,
     lorentz_factor,
 )
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.radial import RadialGrid
@@ -86,7 +87,7 @@ class Lump(ExactState):
         volume = (math.pi / self._depth(equation)) ** (grid.dim / 2)
         return namespace(exponent).exp(exponent) * volume
 
-    def prepared(self, equation: LogKG, grid: Grid) -> "Lump":
+    def prepared(self, equation: Equation, grid: Grid) -> "Lump":
         if is_traced(self.center, grid) or isinstance(grid, RadialGrid):
             return self
         centre = per_axis("center", self.center, grid.ndim)
@@ -97,7 +98,8 @@ class Lump(ExactState):
                 )
         return self
 
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+    def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        equation = self._require_logarithm(equation)
         xp, squares = namespace(self, equation, grid, t), []
         if isinstance(grid, RadialGrid):
             return [(type(self).__name__, xp.exp(-self._depth(equation) * grid.radius**2 / 2))]

@@ -51,19 +51,19 @@ class ExactState(InitialState):
         return 0 * self.energy(equation, grid)
 
     @entry_point
-    def at(self, equation: LogKG, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
+    def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         """u and u_t on `grid` at the time `t`. Nothing is reflected from a wall."""
-        self._require_logarithm(equation)
+        equation = self._require_logarithm(equation)
         check_type("grid", grid, Grid, "a Grid")
         u, v = self._evaluate(equation, grid, real_number("t", t))
         xp = namespace(u, v)
         return xp.broadcast_to(u, grid.shape), xp.broadcast_to(v, grid.shape)
 
-    def _require_logarithm(self, equation: Equation) -> None:
+    def _require_logarithm(self, equation: Equation) -> LogKG:
         """Refuse an equation that the closed forms do not solve."""
         check_type("equation", equation, Equation, "a LogKG")
-        if equation.is_logarithm:
-            return
+        if isinstance(equation, LogKG) and equation.is_logarithm:
+            return equation
         name, media = type(self).__name__, " and ".join(equation.media)
         found = f"has a medium in {media}" if media else f"is {equation!r}"
         raise ValueError(

@@ -24,6 +24,7 @@ from logkg_jax.exact.state import (
     log_remainder,
     lorentz_factor,
 )
+from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import Front
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
@@ -79,7 +80,8 @@ class TravellingGausson(ExactState):
         width = (math.pi * self._sharpness(equation) * (self.k**2).sum()) ** 0.5
         return width * namespace(equation).exp(1 - equation.m2 / equation.lam)
 
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+    def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        equation = self._require_logarithm(equation)
         xp = namespace(self, equation, grid, t)
         k, center = per_axis("k", self.k, grid.ndim), per_axis("center", self.center, grid.ndim)
         # The phase k·x − ct in the middle of the box, and how far each axis takes it from there.
@@ -202,7 +204,7 @@ class Kink(ExactState):
         tension = self._vacuum(equation) ** 2 * equation.lam**0.5 * shape_factor
         return lorentz_factor(self.velocity) * tension * math.prod(grid.lengths[1:])
 
-    def prepared(self, equation: LogKG, grid: Grid) -> "Kink":
+    def prepared(self, equation: Equation, grid: Grid) -> "Kink":
         require_box(grid, "A Kink", _IS_FLAT)
         if is_traced(self, equation, grid):
             return self
@@ -211,13 +213,15 @@ class Kink(ExactState):
             raise ValueError(must_be("a Kink's center", f"between {a:g} and {b:g}", self.center))
         return self
 
-    def tails(self, equation: LogKG, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+    def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
+        equation = self._require_logarithm(equation)
         xp = namespace(self, equation, grid, t)
         line = Grid(grid.bounds[0], 3, boundary="neumann")
         u = self._evaluate(equation, line, xp.asarray(t))[0] / self._vacuum(equation)
         return [("Kink", xp.maximum(u[0] + 1, 1 - u[-1]))]
 
-    def fronts(self, equation: LogKG) -> list[Front]:
+    def fronts(self, equation: Equation) -> list[Front]:
+        equation = self._require_logarithm(equation)
         return [Front(self.center, self._vacuum(equation))]
 
     def _vacuum(self, equation: LogKG) -> Numeric:

@@ -47,9 +47,9 @@ def mean_slope(potential: Potential, a: Array, b: Array) -> Array:
 
     # Each of these is an error of the mean slope, times the distance between the levels.
     rise, width, unit = at_a - at_b, abs(a - b), ulp(a.dtype)
-    of_rule, of_quotient = abs(high - low) * width, abs(high * (a - b) - rise)
+    of_rule, of_quotient = jnp.abs(high - low) * width, jnp.abs(high * (a - b) - rise)
     # V′ rounds to its own size, and moves by ρV″ times the rounding of ρ.
-    slope_size = abs(centre) * width + middle * abs(slope_a - slope_b)
+    slope_size = jnp.abs(centre) * width + middle * abs(slope_a - slope_b)
     value_size = jnp.maximum(abs(at_a), abs(at_b))
     is_right = of_rule <= _ORDERS_AGREE * unit * slope_size
     is_right |= of_quotient <= _QUOTIENT_AGREES * unit * value_size

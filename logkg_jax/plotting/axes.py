@@ -165,7 +165,7 @@ def set_log_yscale(ax: Axes, low: float, high: float, linear_within: float | Non
     ax.set_ylim(min(low * margin, -linear_within), max(high * margin, linear_within))
     ax.set_yscale("symlog", linthresh=linear_within, linscale=max(decades / 6, 0.5))
     top = np.log10(linear_within) + decades
-    powers = MaxNLocator(4, integer=True).tick_values(np.log10(linear_within), top)
+    powers = np.array(MaxNLocator(4, integer=True).tick_values(np.log10(linear_within), top))
     ticks = 10.0 ** powers[(powers >= np.log10(linear_within)) & (powers <= top)]
     bottom, ceiling = ax.get_ylim()
     ax.set_yticks([tick for tick in (*-ticks[::-1], 0, *ticks) if bottom <= tick <= ceiling])

@@ -113,7 +113,7 @@ class Drift(NamedTuple):
         of a, so that it needs no derivative.
         """
 
-        def rise(power: int) -> Array:
+        def rise(power: int) -> Scalar:
             changes = [a**power - self.scales[0] ** power for a in self.scales]
             return share * sum(w * change for w, change in zip(_END_SLOPE, changes, strict=True))
 

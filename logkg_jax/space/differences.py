@@ -1,6 +1,7 @@
 """The ways of differentiating along one axis: finite differences, or the Fourier series."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ STENCILS: dict[str, Stencil | None] = {
 }
 
 
-def symbol(stencil: Stencil | None, phase: np.ndarray | float) -> np.ndarray:
+def symbol(stencil: Stencil | None, phase: np.ndarray | float) -> Any:
     """The eigenvalue of −h² Δ_h for a wave whose phase steps by `phase` from node to node."""
     if stencil is None:
         return np.square(phase)

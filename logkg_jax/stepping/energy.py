@@ -21,6 +21,7 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force
 from logkg_jax.schemes.state import Cause, State, Status
 from logkg_jax.space.norms import inner
+from logkg_jax.space.radial import RadialGrid
 
 _TOLERATED = 0.03
 # Leapfrog's bounded error is (ωτ)²/4, so a step that resolves the field stays below this.
@@ -106,7 +107,7 @@ def may_have_run_away(problem: Problem, end: State) -> bool:
     slabs = problem.grid.slabs
     if not _obeys_the_bound(problem) or problem.equation.parameters["lam"] > 0:
         return False
-    if slabs is not None and slabs.spans_hosts:
+    if isinstance(problem.grid, RadialGrid) or (slabs is not None and slabs.spans_hosts):
         return True
     first, last = (
         np.linalg.norm(np.ravel(np.asarray(u))) for u in (problem.initial_fields()[0], end.u)

@@ -42,7 +42,7 @@ def with_work_on_walls(problem: Problem, old: State, new: State) -> State:
     grid, equation = problem.grid, problem.equation
     if problem.expansion is None or "dirichlet" not in grid.boundary or equation.is_logarithm:
         return new
-    vacuum = sum(equation.potential_terms(jnp.zeros_like(new.u)))
+    vacuum = jnp.asarray(sum(equation.potential_terms(jnp.zeros_like(new.u))))
     growth = scale_at(problem, new.t) ** 3 - scale_at(problem, old.t) ** 3
     work = growth * grid.integrate(vacuum - pin(grid, vacuum))
     return new.replace(work_done=new.work_done + work)

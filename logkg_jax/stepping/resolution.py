@@ -8,7 +8,6 @@ import numpy as np
 
 from logkg_jax.base.arrays import Numeric, is_traced, modulus_squared, namespace
 from logkg_jax.base.errors import ResolutionWarning, warn
-from logkg_jax.base.labels import AXES
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -43,7 +42,7 @@ def warn_if_unresolved(
 
 
 def warn_of_spectra(
-    spectra: Sequence[Spectrum], scheme: Scheme, dt: Numeric, axes: Sequence[str] = AXES
+    spectra: Sequence[Spectrum], scheme: Scheme, dt: Numeric, axes: Sequence[str]
 ) -> bool:
     """Warn if the grid or the step is too coarse for a run's fields, and say whether it was."""
     spectra = [each for each in spectra if 0 < each.power < math.inf]
@@ -90,16 +89,16 @@ def spectrum_of(problem: Problem, u: Numeric) -> Spectrum:
         short.append(xp.where(phases > _SHORT, power, 0).sum() / power.sum())
         square += (power * phases**2).sum() / power.sum() / h**2
     total = xp.stack(powers).max()
-    if isinstance(grid, RadialGrid):
-        # Short waves are sought along a diameter, where the small centre counts in full.
-        return Spectrum(total, total * xp.stack(short), _radial_frequency(grid, equation, u))
     if problem.expansion is not None:
         # The field's time, and so its physical wavenumbers, are not known here.
         square = 0.0
+    elif isinstance(grid, RadialGrid):
+        # Short waves are sought along a diameter, where the small centre counts in full.
+        return Spectrum(total, total * xp.stack(short), _radial_frequency(grid, equation, u))
     # The squared frequency is the mean of k² + V′, weighted by |u|².
     sample = u if equation.media else lines.ravel()[:: math.ceil(lines.size / _POINTS)]
     rho = modulus_squared(sample)
-    square += xp.where(rho > 0, rho * equation.slope_at(abs(sample)), 0).sum() / rho.sum()
+    square += xp.where(rho > 0, rho * equation.slope_at(xp.abs(sample)), 0).sum() / rho.sum()
     return Spectrum(total, total * xp.stack(short), xp.sqrt(xp.abs(square)))
 
 
@@ -109,5 +108,5 @@ def _radial_frequency(grid: RadialGrid, equation: Equation, u: Numeric) -> Numer
     volumes, rho = shells.weights(cells), modulus_squared(u)
     areas = (volumes * shells.faces(cells)[1])[:-1]
     gradient = (areas * modulus_squared(xp.diff(u))).sum() / grid.spacing[0] ** 2
-    mass = (volumes * xp.where(rho > 0, rho * equation.slope_at(abs(u)), 0)).sum()
+    mass = (volumes * xp.where(rho > 0, rho * equation.slope_at(xp.abs(u)), 0)).sum()
     return xp.sqrt(xp.abs(gradient + mass) / (volumes * rho).sum())

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.platforms import has_accelerator
 from logkg_jax.stepping.schedule import FRAMES, NOT_DUE, Blocks, SaveSchedule
 
@@ -155,7 +155,7 @@ class Rows(NamedTuple):
         return jnp.minimum(place, len(self.next_part) - 1)
 
 
-def _kinds(blocks: Blocks, frequent: tuple[bool, ...]) -> tuple[Array, Array]:
+def _kinds(blocks: Blocks, frequent: tuple[bool, ...]) -> tuple[Numeric, Numeric]:
     """For each block, whether anything is due, and whether that must end a group."""
     is_due = blocks.indices != NOT_DUE
     is_rare = (is_due & ~np.array([frequent])).any(axis=1) | blocks.checks_energy

@@ -317,7 +317,9 @@ class BatchRunner:
         spectra, dts, bad_steps = jax.device_get((spectra, batch.dt, end.status.step))
         rows = evenly_spread(len(dts), MEMBERS_TO_CHECK)
         return any(
-            warn_of_spectra(list(map(Spectrum, *ends)), self.measures.scheme, dts[row])
+            warn_of_spectra(
+                list(map(Spectrum, *ends)), self.measures.scheme, dts[row], batch.problem.grid.axes
+            )
             for row, *ends in zip(rows, *spectra, strict=True)
             if bad_steps[row] < 0
         )

@@ -89,7 +89,8 @@ class Reference(NamedTuple):
 
     def _symbol(self, u: np.ndarray) -> np.ndarray:
         phases = np.ix_(*(2 * np.pi * np.fft.fftfreq(n) for n in u.shape))
-        return sum(_SYMBOLS[self.laplacian](x) * (x.size / (2 * np.pi)) ** 2 for x in phases)
+        lines = (_SYMBOLS[self.laplacian](x) * (x.size / (2 * np.pi)) ** 2 for x in phases)
+        return sum(lines, np.zeros(()))
 
     def _laplacian(self, u: np.ndarray) -> np.ndarray:
         result = np.fft.ifftn(-self._symbol(u) * np.fft.fftn(u))
