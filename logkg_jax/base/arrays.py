@@ -53,6 +53,11 @@ def modulus_squared(z: Any) -> Any:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
 
 
+def modulus_of(z: Array) -> Array:
+    """|z| for a field whose square is finite. It costs less than a complex `abs`."""
+    return jnp.sqrt(modulus_squared(z)) if jnp.iscomplexobj(z) else abs(z)
+
+
 def root(square: Any) -> Any:
     """The square root, with the slope 0 at 0. Its second derivative there is NaN, not a false 0."""
     if not is_traced(square):

@@ -99,13 +99,15 @@ def get_solution(document: Document, lazy: bool | None = None, on_host: bool = F
 
     `on_host` leaves its arrays as NumPy's, so that JAX starts no back end.
     """
-    put: Callable[[Any], Any] = np.asarray if on_host else _on_device
     settings, problem = document.settings, problems.get_problem(document)
     run, scheme = settings["run"], problems.get_scheme(document)
     if lazy is None:
         axes = set(time_axes(document))
         size = sum(v.data.nbytes for v in document.variables.values() if axes & set(v.dims))
         lazy = size > MAX_LOADED_BYTES or (size > 2**24 and size > available_memory() / 2)
+
+    def put(values: Any) -> Any:
+        return np.asarray(values) if on_host else _on_device(values)
 
     def loaded(name: str) -> Any:
         return put(document[name])
@@ -269,7 +271,7 @@ def _get_provenance(document: Document) -> Provenance:
         # Of a condition with no known beginning, it is certain that it allowed the last step.
         since = plan.get("stop_when_from", max(document.settings["run"]["last_step"] - 1, 0))
         planned = Planned(
-            t_final=np.float64(plan["t_final"]),  # type: ignore[arg-type]
+            t_final=np.array(plan["t_final"], float)[()],
             last=plan["last_step"],
             saveat=_get_schedule(plan["saveat"]),
             records={name: _get_schedule(each) for name, each in plan["records"].items()},

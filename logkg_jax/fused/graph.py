@@ -130,6 +130,8 @@ class Body:
             return args[1] if first.detail else last
         if (op == "select" and args[1] is last) or (op == "convert" and first.dtype == dtype):
             return last
+        if op == "mul" and first is last and first.op == "abs":
+            return self.apply(op, first.args[0], first.args[0])
         neutral = 0 if op in ("add", "sub") else 1
         if op in ("add", "sub", "mul", "div") and last.equals(neutral):
             return first

@@ -82,9 +82,11 @@ class LogKG(Equation):
         return super()._checked({n: x for n, x in parameters.items() if n not in own}) | own
 
     def _numbers_for(self, modulus: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        """A whole field of a run stays in its precision."""
-        numbers = (self.lam, self.eps, self.m2)
-        return cast(numbers, modulus.dtype) if is_traced(modulus) and modulus.ndim else numbers
+        """For a whole field of a run they are in its precision, and ε is not zero."""
+        if not (is_traced(modulus) and modulus.ndim):
+            return self.lam, self.eps, self.m2
+        lam, eps, m2 = cast((self.lam, self.eps, self.m2), modulus.dtype)
+        return lam, jnp.maximum(eps, amplitude_range(modulus.dtype)[0]), m2
 
     def _terms(self, rho: Array) -> tuple[Array, Array]:
         lam, eps, m2 = cast((self.lam, self.eps, self.m2), rho.dtype)

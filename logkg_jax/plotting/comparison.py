@@ -192,8 +192,8 @@ def _settings(result: Any) -> dict[str, str]:
         return f"{symbol(name)} = {format_number(float(value))}"
 
     if isinstance(result, Equation):
-        own = result.parameters.items()
-        return {name: shown(name, x) for name, x in own if not (is_medium(x) or is_pytree(x))}
+        given = result.parameters.items()
+        return {name: shown(name, x) for name, x in given if not (is_medium(x) or is_pytree(x))}
     if isinstance(result, Problem):
         grid = result.grid
         cells = "×".join(map(str, grid.cells)) + " cells"

@@ -226,8 +226,8 @@ def good_rows(solution: Solution, stack: RowArray) -> np.ndarray:
         return not np.isfinite(np.abs(stack[row])).all()
 
     # A run never recovers from a failure, so a few frames tell where the good ones end.
-    if rows.size and is_bad(rows[-1]):
-        return rows[: bisect.bisect_left(rows, True, key=is_bad)]
+    if rows.size and is_bad(int(rows[-1])):
+        return rows[: bisect.bisect_left(rows.tolist(), True, key=is_bad)]
     return rows
 
 

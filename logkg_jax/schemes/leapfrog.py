@@ -16,7 +16,7 @@ from logkg_jax.base.arrays import (
     Scalar,
     magnitude,
     maxima,
-    modulus_squared,
+    modulus_of,
     namespace,
 )
 from logkg_jax.base.precision import amplitude_range, cast, ulp
@@ -126,10 +126,10 @@ class Leapfrog(OneStepScheme):
         equation = problem.equation
         peak, speed = maxima(magnitude(u), magnitude(v))
         smallest, largest = amplitude_range(u.dtype)
-        modulus = peak if equation.is_logarithm else jnp.sqrt(modulus_squared(u))
-        mass = _stiffening(equation, modulus + smallest)
+        modulus = peak + smallest if equation.is_logarithm else modulus_of(u)
+        mass = _stiffening(equation, modulus)
         if problem.expansion is not None:
-            mass = jnp.maximum(mass, _lightest(equation, modulus + smallest))
+            mass = jnp.maximum(mass, _lightest(equation, modulus))
         square = shortest_wave(problem, state.t) + mass
         unstable = dt**2 * square > _stability_limit(self.order) * (1 + ulp(u.dtype) ** 0.5)
         unstable &= state.strict
@@ -147,7 +147,7 @@ def _stiffening(equation: Equation, modulus: Array) -> Array:
 
 def _lightest(equation: Equation, modulus: Array) -> Array:
     """The least squared mass of a small wave."""
-    negated = -equation.curvature(modulus)
+    negated = -jnp.asarray(equation.curvature(modulus))
     return -(maxima(negated, negated)[0] if negated.ndim else negated)
 
 

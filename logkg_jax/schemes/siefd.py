@@ -11,7 +11,7 @@ from logkg_jax.base.arrays import (
     Scalar,
     is_traced,
     maxima,
-    modulus_squared,
+    modulus_of,
     namespace,
 )
 from logkg_jax.base.precision import cast, ulp
@@ -70,14 +70,14 @@ class SIEFD(TwoLevelScheme):
         least, largest = map(jnp.sqrt, squares)
 
         def lowest_mass(modulus: Array) -> Array:
-            modulus = above_round_off(modulus, largest, dt.dtype)
-            return jnp.minimum(equation.slope_at(modulus), equation.curvature(modulus))
+            size = above_round_off(modulus, largest, dt.dtype)
+            return jnp.minimum(equation.slope_at(size), equation.curvature(size))
 
         if equation.is_logarithm:
             # One at a time, since on a GPU an array of the two would cost two more kernels.
             mass = jnp.minimum(lowest_mass(least), lowest_mass(largest))
         else:
-            masses = lowest_mass(jnp.sqrt(modulus_squared(lax.stop_gradient(u))))[grid.free]
+            masses = lowest_mass(modulus_of(lax.stop_gradient(u)))[grid.free]
             mass = -maxima(-masses, masses)[0]
         limit = _longest_step(shortest_wave(problem, state.t), mass, dt.dtype)
         is_stable = ~(dt > limit * (1 + ulp(dt.dtype) ** 0.5))

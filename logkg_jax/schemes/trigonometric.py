@@ -140,5 +140,5 @@ def _linear_part(equation: Equation) -> Numeric:
     xp = namespace(equation)
     moduli = (0.0, equation.amplitude_range(jnp.result_type(float))[0], 1.0)
     at_zero, nearby, at_one = (equation.slope_at(xp.asarray(each)) for each in moduli)
-    diverges = abs(nearby - at_zero) > 1e-3 * abs(at_zero - at_one)
+    diverges = xp.abs(nearby - at_zero) > 1e-3 * xp.abs(at_zero - at_one)
     return equation.slope_at(xp.where(diverges, 1.0, 0.0))

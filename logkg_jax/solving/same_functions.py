@@ -181,7 +181,7 @@ def _stored_states(
         "acceleration": on_device_like(spec, end.u, 2 * np.asarray(end.acceleration) + 1),
         "stats": {key: on_device_like(spec, n, int(n) + 1) for key, n in end.stats.items()},
     }
-    for row in rows[:: len(rows) // _MOST_FRAMES + 1]:
+    for row in rows[:: len(rows) // _MOST_FRAMES + 1].tolist():
         parts = {n: _row(getattr(past, n), row) for n in ("u", "v", "energy_lost", "work_done")}
         elapsed = np.prod([steps[row], past.dt], dtype=end.t.dtype)
         parts["step"], parts["t"] = steps[row], np.asarray(end.origin.t) + elapsed

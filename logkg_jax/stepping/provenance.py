@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -174,9 +175,12 @@ def _python_code(solution: Solution) -> list[str]:
 
 @jax.jit
 def _potentials(problem: Problem, u: Array) -> list[Array]:
-    equation, fields = problem.equation, (problem.initial_fields()[0], u, _GOLDEN * u)
-    values = [(sum(equation.potential_terms(f)), equation.slope(f)) for f in fields]
-    return jax.tree.leaves(values)
+    equation, fields = problem.equation, (jnp.asarray(problem.initial_fields()[0]), u, _GOLDEN * u)
+    return [
+        x
+        for f in fields
+        for x in (jnp.stack(equation.potential_terms(f)).sum(0), equation.slope(f))
+    ]
 
 
 def source_rows(source: Source, times: np.ndarray) -> np.ndarray:
@@ -188,7 +192,7 @@ def record_entries(spec: RunSpec, state: State) -> dict[str, Any]:
     """What each record would keep of `state`, in a run with any saved times."""
     if spec.scheme.interpolates_by_stepping:
         spec = spec.replace(interpolates=False)
-    carry = Carry(state, EnergyRange.empty(state.u.dtype), np.int32(state.step))
+    carry = Carry(state, EnergyRange.empty(state.u.dtype), np.int32(int(state.step)))
     outputs = list(range(FRAMES + 1, len(spec.output_times)))
     _, (_, *entries) = observe_now(spec.specialize(), carry, outputs)
     return dict(zip(spec.record, jax.tree.map(lambda x: x[0], entries), strict=True))
@@ -203,7 +207,7 @@ def energy_range_so_far(solution: Solution) -> EnergyRange:
     """The range of a run that is still going, as if it ended here."""
     spec, state = provenance_of(solution).spec, solution.state
     assert spec is not None
-    carry = Carry(state, solution.energy_range, np.int32(state.step))
+    carry = Carry(state, solution.energy_range, np.int32(int(state.step)))
     return observe_now(spec.specialize(), carry, [FRAMES])[0].energies
 
 
@@ -213,7 +217,7 @@ def trial_state(spec: RunSpec, state: State) -> State:
     turns = np.arange(1, state.u.size + 1).reshape(state.u.shape) * _GOLDEN
 
     def rippled(field: Any, rate: int) -> Array:
-        ripple = rate * turns % 1 - 0.5
+        ripple: np.ndarray = rate * turns % 1 - 0.5
         if np.iscomplexobj(field):
             ripple = ripple + 1j * ((rate + 1) * turns % 1 - 0.5)
         return on_device_like(spec, field, np.asarray(field) + size * ripple)

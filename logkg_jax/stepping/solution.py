@@ -115,7 +115,11 @@ class Solution(eqx.Module, Result):
         span = f"t = {clock.t_start:g} to {clock.t_final:g} in {last - clock.first} steps"
         outcome = "stopped by stop_when" if self.stopped else str(self.status)
         # Beside a runaway's huge terms, any change of the energy looks like round-off.
-        if self.status.failure().ok and code != Cause.RUNAWAY and np.isfinite(self.energy_drift):
+        if (
+            self.status.failure().ok
+            and code != Cause.RUNAWAY
+            and np.isfinite(float(self.energy_drift))
+        ):
             outcome = outcome if self.ok else "unfinished"
             outcome += f", energy drift {self.energy_drift:.1e}"
         return [

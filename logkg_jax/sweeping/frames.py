@@ -83,7 +83,7 @@ def _shared_times(when: SaveAt, clocks: Clocks) -> np.ndarray | None:
     first = np.asarray(when.locate(clocks[0]).t)
     if when.ts is not None:
         return first
-    for member in np.unique(clocks.index, return_index=True)[1]:
+    for member in np.unique(clocks.index, return_index=True)[1].tolist():
         times = np.asarray(when.locate(clocks[member]).t)
         if times.shape != first.shape or not np.allclose(times, first, 1e-14, 0):
             return None
