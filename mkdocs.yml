@@ -15,6 +15,11 @@ nav:
   - Mathematics:
       - schemes.md
       - choosing.md
+  - Other physics:
+      - potentials.md
+      - radial.md
+      - expansion.md
+      - extending.md
   - Running:
       - solving.md
       - plain-jax.md

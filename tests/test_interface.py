@@ -14,14 +14,16 @@ from logkg_jax.diagnostics.series import Frequencies
 from logkg_jax.model.initial import InitialState, Superposition
 from logkg_jax.plotting.movie import Movie
 from logkg_jax.plotting.picture import Picture
-from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.norms import Norms
+
+MODULES = (lk, lk.exact, lk.diagnostics, lk.potentials, lk.operators)
 
 # What public functions return, but users never import.
 RETURNED = [Frequencies, Movie, Norms, Picture, Superposition]
 
-# Only the package makes these, so their constructors may change.
+# Only the package or a subclass makes these, so their constructors may change.
 RESULTS = [
+    *(lk.Equation, lk.Scheme, lk.OneStepScheme, lk.TwoLevelScheme),
     *(lk.Convergence, lk.FitResult, lk.Solution, lk.State, lk.Status, lk.exact.ExactState),
     *RETURNED,
 ]
@@ -29,18 +31,20 @@ RESULTS = [
 # Members that serve the package's other modules. The manual leaves them out, and they may change.
 INTERNAL = {
     InitialState: "arrays fronts prepared tails terms",
-    Scheme: """advance can_change_step check check_start coupling discrete_charge energy_with_scale
-        first_derivatives flow gradient_energy initial_acceleration initial_velocity interpolate
-        interpolates_by_stepping is_local source_times levels order_in_time residual
-        restarted solve_step specialize step_limits step_requirements substeps with_acceleration
+    lk.Scheme: """background can_change_step check check_start check_terms first_derivatives
+        initial_acceleration initial_velocity interpolate interpolates_by_stepping is_local
+        source_times scale_times levels order_in_time restarted solve_step specialize
+        step_requirements substeps with_acceleration
         with_limit_checked with_requirements with_source_of""",
     lk.AbsorbingLayer: "sample",
-    lk.Grid: """as_field at_nodes batch_shape free is_valid offsets on_axis place
+    lk.Grid: """as_field at_nodes batch_shape description free is_valid offsets on_axis place
         slabs stencil walls weigh with_even_walls""",
-    lk.LogKG: "curvature is_valid mean_slope potential_terms replace slope slope_at",
+    lk.Equation: """amplitude_range at_one_node check_potential curvature has_code is_formula
+        is_logarithm is_valid media on_grid potential_terms slope_at without_code""",
+    lk.Expansion: "has_code is_formula is_power_law is_valid without_code",
     lk.Newton: "always_needs_fft avoids_fft solve specialize",
     lk.Probes: "inside",
-    lk.Problem: """bound_to_grid has_absorbing_layer is_valid sampled_source summary_rows
+    lk.Problem: """bound_to_grid has_absorbing_layer is_valid media sampled_source summary_rows
         with_absorbing_layer""",
     lk.Record: "fn when",
     lk.SaveAt: "count locate slack",
@@ -108,7 +112,7 @@ def described(name, value):
 
 def interface():
     lines = []
-    for module in (lk, lk.exact, lk.diagnostics):
+    for module in MODULES:
         lines.append(f"# {module.__name__}")
         for name in sorted(module.__all__):
             value = getattr(module, name)
@@ -124,7 +128,7 @@ def test_the_interface_is_the_pinned_one():
 
 
 def test_every_public_function_class_and_method_is_documented():
-    public = [getattr(m, name) for m in (lk, lk.exact, lk.diagnostics) for name in m.__all__]
+    public = [getattr(m, name) for m in MODULES for name in m.__all__]
     parts = [*public, *RETURNED]
     for cls in filter(inspect.isclass, [*public, *RETURNED]):
         found = [getattr(cls, name, None) for name in members(cls) if name not in OPERATORS]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from logkg_jax.base.arrays import Numeric
 from logkg_jax.files import checkpoints, paths
 from logkg_jax.files.checkpoints import Rows
 from logkg_jax.files.document import Document, joined
@@ -175,7 +176,9 @@ class Journal:
         if self._saved is not None:
             self._samples = samples_of(solution, self._samples and self._samples.source)
         earlier = {} if self._past is None else self._past.solution.stats
-        stats = {name: np.add(n, earlier.get(name, 0)) for name, n in solution.stats.items()}
+        stats: dict[str, Numeric] = {
+            name: np.add(n, earlier.get(name, 0)) for name, n in solution.stats.items()
+        }
         samples = self._samples or Samples(None, {})
         provenance = Provenance(planned=self._planned, samples=samples)
         document = solution_document(

@@ -24,7 +24,7 @@ def plot(
             four is compared in one picture, and so is a dict of them by their labels.
         kind: Another picture than the default. A solution has "spacetime", "profiles", "map",
             "slices", "drift" and "records"; a sweep "lines", "map" and "status"; observations
-            "traces" and "map"; and a fit those two and "field".
+            "traces" and "map"; a fit those two and "field"; and a table of several schemes "cost".
         ax: Matplotlib axes to draw in, or several. They get the picture's first panels.
         figsize: The width and height of a new figure, in inches.
         **options: For fields: `t`, the times to show; `part`, any of "real", "imag", "modulus"
@@ -32,8 +32,9 @@ def plot(
             For records: `name` and `part`. For sweeps: those two; `x`, the name that runs across;
             `log`, `cmap` and `limits`. For observations and fits: `probes` and `part`, and in a map
             `cmap` and `limits`. For a fitted field: `name`, `x`, `y` and `z`. For convergence:
-            `norm`, any of "l2", "linf" and "h1"; and `slopes`, the orders to draw beside them.
-            For an equation: `amplitude`, the largest u; and `limits`. For a list: `labels`.
+            `norm`, any of "l2", "linf" and "h1"; and `slopes`, the orders to draw beside them,
+            or `cost`, the column that runs across. For an equation: `amplitude`, the largest u; and
+            `limits`. For a list: `labels`.
 
     Returns:
         A `Picture`, with the `figure`, its `axes`, and `save(path)`.

@@ -233,5 +233,5 @@ def _first_failure(results: SweepResults, dataset: "xr.Dataset") -> str:
     status = Status(results.codes[failed[0]], dataset["failed_step"].values.flat[failed[0]])
     return (
         f"{len(failed)} of {results.axes.size} members failed; logkg_jax.last_unfinished() gives "
-        f"them all. The first, {results.axes.values(failed[0])}, {status}"
+        f"them all. The first, {results.axes.values(int(failed[0]))}, {status}"
     )

@@ -195,7 +195,8 @@ class Scope:
             if not isinstance(value, str):
                 number = self.number(label, value)
                 return (lambda *_: number) if in_time else number
-            names, media = set(self._formula(label, value, known).names), []
+            names = set(self._formula(label, value, known).names)
+            media: list[tuple[str, Callable[..., Any]]] = []
             for name, definition in reversed(self._media.items()):
                 if name in names:
                     names |= self._formula(*definition, known).names
@@ -257,7 +258,8 @@ class Scope:
             raise ValueError(must_be(table.label, "a range with fixed, finite, real ends", ends))
         if is_log and not (min(ends) > 0 or max(ends) < 0):
             raise ValueError(must_be(table.label, "a range of one sign, for log = true", ends))
-        values = (np.geomspace if is_log else np.linspace)(float(ends[0]), float(ends[1]), count)
+        first, last = map(float, ends)
+        values = np.geomspace(first, last, count) if is_log else np.linspace(first, last, count)
         # Fifteen digits give 0.3 for 0.30000000000000004, so that it can be selected.
         size = 0 if is_log else max(map(abs, ends))
         return [float(f"{x:.15g}") if abs(x) > 1e-15 * size else 0.0 for x in values.tolist()]
