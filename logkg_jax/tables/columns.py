@@ -41,10 +41,10 @@ _LONGEST_HEADING = 200
 _MOST_SHOWN = 40
 
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:e[+-]?\d+)?"
-_COORDINATE = re.compile(rf"([xyz]) ?= ?({_NUMBER})")
+_COORDINATE = re.compile(rf"([xyzr]) ?= ?({_NUMBER})")
 _PROBE = re.compile(
     rf"(?:(?P<name>[^\W\d]+)(?: at | ?@ ?| ?(?=\()| ))??"
-    rf"\(?(?P<coordinates>(?:[xyz] ?= ?{_NUMBER}[ ,;_]*){{1,3}})\)?"
+    rf"\(?(?P<coordinates>(?:[xyzr] ?= ?{_NUMBER}[ ,;_]*){{1,3}})\)?"
 )
 _POINT = re.compile(rf"{_NUMBER}|\({_NUMBER}(?:(?:, |; ?){_NUMBER}){{1,2}}\)")
 _UNIT = re.compile(r"(?P<name>.+?) ?(?:\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\])")
@@ -286,7 +286,7 @@ def _without_unit(heading: str) -> Column:
     if match := _PROBE.fullmatch(text):
         role = _ROLES.get(normalized(match["name"] or "u"))
         axes, position = zip(*sorted(_COORDINATE.findall(match["coordinates"])), strict=True)
-        if role in MEASURED and axes == AXES[: len(axes)]:
+        if role in MEASURED and axes in (AXES[: len(axes)], ("r",)):
             return Column(heading, role, position)
     return Column(heading, _ROLES.get(normalized(text), UNKNOWN))
 

@@ -154,3 +154,10 @@ def test_a_labelled_array_is_put_in_order_of_r():
     assert_close(lk.Problem(equation, grid, lk.InitialData(given)).initial.u0, r**2, 0)
     with pytest.raises(ValueError, match="u0 has its own r"):
         lk.Problem(equation, grid.replace(radius=4), lk.InitialData(given))
+
+
+def test_a_table_of_observations_may_give_its_probes_by_radius(tmp_path):
+    (wide := tmp_path / "wide.csv").write_text("t,r=0,r=0.5\n1,3,4\n")
+    (long := tmp_path / "long.csv").write_text("t,r,u\n1,0,3\n1,0.5,4\n")
+    for data in lk.Observations.read(wide), lk.Observations.read(long, columns={"r": "x"}):
+        assert (data.x.ravel().tolist(), data.u.tolist()) == ([0, 0.5], [[3, 4]])
