@@ -190,8 +190,12 @@ def test_the_targets_and_extras_that_are_named_exist():
 
 
 def test_the_api_page_has_exactly_the_public_names():
-    modules = [lk, lk.exact, lk.diagnostics]
+    modules = [lk, lk.exact, lk.diagnostics, lk.potentials, lk.operators]
     public = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    # The page finds these two by their files.
+    public = [
+        name for name in public if name not in ("logkg_jax.potentials", "logkg_jax.operators")
+    ]
     returned = ["logkg_jax.plotting.picture.Picture", "logkg_jax.plotting.movie.Movie"]
     listed = re.findall(r"^::: (\S+)", read("docs/api.md"), re.MULTILINE)
     assert sorted(listed) == sorted(public + returned)

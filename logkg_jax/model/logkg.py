@@ -98,8 +98,6 @@ _NAMES = ("lam", "eps", "m2")
 
 
 def _own(name: str, value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     value = real_number(name, value) if is_pytree(value) else as_parameter(name, value)
     if name == "eps" and not (callable(value) or is_traced(value)) and np.min(value) < 0:
         raise ValueError(must_be("eps", "zero or positive", np.min(value)))

@@ -108,7 +108,7 @@ def energy_of(problem: Problem, state: State) -> Energy:
 
 def check_order(order: int) -> None:
     """Refuse an order that the package's own schemes do not have."""
-    if order not in (2, 4, 6):
+    if integer("order", order, at_least=2) not in (2, 4, 6):
         raise ValueError(must_be("order", "2, 4 or 6", order))
 
 

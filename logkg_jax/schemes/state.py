@@ -66,7 +66,7 @@ _EXPLANATIONS = {
     ),
     Cause.OVERFLOW: (
         "the field or its energy overflowed, or became NaN. Check the source, the units of u and "
-        "the potential and its parameters; with an explicit scheme, reduce dt."
+        "the potential's parameters, such as lam, eps and m2; with an explicit scheme, reduce dt."
     ),
     Cause.RUNAWAY: (
         "the field runs away, as the equation itself demands: its energy has no lower bound, and "

@@ -158,7 +158,7 @@ def _when_stop_held(past: Solution, spec: RunSpec, start: State) -> float | None
     since = None if planned is None or past.stopped else planned.stop_when_from
     if spec.stop_when is None or since is None or since == last:
         return None
-    steps = np.append(_steps_at(past.t, past), last)
+    steps = np.array([*_steps_at(past.t, past), last])
     now = float(stop_sign(spec.stop_when, spec.problem, start))
     for state, twin in _stored_states(past, spec, start, steps[steps >= since]):
         signs = [float(stop_sign(spec.stop_when, spec.problem, each)) for each in (state, twin)]

@@ -154,7 +154,7 @@ def code_rows(solution: Solution, name: str) -> np.ndarray:
     if name == "expansion":
         assert problem.expansion is not None
         t0 = float(solution.clock.origin)
-        times = t0 + (float(state.t) - t0) * np.append(np.arange(16) * _GOLDEN % 1, 1)
+        times = t0 + (float(state.t) - t0) * (1 - np.arange(16) * _GOLDEN % 1)
         return record_rows([*np.asarray(problem.expansion.a(times))])
     if name == "equation":
         return record_rows(_potentials(problem, state.u))

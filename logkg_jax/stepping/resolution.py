@@ -37,6 +37,9 @@ def warn_if_unresolved(
     if problem.grid.slabs is not None and problem.grid.slabs.spans_hosts:
         return False
     with np.errstate(all="ignore"):
+        if problem.equation.is_logarithm and np.isinf(problem.equation.parameters["eps"] ** 2):
+            # That is an overflow, which the run itself reports.
+            return False
         spectra = [spectrum_of(problem, np.asarray(u)) for u in fields]
     return warn_of_spectra(spectra, scheme, dt, problem.grid.axes)
 

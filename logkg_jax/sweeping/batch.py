@@ -200,11 +200,10 @@ class BatchRunner:
         measures, mesh, indices = self.measures, self.mesh, self.measures.schedule_index[members]
         batch = stepped = self._batch(_filled(members, self.bucket.size))
         if self.change:
-            stepped = eqx.tree_at(
-                lambda each: [*filter(is_inexact, jax.tree.leaves(each.problem.equation))],
-                batch,
-                replace_fn=lambda value: value * (1 + self.change),
+            changed = jax.tree.map(
+                lambda x: x * (1 + self.change) if is_inexact(x) else x, batch.problem.equation
             )
+            stepped = eqx.tree_at(lambda each: each.problem.equation, batch, changed)
         settings = (self.shared, mesh, measures.dtype, measures.strict, self.counts)
         if not self.compiled:
             self._compile(batch, start_batch.eval_shape(stepped, *settings))

@@ -187,14 +187,14 @@ def test_netcdf_is_not_written_under_another_formats_name(tmp_path, name):
 
 
 def test_what_cannot_be_saved_leaves_the_old_file(path):
-    class Mine(lk.Leapfrog):
+    class Mine(lk.Grid):
         pass
 
     run = unbroken()
     path.write_bytes(b"old")
     for result, notes, message in [
         (jax.tree.map(lambda x: np.stack([x, x]), run), None, "was a batch"),
-        (dataclasses.replace(run, scheme=Mine()), None, "your own scheme"),
+        (lk.Problem(lk.LogKG(1, 1), Mine((0, 1), 8), lk.InitialData(1.0)), None, "your own grid"),
         (run.u, None, "result must be a Solution"),
         (xr.Dataset({"a": ("b", [None])}), None, "'a' must hold numbers"),
         (run, {"a": 1}, "notes must be"),

@@ -54,7 +54,7 @@ def test_a_bad_word_or_an_engine_that_cannot_serve_is_refused(tmp_path, name, en
 
 
 def test_convergence_refuses_before_its_fine_run(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("logkg_jax.studies.convergence"), "solve", None)
+    monkeypatch.setattr(importlib.import_module("logkg_jax.studies.errors"), "solve", None)
     keywords = {"over": {"dt": [1, 0.5]}, "reference": {"dt": 0.01}, "t_final": 1}
     with pytest.raises(ValueError, match="takes FFTs"):
         lk.convergence(lump(cells=2048), lk.CNFD(), engine="fused", **keywords)
