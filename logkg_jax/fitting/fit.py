@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from logkg_jax.base.arguments import check_type, choice, must_be, numbers, positive_number
@@ -160,13 +161,16 @@ class Setup:
         family = family_of(problem, "guess", guess, FIELDS)
 
         values = _starting_values(problem, family, guess, np.iscomplexobj(data.u))
-        self.grid = family(**values).grid
+        guessed = family(**values)
+        self.grid, media = guessed.grid, guessed.equation.media
         for name, value in values.items():
             if value.shape == self.grid.shape and not callable(guess[name]):
                 # This refuses a guess that lies on other nodes.
                 as_plain_fields(f"guess[{name!r}]", guess[name], self.grid)
         Probes(data.x).inside(self.grid)
-        self.unknowns = Unknowns(tuple(Unknown.like(*item, self.grid) for item in values.items()))
+        self.unknowns = Unknowns(
+            tuple(Unknown.like(n, x, self.grid, n in media) for n, x in values.items())
+        )
         self.start = self.unknowns.vector(values)
 
         # The search starts from fields that vanish on Dirichlet walls, whatever the guess is there.
@@ -204,11 +208,22 @@ class Setup:
 def _starting_values(
     problem: Problem | Family, family: Family, guess: Mapping[str, Any], data_are_complex: bool
 ) -> dict[str, np.ndarray]:
+    for name, given in guess.items():
+        if isinstance(given, eqx.Module):
+            raise TypeError(
+                f"guess[{name!r}] must be a number or an array: fit takes no module as an unknown. "
+                "Give a problem function that builds it from arrays, or train it with jax.grad."
+            )
     fields = [name for name in guess if name in ("u0", "v0") and not takes(problem, name)]
     values = {
-        name: given if name in fields else in_spatial_order(Labelled.of(f"guess[{name!r}]", given))
+        name: given
+        if name in fields or callable(given)
+        else in_spatial_order(Labelled.of(f"guess[{name!r}]", given))
         for name, given in guess.items()
     }
+    if functions := [name for name in guess if name not in fields and callable(guess[name])]:
+        media = family(**values).equation.media
+        values |= {name: media[name] for name in functions if name in media}
     if fields:
         sampled = dict(zip(("u0", "v0"), family(**values).initial_fields(), strict=True))
         values |= {name: sampled[name] * (1 + 0j if data_are_complex else 1) for name in fields}

@@ -24,7 +24,7 @@ from logkg_jax.base.errors import SolverError
 from logkg_jax.base.modes import standard_promotion
 from logkg_jax.fitting.forward import ForwardModel
 from logkg_jax.fitting.observations import Observations
-from logkg_jax.fitting.unknowns import Unknowns, real_vector
+from logkg_jax.fitting.unknowns import Unknown, Unknowns, real_vector
 from logkg_jax.model.family import Family
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
@@ -94,13 +94,13 @@ class Misfit(eqx.Module):
 
     def laplacians(self, vector: Numeric) -> list[Numeric]:
         """For each field f, Δf weighted so that its square is ∫|Δf|²."""
-        grid, cell = self.grid, math.prod(self.grid.spacing) ** 0.5
+        cell = math.prod(self.grid.spacing) ** 0.5
 
-        def weighted(f: Numeric) -> Numeric:
-            return cell * grid.weigh(laplacian(grid, jnp.asarray(f)), 0.5)
+        def weighted(field: Unknown, entries: Numeric) -> Numeric:
+            grid, f = field.own_grid(self.grid), jnp.asarray(field.unflatten(entries))
+            return field.flatten(cell * grid.weigh(laplacian(grid, f), 0.5))
 
-        fields = self.unknowns.fields
-        return [field.flatten(weighted(field.unflatten(vector[part]))) for field, part in fields]
+        return [weighted(field, vector[part]) for field, part in self.unknowns.fields]
 
 
 def _for_host(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -143,8 +143,9 @@ def roughness(misfit: Misfit, vector: Numeric) -> Array:
 @_for_host
 def smoothed(misfit: Misfit, areas: Numeric, vector: Numeric) -> Array:
     """`vector`, with (1 − area · Δ)⁻¹ applied to each field, in its symmetric form."""
-    grid, result = misfit.grid, jnp.asarray(vector)
+    result = jnp.asarray(vector)
     for area, (field, part) in zip(jnp.asarray(areas), misfit.unknowns.fields, strict=True):
+        grid = field.own_grid(misfit.grid)
         rough = grid.weigh(jnp.asarray(field.unflatten(vector[part])), -0.5)
         smooth = grid.weigh(solve_shifted(grid, 1.0, area, rough), 0.5)
         result = result.at[part].set(jnp.where(area > 0, field.flatten(smooth), vector[part]))

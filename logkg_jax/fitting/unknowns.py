@@ -29,20 +29,28 @@ class Unknown:
 
     Attributes:
         wall_nodes: For a field, how many nodes a wall holds at zero, at each end of each axis.
+        is_medium: Whether it is a parameter of the equation, which no wall holds.
     """
 
     name: str
     shape: tuple[int, ...]
     is_complex: bool
     wall_nodes: tuple[tuple[int, int], ...] | None
+    is_medium: bool = False
 
     @classmethod
-    def like(cls, name: str, value: np.ndarray, grid: Grid) -> Self:
+    def like(cls, name: str, value: np.ndarray, grid: Grid, is_medium: bool = False) -> Self:
         """The unknown that starts from `value`. With the grid's shape, it is a field."""
+        grid = grid.with_even_walls() if is_medium else grid
         ends = [(free.indices(n), n) for free, n in zip(grid.free, grid.shape, strict=True)]
         wall_nodes = tuple((start, n - stop) for (start, stop, _), n in ends)
         is_field = value.shape == grid.shape
-        return cls(name, value.shape, np.iscomplexobj(value), wall_nodes if is_field else None)
+        walls = wall_nodes if is_field else None
+        return cls(name, value.shape, np.iscomplexobj(value), walls, is_medium)
+
+    def own_grid(self, grid: Grid) -> Grid:
+        """The problem's `grid`, with the walls that this field has."""
+        return grid.with_even_walls() if self.is_medium else grid
 
     @property
     def is_field(self) -> bool:

@@ -199,7 +199,7 @@ def test_the_manual_names_every_key_and_its_example_is_valid():
     functions = {name for name in formulas.FUNCTIONS if not re.match("a(rc)?[cst]", name)}
     keys = {key for keys in KEYS.values() for key in keys}
     assert {*KEYS, *keys, *STATES, *QUANTITIES, *MEASURES, *functions} <= quoted
-    (example,) = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    example, _ = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
     run_file = RunFile(parse_document(example.encode()))
     assert run_file.solve_arguments()["problem"].grid.shape == (256, 192)
     assert run_file.sweep_arguments()["over"]["angle"][-1] == pytest.approx(np.pi)

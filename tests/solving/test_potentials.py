@@ -293,3 +293,15 @@ def test_a_potentials_parameter_is_fitted_beside_a_medium():
     data = lk.Observations(t, [0.0, 2.0], u + noise, sigma=0.003)
     result = lk.fit(problem(128), lk.Leapfrog(), data, guess={"mu2": 1.2}, dt=0.02)
     assert abs(result.values["mu2"] - 0.8) < 3 * result.stderr["mu2"] < 0.02
+
+
+@slow
+def test_an_unknown_medium_is_not_held_at_zero_on_dirichlet_walls():
+    grid = lk.Grid((-8, 8), 32, boundary="dirichlet")
+    problem = lk.Problem(lk.LogKG(0, 1, 2.0), grid, AT_REST)
+    probes = lk.Record(lk.Probes([-2.0, 0.0, 1.0, 3.0]), every=4)
+    t, u = lk.solve(problem, lk.Leapfrog(), t_final=4, dt=0.05, record={"p": probes}).records["p"]
+    data = lk.Observations(t, [-2.0, 0.0, 1.0, 3.0], u, sigma=0.01)
+    guess = {"m2": lambda x: 1.7 + 0 * x}
+    result = lk.fit(problem, lk.Leapfrog(), data, guess=guess, dt=0.05, smoothness=1e3)
+    np.testing.assert_allclose(result.values["m2"], 2, 1e-2)
