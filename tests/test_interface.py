@@ -39,8 +39,9 @@ INTERNAL = {
     lk.AbsorbingLayer: "sample",
     lk.Grid: """as_field at_nodes batch_shape description free is_valid offsets on_axis place
         slabs stencil walls weigh with_even_walls""",
-    lk.Equation: """amplitude_range at_one_node check_potential curvature has_code is_formula
-        is_logarithm is_valid media on_grid potential_terms slope_at without_code""",
+    lk.Equation: """amplitude_range at_one_node curvature has_code is_formula
+        is_logarithm is_valid media on_grid potential_terms slope_at with_potential_checked
+        with_values without_code""",
     lk.Expansion: "has_code is_formula is_power_law is_valid without_code",
     lk.Newton: "always_needs_fft avoids_fft solve specialize",
     lk.Probes: "inside",

@@ -74,12 +74,12 @@ def _row(cells: list[str]) -> str:
 
 
 def _heading(name: str) -> str:
-    return _HEADINGS.get(name) or (f"${name}$" if re.fullmatch("[A-Za-z]", name) else _text(name))
+    return _HEADINGS.get(name) or (f"${name}$" if re.fullmatch("[A-Za-z]", name) else escaped(name))
 
 
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, bool | str):
-        return _text(str(value).replace("_", " ") if name == "status" else str(value)) or _DASH
+        return escaped(str(value).replace("_", " ") if name == "status" else str(value)) or _DASH
     if not np.isfinite(value):
         return _DASH
     if name in ("l2", "linf", "h1"):
@@ -96,5 +96,6 @@ def _cell(name: str, value: Any) -> str:
     return f"${text.replace('j', 'i')}$"
 
 
-def _text(text: str) -> str:
+def escaped(text: str) -> str:
+    """What LaTeX sets as this text."""
     return "".join(_ESCAPES.get(char, char) for char in text)

@@ -34,7 +34,9 @@ def as_arrays(tree: Any) -> Any:
     def convert(leaf: Any) -> np.ndarray | None:
         if isinstance(leaf, str):
             return None
-        return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        # NetCDF has no bfloat16 and its like.
+        return array.astype(np.float32) if array.dtype.kind == "V" else array
 
     return jax.tree.map(convert, with_plain_values(tree))
 

@@ -31,7 +31,9 @@ from logkg_jax.fitting.result import FitResult, FitWarning
 from logkg_jax.fitting.search import Continuation, Search, choose_windows
 from logkg_jax.fitting.uncertainty import ErrorAnalysis
 from logkg_jax.fitting.unknowns import Unknown, Unknowns
+from logkg_jax.model.equation import terms_of
 from logkg_jax.model.family import Family, family_of, takes
+from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import FIELDS, Problem
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.space.grid import as_plain_fields, in_spatial_order
@@ -71,7 +73,8 @@ def fit(
             `u0`, `v0`, `damping` and the function's keywords. `u0`, `v0` and any array of the
             grid's shape are fields.
         dt: The time step. It need not divide the observed times.
-        bounds: `{name: (lower, upper)}`, with `None` for an open side. `eps` always stays positive.
+        bounds: `{name: (lower, upper)}`, with `None` for an open side. The logarithm's `eps`
+            always stays positive.
         method: `"lm"` (Levenberg–Marquardt), `"lbfgs"` or an optax optimiser. `"auto"` takes the
             first for a few numbers, and otherwise the second.
         smoothness: The penalty's weight, or one for each field by name. `"auto"` finds the weight
@@ -161,6 +164,9 @@ class Setup:
         family = family_of(problem, "guess", guess, FIELDS)
 
         values = _starting_values(problem, family, guess, np.iscomplexobj(data.u))
+        signed = "eps" in values and _eps_has_either_sign(family, values)
+        if "eps" in values and not (signed or (values["eps"].real > 0).all()):
+            raise ValueError(must_be("guess['eps']", "positive", guess["eps"]))
         guessed = family(**values)
         self.grid, media = guessed.grid, guessed.equation.media
         for name, value in values.items():
@@ -169,7 +175,7 @@ class Setup:
                 as_plain_fields(f"guess[{name!r}]", guess[name], self.grid)
         Probes(data.x).inside(self.grid)
         self.unknowns = Unknowns(
-            tuple(Unknown.like(n, x, self.grid, n in media) for n, x in values.items())
+            tuple(Unknown.like(n, x, self.grid, n in media, signed) for n, x in values.items())
         )
         self.start = self.unknowns.vector(values)
 
@@ -227,10 +233,13 @@ def _starting_values(
     if fields:
         sampled = dict(zip(("u0", "v0"), family(**values).initial_fields(), strict=True))
         values |= {name: sampled[name] * (1 + 0j if data_are_complex else 1) for name in fields}
-    arrays = {name: np.asarray(numbers(f"guess[{name!r}]", values[name])) for name in values}
-    if "eps" in arrays and not (arrays["eps"].real > 0).all():
-        raise ValueError(must_be("guess['eps']", "positive", guess["eps"]))
-    return arrays
+    return {name: np.asarray(numbers(f"guess[{name!r}]", values[name])) for name in values}
+
+
+def _eps_has_either_sign(family: Family, values: dict[str, Any]) -> bool:
+    """Whether `eps` is a parameter of another potential than the logarithm."""
+    equation = family(**{**values, "eps": abs(values["eps"])}).equation
+    return any("eps" in x.parameters and not isinstance(x, LogKG) for x in terms_of(equation))
 
 
 def _given_smoothness(

@@ -30,6 +30,7 @@ class Unknown:
     Attributes:
         wall_nodes: For a field, how many nodes a wall holds at zero, at each end of each axis.
         is_medium: Whether it is a parameter of the equation, which no wall holds.
+        has_either_sign: Whether it is another potential's than the logarithm's, even if named eps.
     """
 
     name: str
@@ -37,16 +38,24 @@ class Unknown:
     is_complex: bool
     wall_nodes: tuple[tuple[int, int], ...] | None
     is_medium: bool = False
+    has_either_sign: bool = False
 
     @classmethod
-    def like(cls, name: str, value: np.ndarray, grid: Grid, is_medium: bool = False) -> Self:
+    def like(
+        cls,
+        name: str,
+        value: np.ndarray,
+        grid: Grid,
+        is_medium: bool = False,
+        has_either_sign: bool = False,
+    ) -> Self:
         """The unknown that starts from `value`. With the grid's shape, it is a field."""
         grid = grid.with_even_walls() if is_medium else grid
         ends = [(free.indices(n), n) for free, n in zip(grid.free, grid.shape, strict=True)]
         wall_nodes = tuple((start, n - stop) for (start, stop, _), n in ends)
         is_field = value.shape == grid.shape
         walls = wall_nodes if is_field else None
-        return cls(name, value.shape, np.iscomplexobj(value), walls, is_medium)
+        return cls(name, value.shape, np.iscomplexobj(value), walls, is_medium, has_either_sign)
 
     def own_grid(self, grid: Grid) -> Grid:
         """The problem's `grid`, with the walls that this field has."""
@@ -64,7 +73,7 @@ class Unknown:
     @property
     def is_logarithmic(self) -> bool:
         """ε is fitted through its logarithm, which keeps it positive."""
-        return self.name == "eps" and not self.is_complex
+        return self.name == "eps" and not (self.is_complex or self.has_either_sign)
 
     @property
     def size(self) -> int:

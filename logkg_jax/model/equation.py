@@ -25,7 +25,7 @@ from logkg_jax.model.parameters import (
     medium_on_grid,
     shown,
 )
-from logkg_jax.model.pointwise import require_pointwise
+from logkg_jax.model.pointwise import checked_digest
 from logkg_jax.space.grid import Grid
 
 # What is added to ρ, by the bits of a number. JAX's derivatives of ln ρ form its powers −2 and −3.
@@ -40,11 +40,19 @@ class Equation(eqx.Module, Drawable):
     unless it overrides them too.
     """
 
+    # Of a user's class, what its potential did when it was put on a grid. A global that has changed
+    # since then makes another structure, and so no compiled run is stale.
+    _digest: str = eqx.field(static=True, default="", kw_only=True, repr=False)
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+
+        def depth(name: str) -> int:
+            return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+
         # A parent's own slopes are those of the parent's potential.
-        if "potential" in vars(cls):
-            for name in {*_DERIVED, "is_logarithm"} - vars(cls).keys():
+        for name in (*_DERIVED, "is_logarithm"):
+            if depth("potential") < depth(name):
                 setattr(cls, name, vars(Equation)[name])
 
     @abc.abstractmethod
@@ -60,8 +68,18 @@ class Equation(eqx.Module, Drawable):
     def replace(self, **parameters: Any) -> Self:
         """A copy of the same type, with new values for any of the parameters.
 
-        A subclass's constructor is not called, so no field should be derived from another.
+        A subclass's constructor is not called, so no field may be derived from another.
         """
+        for term in terms_of(self):
+            if parameters.keys() & term.parameters.keys() and (derived := term._derived_fields()):
+                raise ValueError(
+                    f"{type(term).__name__}'s parameters cannot be replaced, since its field "
+                    f"{derived[0]} would keep its old value. Compute that inside potential."
+                )
+        return self.with_values(**parameters)
+
+    def with_values(self, **parameters: Any) -> Self:
+        """`replace`, for the same parameters in another form."""
         return self._with(**self._checked(parameters))
 
     def slope(self, u: Field) -> Array:
@@ -104,20 +122,21 @@ class Equation(eqx.Module, Drawable):
         for name in self.parameters:
             check_name(name)
         sampled = {name: medium_on_grid(name, value, grid) for name, value in self.media.items()}
-        return self.replace(**self.parameters | sampled)
+        return self.with_values(**self.parameters | sampled).with_potential_checked()
 
     def at_one_node(self) -> Self:
         """This equation on a grid, with each medium's first value in its place."""
-        return self.replace(**{name: x[(0,) * x.ndim] for name, x in self.media.items()})
+        return self.with_values(**{name: x[(0,) * x.ndim] for name, x in self.media.items()})
 
     def is_valid(self) -> Array:
         """The constructor's checks, for traced numbers."""
         leaves = filter(is_inexact, jax.tree.leaves(self.parameters))
         return jnp.asarray([jnp.isfinite(x).all() for x in leaves], bool).all()
 
-    def check_potential(self) -> None:
+    def with_potential_checked(self) -> Self:
         """Refuse a potential that cannot be traced, or is not real or not pointwise."""
-        require_pointwise(lambda rho, own: own.potential(rho), self.at_one_node())
+        uniform = self.at_one_node()._with(_digest="")
+        return self._with(_digest=checked_digest(lambda rho, own: own.potential(rho), uniform))
 
     def __add__(self, other: "Equation") -> "Sum":
         if not isinstance(other, Equation):
@@ -142,6 +161,10 @@ class Equation(eqx.Module, Drawable):
             choice("each name to replace", name, known)
         return {name: as_parameter(name, value) for name, value in parameters.items()}
 
+    def _derived_fields(self) -> list[str]:
+        own = (each.name for each in dataclasses.fields(self) if not each.metadata.get("static"))
+        return [name for name in own if name.startswith("_")]
+
     def _with(self, **fields: Any) -> Self:
         new = object.__new__(type(self))
         vars(new).update(vars(self), **fields)
@@ -149,7 +172,7 @@ class Equation(eqx.Module, Drawable):
 
     def _in(self, dtype: DTypeLike) -> slopes.Potential:
         """V in the precision of `dtype`."""
-        own, real = self.replace(**in_precision(self.parameters, dtype)), jnp.finfo(dtype).dtype
+        own, real = self.with_values(**in_precision(self.parameters, dtype)), jnp.finfo(dtype).dtype
 
         def potential(rho: Array) -> Array:
             value = jnp.asarray(own.potential(rho), real)
@@ -176,11 +199,11 @@ class Sum(Equation):
     def parameters(self) -> dict[str, Any]:
         return {name: value for each in self.terms for name, value in each.parameters.items()}
 
-    def replace(self, **parameters: Any) -> Self:
+    def with_values(self, **parameters: Any) -> Self:
         for name in parameters:
             choice("each name to replace", name, self.parameters)
         changes = [{n: parameters[n] for n in parameters if n in x.parameters} for x in self.terms]
-        terms = (each.replace(**own) for each, own in zip(self.terms, changes, strict=True))
+        terms = (each.with_values(**own) for each, own in zip(self.terms, changes, strict=True))
         return self._with(terms=tuple(terms))
 
     def slope(self, u: Field) -> Array:
@@ -204,9 +227,8 @@ class Sum(Equation):
     def is_valid(self) -> Array:
         return jnp.asarray([each.is_valid() for each in self.terms]).all()
 
-    def check_potential(self) -> None:
-        for each in self.terms:
-            each.check_potential()
+    def with_potential_checked(self) -> Self:
+        return self._with(terms=tuple(each.with_potential_checked() for each in self.terms))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

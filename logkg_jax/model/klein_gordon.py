@@ -56,7 +56,7 @@ class KleinGordon(Equation):
     def __init__(self, potential: Callable[..., Any] | str, **parameters: Any) -> None:
         for name in parameters:
             check_name(name)
-        self._names = tuple(parameters)
+        self._names, self._digest = tuple(parameters), ""
         self._values = tuple(as_parameter(*each) for each in parameters.items())
         self.is_formula = isinstance(potential, str)
         self.name = potential if isinstance(potential, str) else _function_name(potential)
@@ -69,9 +69,8 @@ class KleinGordon(Equation):
         """What a file keeps of an equation whose potential is Python's."""
         new = object.__new__(cls)
         values = tuple(as_parameter(*each) for each in parameters.items())
-        return new._with(
-            _values=values, _programs=(), _names=tuple(parameters), name=name, is_formula=False
-        )
+        vars(new).update(_values=values, _programs=(), _names=tuple(parameters), _digest="")
+        return new._with(name=name, is_formula=False)
 
     @property
     def has_code(self) -> bool:
@@ -102,8 +101,7 @@ class KleinGordon(Equation):
         return at_node(*fields)
 
     @entry_point
-    def replace(self, **parameters: Any) -> Self:
-        """A copy with new values for any of the parameters."""
+    def with_values(self, **parameters: Any) -> Self:
         new = self._with(_values=tuple((self.parameters | self._checked(parameters)).values()))
         if not self.has_code or _form(new.parameters) == _form(self.parameters):
             return new
@@ -115,8 +113,9 @@ class KleinGordon(Equation):
             )
         return new._with(_programs=_programs(function, new.parameters))
 
-    def check_potential(self) -> None:
+    def with_potential_checked(self) -> Self:
         """The constructor has done so."""
+        return self
 
     def __reduce__(self) -> tuple:
         """A pickle holds no code."""
@@ -133,6 +132,9 @@ class KleinGordon(Equation):
     def __repr__(self) -> str:
         name = repr(self.name) if self.is_formula else self.name
         return f"KleinGordon({', '.join([name, *shown(self.parameters)])})"
+
+    def _derived_fields(self) -> list[str]:
+        return []
 
     def _program(self, dtype: np.dtype) -> Closure:
         if not self.has_code:

@@ -1,6 +1,6 @@
 """The logarithmic Klein–Gordon equation."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +33,7 @@ class LogKG(Equation):
 
     def __init__(self, lam: Any, eps: Any, m2: Any = 1.0) -> None:
         self.lam, self.eps, self.m2 = _own("lam", lam), _own("eps", eps), _own("m2", m2)
+        self._digest = ""
 
     def potential(self, rho: Array) -> Array:
         """V at each entry of the array ρ = |u|²."""
@@ -73,9 +74,8 @@ class LogKG(Equation):
     def is_valid(self) -> Array:
         return super().is_valid() & jnp.all(self.eps >= 0)
 
-    def check_potential(self) -> None:
-        if type(self).potential is not LogKG.potential:
-            super().check_potential()
+    def with_potential_checked(self) -> Self:
+        return self if type(self).potential is LogKG.potential else super().with_potential_checked()
 
     def _checked(self, parameters: dict[str, Any]) -> dict[str, Any]:
         own = {name: _own(name, parameters[name]) for name in _NAMES if name in parameters}

@@ -21,7 +21,7 @@ from logkg_jax.space.grid import Grid
 # What sweeps, fits and run files name beside the parameters.
 KEYWORDS = (
     *("u0", "v0", "damping", "source", "expansion", "cells", "t_final", "dt", "steps"),
-    *("equation", "rho", "t", "x", "y", "z", "r"),
+    *("equation", "initial", "rho", "t", "x", "y", "z", "r"),
 )
 
 

@@ -1,5 +1,6 @@
 """The check that a user's potential is real, can be traced, and acts on each entry of ρ alone."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.closure import Closure, must_trace
 from logkg_jax.base.precision import ulp
+from logkg_jax.base.weights import with_arrays
 
 # A function of ρ and of a pytree of parameters.
 Function = Callable[[Array, Any], Any]
@@ -23,12 +25,15 @@ _NOT_POINTWISE = (
 )
 
 
-def require_pointwise(function: Function, parameters: Any) -> None:
-    """Refuse a potential that is to be called on whole arrays, and is not fit for that."""
+def checked_digest(function: Function, parameters: Any) -> str:
+    """A hash of a potential's program and constants. One unfit for whole arrays is refused."""
+    parameters = jax.tree.map(_stand_in, with_arrays(parameters))
     with must_trace("The potential"):
         traced = _traced(function, parameters, _LENGTHS[0])
     if reason := _why_not_pointwise(_traced(function, parameters), traced, parameters):
         raise ValueError(_NOT_POINTWISE.format(reason))
+    constants = (np.asarray(x).tobytes() for x in jax.tree.map(_stand_in, traced.captured))
+    return hashlib.sha256(traced.program.fingerprint.digest + b"".join(constants)).hexdigest()
 
 
 def of_single_numbers(function: Function, parameters: Any) -> tuple[Function, Closure]:
@@ -83,17 +88,18 @@ def _attempt(function: Function, parameters: Any, *shape: int) -> Closure | None
         return None
 
 
-def _why_not_pointwise(single: Closure, whole: Closure, parameters: Any) -> str | None:
-    def stand_in(x: Any) -> Any:
-        # Whether it is pointwise does not depend on the numbers, so traced ones need not be known.
-        return np.ones(x.shape, x.dtype) if is_traced(x) else x
+def _stand_in(x: Any) -> Any:
+    """Whether it is pointwise does not depend on the numbers, so traced ones need not be known."""
+    return np.ones(x.shape, x.dtype) if is_traced(x) else x
 
+
+def _why_not_pointwise(single: Closure, whole: Closure, parameters: Any) -> str | None:
     (length,) = whole.program.jaxpr.invars[0].aval.shape  # type: ignore[attr-defined]
     if (shape := whole.result_shapes.shape) not in ((), (length,)):
         return f"for {length} values it returned the shape {shape}"
     rho = np.geomspace(0.01, 3, length)[np.arange(length) * 5 % length]
     with jax.ensure_compile_time_eval():
-        agree = _agree(*jax.tree.map(stand_in, (single, whole, parameters)), rho)
+        agree = _agree(*jax.tree.map(_stand_in, (single, whole, parameters)), rho)
     return None if agree else "it changes with the other values"
 
 

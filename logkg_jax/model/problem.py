@@ -71,7 +71,6 @@ class Problem(eqx.Module, Result):
         check_type("grid", grid, Grid, "a Grid")
         check_type("initial", initial, InitialState, "InitialData or an exact state")
         self.equation, self.grid, self.expansion = equation.on_grid(grid), grid, expansion
-        self.equation.check_potential()
         self.media = tuple(self.equation.media)
         self.initial = initial.prepared(self.equation, grid)
         self.damping = None if damping is None else damping_on_grid(damping, grid)

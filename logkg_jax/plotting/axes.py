@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from logkg_jax.diagnostics.latex import escaped
 from logkg_jax.plotting.values import PHASE_LABELS, PHASE_TICKS, Quantity
 
 # An axis of categories names no more of them than this.
@@ -33,16 +34,6 @@ _SYMBOLS = {
     "t_final": "T",
     "u0": "u_0",
     "v0": "v_0",
-}
-
-_TEX_ESCAPES = {
-    **{char: f"\\{char}" for char in "#$%&_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
 }
 
 
@@ -192,7 +183,7 @@ def explain_crosses(ax: Axes, reasons: np.ndarray, rows: int) -> None:
 def escape(text: Any) -> str:
     """A user's text, escaped so that it is drawn as typed, even beside mathematics."""
     if mpl.rcParams["text.usetex"]:
-        return "".join(_TEX_ESCAPES.get(char, char) for char in str(text))
+        return escaped(str(text))
     return str(text).replace("$", r"\$")
 
 

@@ -34,7 +34,7 @@ def potentials(
                 f"number, as in equation.replace({media[0]}=1.0)."
             )
     if amplitude is None:
-        amplitude = 2 * max([u for each in equations.values() for u in _turns(each)], default=1)
+        amplitude = 2 * max([u for each in equations.values() for u in _turns(each)[:2]], default=1)
     u = float(positive_number("amplitude", amplitude)) * np.linspace(-1, 1, 801)
     curves = {name: sum(each.potential_terms(jnp.asarray(u))) for name, each in equations.items()}
     ends = checked_limits(limits)

@@ -14,7 +14,7 @@ from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import attach_notes, attached_notes
-from logkg_jax.solving.same_code import kept_form
+from logkg_jax.solving.same_code import has_other_code, kept_form
 from logkg_jax.stepping.clock import just_after, tolerance
 from logkg_jax.stepping.energy import EnergyRange
 from logkg_jax.stepping.outputs import Frame
@@ -39,7 +39,10 @@ def concatenate(*segments: Solution | Sequence[Solution]) -> Solution:
             raise ValueError("Each segment must be a single run whose times are not traced.")
     provenance = provenance_of(parts[-1])
     notes = {name: text for part in parts for name, text in attached_notes(part).items()}
-    parts = [dataclasses.replace(part, clock=clock_so_far(part)) for part in parts]
+    parts = [
+        with_provenance(dataclasses.replace(part, clock=clock_so_far(part)), provenance_of(part))
+        for part in parts
+    ]
     for number, (earlier, later) in enumerate(itertools.pairwise(parts), start=1):
         _check_continues(earlier, later, number)
 
@@ -77,7 +80,7 @@ def _check_continues(earlier: Solution, later: Solution, number: int) -> None:
         )
     if is_traced(earlier.problem, earlier.scheme, later.problem, later.scheme):
         return
-    if not eqx.tree_equal(_settings(earlier), _settings(later)):
+    if not eqx.tree_equal(_settings(earlier), _settings(later)) or has_other_code(earlier, later):
         raise ValueError(
             f"Segments must share one problem and scheme, but {number} and {number + 1} differ."
         )

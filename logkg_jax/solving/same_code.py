@@ -18,7 +18,13 @@ from logkg_jax.model.klein_gordon import name_of
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.subclasses import with_aux
 from logkg_jax.schemes.without_code import name_of_scheme
-from logkg_jax.stepping.provenance import code_rows, lost_code, provenance_of, with_provenance
+from logkg_jax.stepping.provenance import (
+    code_rows,
+    lost_code,
+    provenance_of,
+    python_code,
+    with_provenance,
+)
 from logkg_jax.stepping.solution import Solution
 
 
@@ -61,8 +67,10 @@ def with_own_aux(solution: Solution) -> Solution:
         raise ValueError(_complaint("scheme", "has another aux"))
 
     def restored(path: str, kind: Any) -> Any:
-        if not jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) or is_key(kept[path]):
+        if is_key(kept[path]):
             return kept[path]
+        if not jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
+            return kept[path].astype(kind.dtype)
         return jax.random.wrap_key_data(kept[path], impl=jax.random.key_impl(first[path]))
 
     has_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in jax.tree.leaves(like))
@@ -70,6 +78,16 @@ def with_own_aux(solution: Solution) -> Solution:
     leaves = [restored(*each) for each in by_path(like).items()]
     aux = jax.tree.unflatten(jax.tree.structure(like), leaves)
     return dataclasses.replace(solution, state=state.replace(aux=aux))
+
+
+def has_other_code(earlier: Solution, later: Solution) -> bool:
+    """Whether the Python code of a `later` segment is seen not to be the `earlier` one's."""
+    if lost_code(later) or is_traced(earlier):
+        return False
+    now = with_own_aux(dataclasses.replace(earlier, problem=later.problem, scheme=later.scheme))
+    is_lost = bool(lost_code(earlier))
+    names = python_code(later.problem, later.scheme)
+    return any(_difference(earlier, now, name, is_lost=is_lost) for name in names)
 
 
 def kept_form(solution: Solution, name: str) -> tuple[str, dict[str, Any]]:
@@ -90,13 +108,17 @@ def _difference(past: Solution, now: Solution, name: str, *, is_lost: bool) -> s
         if old[key].shape != new[key].shape or not np.allclose(old[key], new[key], 1e-12, 1e-14):
             return f"has another {key}"
     samples = provenance_of(past).samples
-    before = ((samples and samples.code) or {}).get(name) if is_lost else code_rows(past, name)
+    before = ((samples and samples.code) or {}).get(name) if is_lost else _rows(past, name)
     if before is None:
         return None if old_name == new_name else f"is not {old_name}"
     slack = ulp(now.state.u.dtype) ** 0.5 * before[:, :1]
     with np.errstate(invalid="ignore"):
-        differs = np.isfinite(before) & ~(abs(code_rows(now, name) - before) <= slack)
+        differs = np.isfinite(before) & ~(abs(_rows(now, name) - before) <= slack)
     return "gives other values" if differs.any() else None
+
+
+def _rows(solution: Solution, name: str) -> np.ndarray:
+    return code_rows(name, solution.problem, solution.scheme, solution.state, solution.dt)
 
 
 def _complaint(name: str, reason: str) -> str:

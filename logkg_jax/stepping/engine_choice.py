@@ -95,5 +95,5 @@ def _try_reading(structure: Any, *leaves: jax.ShapeDtypeStruct) -> str | None:
     try:
         read_program(jax.make_jaxpr(uses)(equation, u), u.shape)
     except UnsupportedError as error:
-        return f"the potential is no formula of single numbers and media, and uses {error}"
+        return f"the potential is no formula of single numbers and media ({error})"
     return None

@@ -82,7 +82,7 @@ def for_kernel(value: Any, u: Field) -> Any:
 
 def media_for_kernel(equation: Equation, u: Field) -> Equation:
     """`equation` with its media in the precision of `u`."""
-    return equation.replace(**cast(equation.media, u.dtype))
+    return equation.with_values(**cast(equation.media, u.dtype))
 
 
 @jax.jit

@@ -19,6 +19,7 @@ from logkg_jax.model.klein_gordon import has_code, kind_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.source import Source
 from logkg_jax.schemes import SCHEMES
+from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import State
 from logkg_jax.schemes.without_code import SchemeWithoutCode
 from logkg_jax.space.grid import along
@@ -86,15 +87,21 @@ class Provenance:
         spec: The run's, with its functions as they behaved then.
         planned: The plan of a run that is unfinished, or had an output.
         samples: Those that its file holds.
+        end: The run's last state, at which a pickle samples the code that it drops.
     """
 
     spec: RunSpec | None = None
     planned: Planned | None = None
     samples: Samples | None = None
+    end: State | None = None
 
     def __reduce__(self) -> tuple:
         """A pickle holds no code."""
-        return Provenance, (None, self.planned, self.samples)
+        spec, samples = self.spec, self.samples
+        if samples is None and spec is not None and self.end is not None:
+            code = _code_samples(spec.problem, spec.scheme, self.end, spec.clock.dt)
+            samples = Samples(None, {}, code) if code else None
+        return Provenance, (None, self.planned, samples)
 
     def __deepcopy__(self, memo: dict) -> "Provenance":
         return self
@@ -107,7 +114,7 @@ def provenance_of(solution: Solution) -> Provenance:
 
 def with_provenance(solution: Solution, provenance: Provenance) -> Solution:
     """A solution that has just been made, with its provenance beside it."""
-    object.__setattr__(solution, "_provenance", provenance)
+    object.__setattr__(solution, "_provenance", dataclasses.replace(provenance, end=solution.state))
     return solution
 
 
@@ -133,8 +140,11 @@ def samples_of(solution: Solution, known: np.ndarray | None = None) -> Samples |
     if (spec := provenance.spec) is not None and spec.record:
         entries = record_entries(spec, trial_state(spec, state))
         records = {name: record_rows(entry) for name, entry in entries.items()}
-    names = [] if lost_code(solution) else _python_code(solution)
-    return Samples(rows, records, {name: code_rows(solution, name) for name in names})
+    if lost_code(solution):
+        return Samples(rows, records)
+    return Samples(
+        rows, records, _code_samples(solution.problem, solution.scheme, state, solution.dt)
+    )
 
 
 def lost_code(solution: Solution) -> list[str]:
@@ -148,27 +158,32 @@ def lost_code(solution: Solution) -> list[str]:
     return [name for name in is_lost if is_lost[name]]
 
 
-def code_rows(solution: Solution, name: str) -> np.ndarray:
-    """Rows of sums over what its `"equation"`, `"expansion"` or `"scheme"` gives."""
-    problem, state = solution.problem, solution.state
+def code_rows(name: str, problem: Problem, scheme: Scheme, state: State, dt: Numeric) -> np.ndarray:
+    """Rows of sums over what a run's `"equation"`, `"expansion"` or `"scheme"` gives."""
     if name == "expansion":
         assert problem.expansion is not None
-        t0 = float(solution.clock.origin)
+        t0 = float(state.origin.t)
         times = t0 + (float(state.t) - t0) * (1 - np.arange(16) * _GOLDEN % 1)
         return record_rows([*np.asarray(problem.expansion.a(times))])
     if name == "equation":
         return record_rows(_potentials(problem, state.u))
     # A source may be lost, and is no part of the scheme.
-    after = solution.scheme.step(problem.replace(source=None), state, solution.dt)
+    after = scheme.step(problem.replace(source=None), state, dt)
     return record_rows([np.asarray(after.u - state.u), np.asarray(after.v - state.v)])
 
 
-def _python_code(solution: Solution) -> list[str]:
-    problem, expansion = solution.problem, solution.problem.expansion
+def _code_samples(problem: Problem, scheme: Scheme, state: State, dt: Numeric) -> dict[str, Any]:
+    names = python_code(problem, scheme)
+    return {name: code_rows(name, problem, scheme, state, dt) for name in names}
+
+
+def python_code(problem: Problem, scheme: Scheme) -> list[str]:
+    """Those of the equation, the expansion and the scheme that no file can keep."""
+    expansion = problem.expansion
     is_code = {
         "equation": any(kind_of(each) == "code" for each in terms_of(problem.equation)),
         "expansion": not (expansion is None or expansion.is_power_law or expansion.is_formula),
-        "scheme": type(solution.scheme) not in SCHEMES.values(),
+        "scheme": type(scheme) not in SCHEMES.values(),
     }
     return [name for name in is_code if is_code[name]]
 

@@ -126,6 +126,8 @@ class Members:
 
     def _read_constants(self, problem: Problem, names: list[str]) -> None:
         """Members that differ only in the equation's numbers need no problem of their own."""
+        # This refuses an equation whose parameters cannot be replaced.
+        problem.equation.replace(**{name: problem.equation.parameters[name] for name in names})
         meshes, which = self.axes.distinct(["cells"])
         problems = [problem.replace(**mesh) if mesh else problem for mesh in meshes]
         self.structure = np.array([self._structure_of(_with_own_arrays(p)) for p in problems])[

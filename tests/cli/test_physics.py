@@ -108,7 +108,7 @@ def test_a_medium_and_an_expansion_are_swept_and_fitted_by_their_names(logkg):
     centre = {"centre": lk.Record(lk.Probes([0.0]), every=2)}
     t, u = lk.solve(ball(1, 0.5), lk.SIEFD(), t_final=1, dt=0.05, record=centre).records["centre"]
     report, _ = logkg("sweep ball.toml --over g=0.5,1 --over h=0.25,0.5 --json")
-    assert_close(report["members"][-1]["centre"], u[-1, 0], 1e-12)
+    assert_close(report["members"][-1]["centre"], u[-1], 1e-12)
     np.savetxt("data.csv", np.c_[t, u], delimiter=",", header="t,x=0", comments="")
     report, _ = logkg("fit ball.toml --data data.csv --sigma 1e-3 --guess h=0.3 --param g=1 --json")
     assert abs(report["values"]["h"] - 0.5) < 1e-5

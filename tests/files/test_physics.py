@@ -1,5 +1,6 @@
 """Other potentials, media, expansion and users' schemes in files: what is kept, and resuming."""
 
+import pickle
 from typing import NamedTuple
 
 import equinox as eqx
@@ -39,9 +40,10 @@ class Jittery(lk.OneStepScheme):
 
     def flow(self, problem, state, t, span):
         key, own = jax.random.split(state.aux.key)
-        v = state.v + span * lk.operators.force(problem, state.u)
+        middle = state.u + span / 2 * state.v
+        v = state.v + span * lk.operators.force(problem, middle)
         v += self.weight * span * jax.random.uniform(own) * state.aux.last
-        return state.replace(u=state.u + span * v, v=v, aux=Memory(state.v, key))
+        return state.replace(u=middle + span / 2 * v, v=v, aux=Memory(state.v, key))
 
 
 def gauge(mu2=1.0, power=1):
@@ -127,6 +129,25 @@ def test_a_users_scheme_writes_an_output_and_gets_its_aux_back(path):
     whole = lk.solve(lump(), Jittery(), dt=0.1, steps=8)
     np.testing.assert_array_equal(lk.resume(first, steps=4).u[-1], whole.u[-1])
     assert "Jittery()" in lk.describe(path)
+
+
+@pytest.mark.slow
+def test_another_lambda_is_refused_after_a_pickle_and_in_a_join():
+    first, other = (
+        lk.solve(lump().replace(equation=gauge(power=n)), lk.Leapfrog(), **OPTIONS) for n in (1, 2)
+    )
+    unpickled = pickle.loads(pickle.dumps(first))
+    with pytest.raises(ValueError, match="gives other values"):
+        lk.resume(unpickled, steps=4, equation=gauge(power=2))
+    assert lk.concatenate(unpickled, lk.resume(unpickled, steps=4, equation=gauge())).ok
+    with pytest.raises(ValueError, match="must share one problem"):
+        lk.concatenate(first, lk.resume(other, steps=4))
+
+
+def test_weights_of_half_precision_are_kept(path):
+    equation = lk.KleinGordon(lambda rho, c: c[0][1] * rho, c=(jnp.arange(2, dtype=jnp.bfloat16),))
+    lump().replace(equation=equation).save(path)
+    assert lk.load(path).equation.parameters["c"][0].tolist() == [0, 1]
 
 
 def test_a_networks_weights_are_in_the_file(path):

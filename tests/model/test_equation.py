@@ -75,6 +75,45 @@ def test_a_subclass_with_a_new_potential_does_not_keep_its_parents_slopes():
     assert not equation.is_logarithm
 
 
+def test_a_mixins_potential_is_the_one_that_is_solved():
+    class Sextic:
+        def potential(self, rho):
+            return rho**3
+
+    class Mixed(Sextic, lk.LogKG):
+        pass
+
+    assert Mixed(-0.5, 0.1).slope(jnp.ones(())) == 3
+    assert not Mixed(-0.5, 0.1).is_logarithm
+
+
+def test_a_class_never_runs_with_a_stale_global_or_a_stale_field():
+    class Massive(lk.Equation):
+        def potential(self, rho):
+            return m2 * rho
+
+    class Derived(lk.Equation):
+        mass: float
+        _m2: float
+
+        def __init__(self, mass):
+            self.mass, self._m2 = mass, mass**2
+
+        def potential(self, rho):
+            return self._m2 * rho
+
+    for m2 in (1.0, 4.0):
+        problem = lk.Problem(Massive(), GRID, lk.InitialData(1.0))
+        np.testing.assert_allclose(lk.Leapfrog().init(problem, 0.1).acceleration, -m2)
+    with pytest.raises(ValueError, match="its field _m2 would keep its old value"):
+        lk.sweep(lk.Problem(Derived(1.0), GRID, LUMP), lk.CNFD(), over={"mass": [2]}, dt=1, steps=1)
+
+
+def test_a_periodic_potential_is_drawn_over_its_first_wells():
+    (ax,) = lk.plot(lk.KleinGordon("1 - cos(sqrt(rho))")).figure.axes
+    np.testing.assert_allclose(ax.get_xlim(), (-4 * np.pi, 4 * np.pi), 0.03)
+
+
 def test_a_function_is_fixed_as_it_was_and_a_new_one_has_the_same_structure():
     scale = [2.0]
 

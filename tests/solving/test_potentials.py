@@ -284,15 +284,17 @@ def test_any_parameter_can_be_swept_and_batched(name, values):
 @slow
 def test_a_potentials_parameter_is_fitted_beside_a_medium():
     def problem(cells):
-        return lk.Problem(gauge(0.8) + lk.LogKG(0, 1, bump), lk.Grid((-12, 12), cells), AT_REST)
+        # It is not the logarithm's eps, and so may be negative.
+        equation = lk.KleinGordon("m2 * rho + eps * log1p(rho)", m2=bump, eps=-0.4)
+        return lk.Problem(equation, lk.Grid((-12, 12), cells), AT_REST)
 
     probes = lk.Record(lk.Probes([0.0, 2.0]), every=20)
     truth = lk.solve(problem(512), lk.Leapfrog(), t_final=4, dt=0.005, record={"p": probes})
     t, u = truth.records["p"]
     noise = 0.003 * np.random.default_rng(0).standard_normal(u.shape)
     data = lk.Observations(t, [0.0, 2.0], u + noise, sigma=0.003)
-    result = lk.fit(problem(128), lk.Leapfrog(), data, guess={"mu2": 1.2}, dt=0.02)
-    assert abs(result.values["mu2"] - 0.8) < 3 * result.stderr["mu2"] < 0.02
+    result = lk.fit(problem(128), lk.Leapfrog(), data, guess={"eps": -0.1}, dt=0.02)
+    assert abs(result.values["eps"] + 0.4) < 3 * result.stderr["eps"] < 0.02
 
 
 @slow
