@@ -188,7 +188,8 @@ class Kink(ExactState):
         require_box(grid, "A Kink", _IS_FLAT)
         vacuum, speed = self._vacuum(equation), 0.0 if self.velocity is None else self.velocity
         steepness = lorentz_factor(self.velocity) * equation.lam**0.5
-        x = steepness * (grid.coords[0] - self.center - speed * t)
+        center = self.center + speed * t
+        x = steepness * (grid.coords[0] - center)
         xp = namespace(x)
         y = invert_integral(_slowness, xp.clip(x, -_FAR, _FAR), _FAR, _NEWTON_STEPS)
         slope = 1 / (xp.cosh(y) ** 2 * _slowness(y))

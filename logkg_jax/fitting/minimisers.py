@@ -119,7 +119,7 @@ def _lbfgs(search: Search, tolerance: float, *, limit: int) -> bool:
         if _has_settled(search, costs, tolerance, patience=10):
             raise StopIteration
 
-    scipy.optimize.minimize(  # type: ignore[call-overload]
+    scipy.optimize.minimize(
         cost_and_gradient,
         np.zeros_like(origin),
         jac=True,

@@ -156,7 +156,9 @@ class Unknowns:
         """The vector for these values."""
         entries = np.concatenate([each.flatten(values[each.name]) for each in self.members])
         with np.errstate(divide="ignore"):
-            entries[self.is_logarithmic] = np.log(np.maximum(entries[self.is_logarithmic], 0))
+            positive = entries[self.is_logarithmic].clip(0)
+            logarithms = np.log(positive)
+        entries[self.is_logarithmic] = logarithms
         return entries
 
     def values(self, vector: Numeric) -> dict[str, Numeric]:

@@ -140,7 +140,9 @@ class Frames:
         shape, largest = self.grid.shape, self.peaks.argmax()
         if self.peaks[largest] == 0:
             return [n // 2 for n in shape]
-        density = (np.abs(self.stack[self.rows[largest]]) / self.peaks[largest]) ** 2
+        row, peak = self.rows[largest], self.peaks[largest]
+        modulus = np.abs(self.stack[row])
+        density = (modulus / peak) ** 2
         indices = np.indices(shape, sparse=True)
         centroid = [round(float((density * each).sum() / density.sum())) for each in indices]
         if density[(slice(None), *centroid[1:])].max() > 0.1:

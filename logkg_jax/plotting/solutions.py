@@ -278,7 +278,8 @@ def _energy_scale(solution: Solution, rows: np.ndarray) -> Any:
     # the size that the field has reached.
     with np.errstate(over="ignore"):
         size = _squared_norms(solution, rows).sum(axis=0)
-    return np.maximum.accumulate(np.maximum(size, abs(float(solution.energy[rows[0]]))))
+    first = abs(float(solution.energy[rows[0]]))
+    return np.maximum.accumulate(np.maximum(size, first))
 
 
 def _squared_norms(solution: Solution, rows: np.ndarray) -> np.ndarray:

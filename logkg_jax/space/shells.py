@@ -43,7 +43,9 @@ class Shells(Mirror):
     def matrix(self, cells: int) -> np.ndarray:
         """−h² Δ_h on the free nodes, in the symmetric form that acts on √weights · u."""
         behind, ahead = self.faces(cells)
-        beside = np.diag(np.sqrt(ahead[:-1] * behind[1:]), 1)
+        products = ahead[:-1] * behind[1:]
+        means = np.sqrt(products)
+        beside = np.diag(means, 1)
         return (np.diag(behind + ahead) - beside - beside.T)[self.free, self.free]
 
     def ghosts(self, u: Array, axis: int, depth: int) -> tuple[Array, Array]:

@@ -130,7 +130,8 @@ class SaveSchedule:
             left = (own.step > step) | ((own.step == step) & (own.t > latest))
             times.append(SaveTimes(own.t[left], own.step[left], own.offset[left], own.valid, False))
             due = index[:, output] != NOT_DUE
-            index[due, output] = np.where(left, left.cumsum() - 1, NOT_DUE)[index[due, output]]
+            renumbered, old = np.where(left, left.cumsum() - 1, NOT_DUE), index[due, output]
+            index[due, output] = renumbered[old]
         blocks = self.blocks._replace(indices=index).take(np.asarray(self.blocks.stop >= step))
         return SaveSchedule(self.clock, times, blocks)
 

@@ -180,7 +180,9 @@ def _ranks(keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's rank among the distinct combinations of `keys`, and each rank's first entry."""
     order = np.lexsort(keys[::-1])
     is_new = np.ones(len(order), bool)
-    is_new[1:] = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    later, earlier = order[1:], order[:-1]
+    changes = [key[later] != key[earlier] for key in keys]
+    is_new[1:] = np.any(changes, axis=0)
     rank = np.empty_like(order)
     rank[order] = np.cumsum(is_new) - 1
     return rank, order[is_new]
