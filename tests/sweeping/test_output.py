@@ -206,7 +206,8 @@ def test_records_are_saved_and_a_file_of_statuses_alone_gains_them(tmp_path):
     path, record = tmp_path / "run.nc", {"p": lk.Record(lk.Probes([0.0]))}
     sweep(output=path, record=record, measure=lambda sol: {})
     as_from_the_first_release(path)
-    expected = sweep(record=record, measure=None)
+    # That release's sweeps go on with its engine.
+    expected = sweep(record=record, measure=None, engine="xla")
     assert expected["record_p"].shape == (4, 3, 1)
     for _ in range(2):
         xr.testing.assert_identical(sweep(output=path, record=record, measure=None), expected)
