@@ -88,7 +88,9 @@ def nearest(word: str, known: Collection[str]) -> str | None:
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """A sentence to add to a refusal, or nothing if no match is near."""
-    match = nearest(word, known)
+    # Those that begin alike come first, or "epsilon" would be taken for "expansion".
+    alike = [each for each in known if each[:3] == word[:3]]
+    match = nearest(word, alike) or nearest(word, known)
     return "" if match is None else f" Did you mean {match!r}?"
 
 
