@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import check_type, choice
@@ -98,7 +99,10 @@ class Problem(eqx.Module, Result):
     @entry_point
     def initial_fields(self) -> tuple[Numeric, Numeric]:
         """u⁰ and v⁰ as two arrays of the grid's shape and of one type."""
-        data = self.initial.sample(self.equation, self.grid)
+        data = self.initial
+        # Sampling checks and copies, which on a large grid takes longer than many steps.
+        if not (isinstance(data, InitialData) and _is_sampled(data, self.grid)):
+            data = data.sample(self.equation, self.grid)
         xp = namespace(data)
         source = self.sampled_source
         driven = 1j if source is not None and source.is_complex else 1.0
@@ -214,6 +218,16 @@ def with_traced_source(problem: Problem) -> Problem:
     if isinstance(source, Source | None) or (problem._tracing and problem._tracing.fits(source)):
         return problem
     return problem.replace(source=source)
+
+
+def _is_sampled(data: InitialData, grid: Grid) -> bool:
+    """Whether the data are as a problem left them, and not as `eqx.tree_at` may have."""
+    return all(
+        isinstance(f, np.ndarray | np.generic)
+        and f.dtype.char in "dD"
+        and f.shape in ((), grid.shape)
+        for f in (data.u0, data.v0)
+    )
 
 
 def _changed(parts: dict[str, Any], changes: dict[str, Any], grid: Grid) -> dict[str, Any]:

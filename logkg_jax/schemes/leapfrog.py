@@ -23,7 +23,7 @@ from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import damping_for, force, source_at, with_loss, with_work
-from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range
+from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range, stiffening_mass
 from logkg_jax.schemes.one_step import OneStepScheme, check_order, palindrome, scan_substeps
 from logkg_jax.schemes.one_step_expansion import DRIFT_POINTS, Drift, Stored
 from logkg_jax.schemes.scale_factor import scale_at, scaled, shortest_wave
@@ -127,7 +127,7 @@ class Leapfrog(OneStepScheme):
         peak, speed = maxima(magnitude(u), magnitude(v))
         smallest, largest = amplitude_range(u.dtype)
         modulus = peak + smallest if equation.is_logarithm else modulus_of(u)
-        mass = _stiffening(equation, modulus)
+        mass = stiffening_mass(equation, modulus)
         if problem.expansion is not None:
             mass = jnp.maximum(mass, _lightest(equation, modulus))
         square = shortest_wave(problem, state.t) + mass
@@ -136,13 +136,6 @@ class Leapfrog(OneStepScheme):
         status = state.status.require(~unstable, Cause.UNSTABLE, state.step)
         is_finite = (peak < largest) & jnp.isfinite(speed)
         return state.replace(status=status.require(is_finite, Cause.OVERFLOW, state.step))
-
-
-def _stiffening(equation: Equation, modulus: Array) -> Array:
-    """The largest squared mass of a small wave, among the nodes where it grows with the field."""
-    curvature = equation.curvature(modulus)
-    stiffening = jnp.where(curvature > equation.slope_at(modulus), curvature, -jnp.inf)
-    return maxima(stiffening, stiffening)[0] if stiffening.ndim else stiffening
 
 
 def _lightest(equation: Equation, modulus: Array) -> Array:

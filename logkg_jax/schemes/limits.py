@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from logkg_jax.base.arguments import Requirement
-from logkg_jax.base.arrays import Field, Numeric, is_traced, namespace
+from logkg_jax.base.arrays import Field, Numeric, is_traced, maxima, namespace
 from logkg_jax.base.precision import amplitude_range, cast, ulp
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
@@ -63,6 +63,13 @@ def mass_range(problem: Problem, dtype: np.dtype, through_zero: Any) -> tuple[Nu
     slopes = xp.stack([equation.slope_at(each)[nodes] for each in moduli])
     curvatures = xp.stack([equation.curvature(each)[nodes] for each in moduli])
     return xp.minimum(slopes, curvatures).min(), curvatures.max()
+
+
+def stiffening_mass(equation: Equation, modulus: Array) -> Array:
+    """The largest squared mass of a small wave, among the nodes where it grows with the field."""
+    curvature = equation.curvature(modulus)
+    stiffening = jnp.where(curvature > equation.slope_at(modulus), curvature, -jnp.inf)
+    return maxima(stiffening, stiffening)[0] if stiffening.ndim else stiffening
 
 
 def above_round_off(moduli: Numeric, largest: Numeric, dtype: np.dtype) -> Numeric:

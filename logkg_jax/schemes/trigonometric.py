@@ -15,7 +15,7 @@ from logkg_jax.model.equation import Equation, terms_of
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.discrete_gradient import DiscreteGradient
-from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range
+from logkg_jax.schemes.limits import MARGIN, StepLimit, mass_range, stiffening_mass
 from logkg_jax.schemes.one_step import OneStepScheme, check_order, scan_substeps
 from logkg_jax.schemes.operators import damp, drive, expand, linear_flow
 from logkg_jax.schemes.scale_factor import scale_at, shortest_wave
@@ -126,9 +126,8 @@ class Trigonometric(OneStepScheme):
         equation, squares = problem.equation, modulus_squared(u)
         squares = maxima(squares, squares)[0] if equation.is_logarithm else squares
         modulus = jnp.sqrt(squares) + amplitude_range(u.dtype)[0]
-        curvature = equation.curvature(modulus)
-        stiffening = jnp.where(curvature > equation.slope_at(modulus), curvature, -jnp.inf).max()
-        limit = scheme._longest_step(problem, stiffening, squares.dtype, state.t)
+        mass = stiffening_mass(equation, modulus)
+        limit = scheme._longest_step(problem, mass, squares.dtype, state.t)
         is_stable = ~(dt > limit * (1 + ulp(u.dtype) ** 0.5))
         return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
 

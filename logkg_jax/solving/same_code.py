@@ -10,7 +10,6 @@ import numpy as np
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import is_key, is_traced
 from logkg_jax.base.errors import refuse
-from logkg_jax.base.precision import ulp
 from logkg_jax.base.results import attach_notes, attached_notes
 from logkg_jax.files.trees import as_arrays, by_path
 from logkg_jax.model.equation import terms_of
@@ -18,6 +17,7 @@ from logkg_jax.model.klein_gordon import name_of
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.subclasses import with_aux
 from logkg_jax.schemes.without_code import name_of_scheme
+from logkg_jax.solving.same_functions import differs_beyond_rounding
 from logkg_jax.stepping.provenance import (
     code_rows,
     lost_code,
@@ -111,10 +111,8 @@ def _difference(past: Solution, now: Solution, name: str, *, is_lost: bool) -> s
     before = ((samples and samples.code) or {}).get(name) if is_lost else _rows(past, name)
     if before is None:
         return None if old_name == new_name else f"is not {old_name}"
-    slack = ulp(now.state.u.dtype) ** 0.5 * before[:, :1]
-    with np.errstate(invalid="ignore"):
-        differs = np.isfinite(before) & ~(abs(_rows(now, name) - before) <= slack)
-    return "gives other values" if differs.any() else None
+    is_other = differs_beyond_rounding(_rows(now, name), before, before[:, :1], now.state).any()
+    return "gives other values" if is_other else None
 
 
 def _rows(solution: Solution, name: str) -> np.ndarray:

@@ -77,7 +77,9 @@ def _when_source_differs(spec: RunSpec, start: State, rows: np.ndarray | None) -
     if rows is None:
         return None if _explains_last_step(spec, start) else float(start.t)
     before, now = rows[:, 1:], source_rows(spec.problem.sampled_source, rows[:, 0])[:, 1:]
-    differs = _differs(now, before, np.nan_to_num(before[:, 0]).max(initial=0), start).any(axis=1)
+    differs = differs_beyond_rounding(
+        now, before, np.nan_to_num(before[:, 0]).max(initial=0), start
+    ).any(axis=1)
     return float(rows[differs.argmax(), 0]) if differs.any() else None
 
 
@@ -129,7 +131,9 @@ def _record_differs(
     # The ripple may take a record out of its domain, and a NaN tells nothing.
     if (before := samples.records.get(name)) is not None and np.isfinite(before).all():
         now = record_rows(trial)
-        return now.shape != before.shape or bool(_differs(now, before, before[:, :1], start).any())
+        return now.shape != before.shape or bool(
+            differs_beyond_rounding(now, before, before[:, :1], start).any()
+        )
     return _entries_differ(past, spec, start, name, trial)
 
 
@@ -147,7 +151,9 @@ def _entries_differ(past: Solution, spec: RunSpec, start: State, name: str, tria
             # Where a symmetry leaves only round-off, the trial state gives the scale.
             was = _row(values, row)
             scale = np.nan_to_num(np.fmax(abs(was), abs(sizes[key]))).max(initial=0)
-            if (_differs(now[key], was, scale, start) & (now[key] == other[key])).any():
+            if (
+                differs_beyond_rounding(now[key], was, scale, start) & (now[key] == other[key])
+            ).any():
                 return True
     return False
 
@@ -199,8 +205,10 @@ def _steps_at(times: Numeric, past: Solution) -> np.ndarray:
     return np.where(on_step, steps, -1)
 
 
-def _differs(now: np.ndarray, before: np.ndarray, scale: Any, state: State) -> np.ndarray:
-    """By more than another machine's rounding can explain."""
+def differs_beyond_rounding(
+    now: np.ndarray, before: np.ndarray, scale: Any, state: State
+) -> np.ndarray:
+    """Where two arrays differ by more than another machine's rounding can explain."""
     with np.errstate(invalid="ignore"):
         return np.isfinite(before) & ~(abs(now - before) <= ulp(state.u.dtype) ** 0.5 * scale)
 

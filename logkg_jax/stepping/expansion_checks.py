@@ -12,6 +12,7 @@ from logkg_jax.base.arguments import check_type, refuse_unmet
 from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.varying import varying_alike
 from logkg_jax.model.problem import Problem
+from logkg_jax.schemes.base import all_hold
 from logkg_jax.schemes.scale_factor import (
     bad_scale,
     frozen_at,
@@ -77,5 +78,5 @@ def _checked(problem: Problem, scheme: Scheme, state: State, dt: Numeric) -> Sta
     dtype = jnp.finfo(state.u.dtype).dtype
     limits = scheme.step_requirements(frozen_at(problem, state.t), dt, dtype)
     # A resumed run's problem has the data of an earlier time.
-    is_stable = jnp.asarray([each.holds for each in limits], bool).all() | (state.step > 0)
+    is_stable = all_hold(limits) | (state.step > 0)
     return state.replace(status=state.status.require(is_stable, Cause.UNSTABLE, state.step))
