@@ -250,6 +250,13 @@ class SlabTiles(Tiles):
     def _stride(self, span: Value) -> Value:
         return self.is_whole.where(span, 1)
 
+    def _reach(self, stage: Stage) -> int:
+        """A repeated stage that overwrites a stencil's ring must also stay behind that stencil."""
+        repeated = [x for group in self.work.groups if group.loop is not None for x in group.stages]
+        read = {ring for each in repeated for ring in each.rings.values()}
+        overwrites = any(x is stage for x in repeated) and not read.isdisjoint(stage.stores)
+        return self.layout.target.reach if overwrites else super()._reach(stage)
+
     def _depth(self, ring: Place) -> Value:
         """From the first stage that writes it to the last that reads it."""
         reach, groups = self.layout.target.reach, self.work.groups

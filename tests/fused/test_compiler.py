@@ -1,5 +1,6 @@
 """Kernels of small programs, against NumPy and against the same programs in XLA."""
 
+import functools
 import itertools
 
 import jax
@@ -132,6 +133,43 @@ def test_a_pipeline_is_right_in_any_tiles_and_one_kernel_serves_every_shape(boun
                 np.testing.assert_equal(jax.device_get(ours(u, f, count)), alone)
         kernels = kernels or set(loading._loaded)
     assert set(loading._loaded) == kernels
+
+
+def random_program(seed, grid, *fields):
+    """Three fields update one another, with and without a stencil, in and around two loops."""
+    rng = np.random.default_rng(seed)
+
+    def updates(count):
+        targets = rng.permutation(3)[:count]
+        plan = [(i, (i + rng.integers(1, 3)) % 3, rng.random() < 0.45) for i in targets]
+
+        def update(_, fields):
+            fields = list(fields)
+            for target, origin, has_stencil in plan:
+                term = laplacian(grid, fields[origin]) if has_stencil else fields[origin]
+                fields[target] = pin(grid, 0.9 * fields[target] + 0.05 * term)
+            return tuple(fields)
+
+        return update
+
+    for _ in range(2):
+        fields = updates(rng.integers(0, 2))(0, fields)
+        fields = lax.fori_loop(0, 3, updates(3), fields)
+    return updates(rng.integers(0, 2))(0, fields)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(14))
+def test_no_stage_of_a_random_program_overwrites_what_another_still_reads(seed):
+    rng, cells = (
+        np.random.default_rng(seed + 1000),
+        [(171, 53), (171, 53), (171, 7, 9), (9001,)][seed % 4],
+    )
+    walls, stencil = rng.choice(WALLS, len(cells)).tolist(), str(rng.choice(["fd2", "fd4"]))
+    grid = lk.Grid([(0, n) for n in cells], cells, boundary=walls, laplacian=stencil)
+    program = functools.partial(random_program, seed)
+    fields = [random_field(grid, False, each) for each in range(3)]
+    assert_close(fused(program, grid, *fields), jax.jit(program)(grid, *fields), 1e-14)
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,26 @@ def slow_from(count, seeds):
     return [pytest.param(n, marks=pytest.mark.slow if n >= count else ()) for n in range(seeds)]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("order", "cells", "boundary", "laplacian"),
+    [
+        (4, (120, 70), "periodic", "fd2"),
+        (6, (200, 44), "dirichlet", "fd4"),
+        (4, (60, 12, 16), "neumann", "fd2"),
+    ],
+)
+def test_substeps_in_one_wavefront_equal_xlas(order, cells, boundary, laplacian):
+    """With no damping and no source, a step of Leapfrog is one pass at any order."""
+    grid = lk.Grid([(0, n / 2) for n in cells], cells, boundary=boundary, laplacian=laplacian)
+    initial = lk.InitialData(*(random_field(grid, order == 4, seed) for seed in (1, 2)))
+    problem = lk.Problem(lk.LogKG(-0.3, 0.3), grid, initial)
+    ours, theirs = both(
+        lambda engine: lk.solve(problem, lk.Leapfrog(order), dt=0.05, steps=3, engine=engine)
+    )
+    assert_close([ours.u, ours.v], [theirs.u, theirs.v], 1e-13)
+
+
 @pytest.mark.parametrize("seed", slow_from(1, 24))
 def test_a_random_run_equals_xlas_and_no_bit_depends_on_threads_or_blocks(seed):
     problem, scheme, dt = drawn(seed)
