@@ -40,6 +40,9 @@ from logkg_jax.sweeping.tiling import OnFirstTile, Tiled, first_tile, tile_batch
 
 # The blocks in a chunk. Those that a short run leaves idle still take time.
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 128
+# An idle block costs about a step, so a large batch gets few. Were they to fill a chunk's time,
+# each chunk would take a single step.
+_POINTS_IN_BLOCKS = 2**21
 # Fewer members are tiled in Python sooner than that is compiled.
 FEWEST_TO_TILE_ON_DEVICES = 64
 
@@ -217,7 +220,8 @@ class BatchRunner:
             return carry, ()
 
         blocks = self._blocks(members)
-        width = int(np.clip(2 * max(self.counts), _FEWEST_BLOCKS, _MOST_BLOCKS))
+        wanted = min(2 * max(self.counts), _POINTS_IN_BLOCKS // start.u.size)
+        width = int(np.clip(wanted, _FEWEST_BLOCKS, _MOST_BLOCKS))
         if self.shared.row_shape is not None:
             width = BLOCKS_IN_ROWS
         for chunk in chunks(call, carry, blocks, 0, width):
