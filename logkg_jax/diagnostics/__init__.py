@@ -4,7 +4,10 @@ All but the tools for series are functions of `(problem, state)`, for `Record` a
 In place of the state they take a `Solution` or a batch, and then keep its leading axes.
 """
 
+from logkg_jax.diagnostics.census import ChargeHistogram, LumpCharges, lumps
 from logkg_jax.diagnostics.densities import (
+    angular_momentum,
+    angular_momentum_density,
     charge,
     charge_density,
     energy,
@@ -13,15 +16,20 @@ from logkg_jax.diagnostics.densities import (
     momentum,
     momentum_density,
 )
-from logkg_jax.diagnostics.fourier import Mode, Spectrum, wavenumbers
+from logkg_jax.diagnostics.fourier import Mode, PowerSpectrum, Spectrum, wavenumbers
 from logkg_jax.diagnostics.regions import Center, Inside
 from logkg_jax.diagnostics.series import frequency_spectrum, growth_rate, period
 
 __all__ = [
     "Center",
+    "ChargeHistogram",
     "Inside",
+    "LumpCharges",
     "Mode",
+    "PowerSpectrum",
     "Spectrum",
+    "angular_momentum",
+    "angular_momentum_density",
     "charge",
     "charge_density",
     "energy",
@@ -29,6 +37,7 @@ __all__ = [
     "frequency_spectrum",
     "growth_rate",
     "intensity",
+    "lumps",
     "momentum",
     "momentum_density",
     "period",

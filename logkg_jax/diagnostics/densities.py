@@ -4,12 +4,15 @@ With expansion a density is per physical volume, and its total is a³ times the 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from logkg_jax.base.arguments import must_be
+from logkg_jax.base.arguments import must_be, per_axis
 from logkg_jax.base.arrays import modulus_squared
+from logkg_jax.base.labels import points
+from logkg_jax.base.precision import cast
 from logkg_jax.diagnostics.frames import over_frames
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.one_step import energy_of
@@ -72,6 +75,43 @@ def momentum(problem: Problem, state: State) -> Array:
     """P = −2a² Re ∫ conj(v) ∇u, with one entry per axis. For a lump it is E times the velocity."""
     require_box(problem.grid, "momentum", "the total is zero by symmetry. Use momentum_density.")
     return total_of(problem, state, momentum_density(problem, state))
+
+
+def angular_momentum_density(problem: Problem, state: State, *, center: Any = None) -> Array:
+    """a x × `momentum_density`: one field in 2D, and in 3D one leading entry per axis.
+
+    x is measured from the origin, or from the nearest periodic image of a `center`.
+    """
+
+    @over_frames
+    def density(problem: Problem, state: State) -> Array:
+        grid = problem.grid
+        require_box(grid, "Angular momentum", "a field of r alone has none.")
+        if grid.ndim == 1:
+            raise ValueError("Angular momentum needs a grid of two or three dimensions.")
+        arms: Any = grid.coords
+        if center is not None:
+            arms = grid.offsets(per_axis("center", points("center", center).values, grid.ndim))
+        p = scaled(problem, time_of(problem, state), 1, momentum_density(problem, state))
+        x = [cast(arm, p.dtype) for arm in arms]
+        if grid.ndim == 2:
+            return x[0] * p[1] - x[1] * p[0]
+        return jnp.stack([x[i] * p[j] - x[j] * p[i] for i, j in [(1, 2), (2, 0), (0, 1)]])
+
+    return density(problem, state)
+
+
+def angular_momentum(problem: Problem, state: State, *, center: Any = None) -> Array:
+    """The total of `angular_momentum_density`. A Q-ball of winding n has −nQ.
+
+    For a lump that lies across a periodic seam, give a `center` near it.
+    """
+
+    @over_frames
+    def total(problem: Problem, state: State) -> Array:
+        return total_of(problem, state, angular_momentum_density(problem, state, center=center))
+
+    return total(problem, state)
 
 
 def total_of(problem: Problem, state: State, density: Array) -> Array:

@@ -38,7 +38,7 @@ def over_frames(function: Function) -> Function:
         check_type("problem", problem, Problem, "a Problem")
         if not hasattr(state, "u"):
             raise TypeError(must_be("state", "a State or a Solution", state))
-        is_one = np.shape(state.u) == problem.grid.shape and not _members(problem)
+        is_one = np.shape(state.u) == problem.grid.shape and not members_of(problem)
         if is_one and all(isinstance(getattr(state, name, state.u), jax.Array) for name in "uv"):
             return one(problem, state)
         return _for_each(one, problem, state)
@@ -52,7 +52,16 @@ def over_frames(function: Function) -> Function:
     return functools.wraps(function)(method if is_method else plain)  # type: ignore[return-value]
 
 
-def _members(problem: Problem) -> tuple[int, ...]:
+def frames_at(state: Any, rows: Any) -> dict[str, Any]:
+    """What a density may read of some of a solution's frames, by name."""
+    return {name: x[rows] for name, x in _arrays_of(state).items()}
+
+
+def _arrays_of(state: Any) -> dict[str, Any]:
+    return {n: x for n in (*_FIELDS, *_SCALARS) if (x := getattr(state, n, None)) is not None}
+
+
+def members_of(problem: Problem) -> tuple[int, ...]:
     """The shape of a batch of problems, of which a user may have stacked only some numbers."""
     return max([problem.grid.batch_shape, *(x.shape for x in _numbers(problem))], key=len)
 
@@ -66,12 +75,12 @@ def _numbers(problem: Problem) -> list[Any]:
 
 
 def _for_each(function: Callable[..., Any], problem: Problem, state: Any) -> Any:
-    grid, members = problem.grid, _members(problem)
-    arrays = {n: x for n in (*_FIELDS, *_SCALARS) if (x := getattr(state, n, None)) is not None}
+    grid, members = problem.grid, members_of(problem)
+    arrays = _arrays_of(state)
     if _is_large_and_on_disk(state.u, grid.ndim):
         size = max(1, _VALUES_AT_ONCE // math.prod(grid.shape))
         blocks = (
-            types.SimpleNamespace(**{name: x[row : row + size] for name, x in arrays.items()})
+            types.SimpleNamespace(**frames_at(state, slice(row, row + size)))
             for row in range(0, len(state.u), size)
         )
         return jnp.concatenate([_for_each(function, problem, block) for block in blocks])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from logkg_jax.base.arguments import must_be, numbers, real_number
+from logkg_jax.base.arguments import choice, must_be, numbers, real_number
 from logkg_jax.base.labels import AXES
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting.axes import (
@@ -20,12 +20,12 @@ from logkg_jax.plotting.axes import (
     symbol,
     time_labels,
 )
+from logkg_jax.plotting.densities import DENSITIES, density_of_frames
 from logkg_jax.plotting.maps import MapArtist, draw_map
 from logkg_jax.plotting.values import (
     ColourScale,
     RowArray,
     as_row_array,
-    choices,
     extremes,
     read_rows,
     row_blocks,
@@ -52,6 +52,7 @@ class Frames:
     rows: np.ndarray
     t: np.ndarray | None = None
     ended_badly: bool = False
+    is_density: bool = False
 
     @classmethod
     def single(cls, grid: Grid, symbol: str, field: Any) -> "Frames":
@@ -198,11 +199,12 @@ class Cut:
 
 def frames_of(result: Solution | Problem, field: Any) -> list[Frames]:
     """The frames of each chosen field. By default that is u, and a problem's v₀ unless it is 0."""
-    if isinstance(result, Problem):
-        initial = dict(zip("uv", map(np.asarray, result.initial_fields()), strict=True))
-        names = choices("field", field, initial, "uv" if initial["v"].any() else "u")
-        return [Frames.single(result.grid, f"${name}_0$", initial[name]) for name in names]
-    return [_saved_frames(result, name) for name in choices("field", field, ["u", "v"], ["u"])]
+    if field is None:
+        has_velocity = isinstance(result, Problem) and np.any(result.initial_fields()[1])
+        field = ["u", "v"] if has_velocity else "u"
+    listed = field if isinstance(field, list | tuple) and field else [field]
+    chosen = [x if callable(x) else choice("field", x, ["u", "v", *DENSITIES]) for x in listed]
+    return [_field(result, x) if x in ("u", "v") else _density(result, x) for x in chosen]
 
 
 def run_warning(result: Solution | Problem) -> str:
@@ -268,6 +270,17 @@ def plane_cuts(frames: Frames, positions: Sequence[Any]) -> list[Cut]:
         return [Cut.through(frames, (0, 1), node)]
     planes = [tuple(axis for axis in range(3) if axis != normal) for normal in given or (2, 1, 0)]
     return [Cut.through(frames, axes, node) for axes in planes]
+
+
+def _density(result: Solution | Problem, density: Any) -> Frames:
+    label, stack = density_of_frames(result, density)
+    return dataclasses.replace(_field(result, "u"), symbol=label, stack=stack, is_density=True)
+
+
+def _field(result: Solution | Problem, name: str) -> Frames:
+    if isinstance(result, Problem):
+        return Frames.single(result.grid, f"${name}_0$", result.initial_fields()["uv".index(name)])
+    return _saved_frames(result, name)
 
 
 def _saved_frames(solution: Solution, name: str) -> Frames:

@@ -57,6 +57,9 @@ _MAX_READ = 16
 # As many as matplotlib has colours for. A record with more entries becomes a map.
 _MAX_LINES = 10
 
+# Negative values below this share of the largest would not show on a diverging scale.
+_NEGLIGIBLE = 0.02
+
 
 def profiles(
     result: Solution | Problem,
@@ -192,8 +195,13 @@ def series(record: Series, *, part: Any = None) -> FigureSpec:
 
 def colour_scale(cuts: Sequence[Cut], quantity: Quantity, cmap: Any, limits: Any) -> ColourScale:
     """One scale for all frames of all the cuts."""
-    arrays = [cut.extremes for cut in cuts]
-    return ColourScale.from_values(quantity, arrays, cmap, limits, typical=cuts[0].frames.typical)
+    arrays, frames = [cut.extremes for cut in cuts], cuts[0].frames
+    low, high = finite_range(*map(quantity.of, arrays))
+    # A density of one sign would use only half of a diverging scale.
+    centred = not frames.is_density or low <= -_NEGLIGIBLE * high
+    return ColourScale.from_values(
+        quantity, arrays, cmap, limits, typical=frames.typical, centred=centred
+    )
 
 
 def rescale_for_runaway(ax: Axes, cut: Cut, parts: Sequence[Quantity]) -> None:

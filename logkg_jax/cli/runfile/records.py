@@ -49,6 +49,10 @@ def _intensity(problem: Problem, state: State) -> Array:
     return total_of(problem, state, diagnostics.intensity(problem, state))
 
 
+def _angular_momentum(center: Any = None) -> Recorder:
+    return lambda problem, state: diagnostics.angular_momentum(problem, state, center=center)
+
+
 def _error(norm: str = "l2") -> Recorder:
     def error(problem: Problem, state: State) -> Array:
         if not all(isinstance(part, ExactState) for part in parts_of(problem.initial)):
@@ -78,6 +82,10 @@ QUANTITIES = {
     "inside": _Quantity(diagnostics.Inside, ("density",), ("bounds", "center", "radius")),
     "mode": _Quantity(diagnostics.Mode, ("k",), ("density",)),
     "spectrum": _Quantity(diagnostics.Spectrum, (), ("density",)),
+    "power_spectrum": _Quantity(diagnostics.PowerSpectrum, (), ("density", "field")),
+    "angular_momentum": _Quantity(_angular_momentum, (), ("center",)),
+    "lump_charges": _Quantity(diagnostics.LumpCharges, ("count", "threshold"), ("density",)),
+    "charge_histogram": _Quantity(diagnostics.ChargeHistogram, ("bins", "threshold"), ("density",)),
     "error": _Quantity(_error, (), ("norm",)),
 }
 _ARGUMENTS = [key for each in QUANTITIES.values() for key in (*each.required, *each.optional)]
@@ -195,6 +203,7 @@ def _quantity(
     table.require(*required)
     readers: dict[str, Reader] = {
         "field": one_of(["u", "v"]),
+        "count": scope.integers,
         "norm": one_of(Norms._fields),
         "density": lambda label, value: _DENSITIES[one_of(_DENSITIES)(label, value)],
     }
