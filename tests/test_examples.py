@@ -1,10 +1,13 @@
 """The scripts in examples/, against the figures of an independent code."""
 
+import json
 import runpy
 from pathlib import Path
 
 import pytest
 from pytest import approx  # noqa: PT013
+
+from logkg_jax.cli.main import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -50,6 +53,36 @@ def test_charge_swapping(run):
 @pytest.mark.slow
 def test_fragmentation(run):
     assert run("fragmentation", t_final=200, dt=0.25)["rate"] == approx(0.05, abs=0.0003)
+
+
+@pytest.mark.slow
+def test_affleck_dine_and_its_run_file(run, capsys):
+    coarse, fine = run("affleck_dine", side=32, cells=80).values()
+    assert fine["share in lumps"] > 0.8
+    assert sum(fine["counts"]) > 10
+    assert coarse["counts"][-4:] == fine["counts"][-4:]
+    assert coarse["largest"] == approx(fine["largest"], rel=0.01)
+
+    smaller = ["--bounds", "[0,32],[0,32]", "--cells", "80", "--set", "initial.2.modes=8"]
+    assert not main(["run", str(EXAMPLES / "affleck_dine.toml"), *smaller, "--no-output", "--json"])
+    measures = json.loads(capsys.readouterr().out)["measures"]
+    assert measures["counts"] == coarse["counts"]
+    assert measures["largest"] == approx(coarse["largest"], abs=0.06)
+
+
+@pytest.mark.slow
+def test_oscillon_lifetime(run):
+    found = run("oscillon_lifetime", amplitudes=[1, 2, 2.3, 3], t_final=400)
+    assert list(found.values()) == approx([61.7, 87.2, 104.8, float("nan")], abs=0.3, nan_ok=True)
+
+
+@pytest.mark.slow
+def test_kink_windows(run):
+    found = run("kink_windows", speeds=[0.18, 0.198, 0.21, 0.227, 0.259, 0.261, 0.27])
+    bounces, speeds = zip(*found["bounces and exit speed"].values(), strict=True)
+    assert bounces == (0, 2, 0, 2, 1)
+    assert [speed > 0.05 for speed in speeds] == [False, True, False, True, True]
+    assert found["critical speed"] == 0.261
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def over_frames(function: Function) -> Function:
 
 def frames_at(state: Any, rows: Any) -> dict[str, Any]:
     """What a density may read of some of a solution's frames, by name."""
-    return {name: x[rows] for name, x in _arrays_of(state).items()}
+    return {name: x[rows] if np.ndim(x) else x for name, x in _arrays_of(state).items()}
 
 
 def _arrays_of(state: Any) -> dict[str, Any]:
