@@ -47,10 +47,10 @@ def _edges(sizes: np.ndarray, bins: Any) -> np.ndarray:
 
 def _draw(name: str, values: np.ndarray, edges: np.ndarray, title: str, ax: Axes) -> None:
     is_signed = bool((values < 0).any())
-    for label, sizes in [("positive", values[values > 0]), ("negative", -values[values < 0])]:
-        if sizes.size:
+    for label, sign, style in [("positive", 1, "-"), ("negative", -1, "--")]:
+        if (sizes := abs(values[sign * values > 0])).size:
             counts, _ = np.histogram(sizes, edges)
-            ax.stairs(counts, edges, lw=1.5, label=label if is_signed else "")
+            ax.stairs(counts, edges, lw=1.5, ls=style, label=label if is_signed else "")
     ax.set(xscale="log", xlabel=f"|{name}|" if is_signed else name, ylabel="lumps")
     ax.set_title(title, fontsize="medium")
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
