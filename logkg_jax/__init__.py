@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from logkg_jax.model.klein_gordon import KleinGordon as KleinGordon
     from logkg_jax.model.logkg import LogKG as LogKG
     from logkg_jax.model.noise import Noise as Noise
+    from logkg_jax.model.noise import VacuumNoise as VacuumNoise
     from logkg_jax.model.problem import Problem as Problem
     from logkg_jax.plotting.api import animate as animate
     from logkg_jax.plotting.api import plot as plot
@@ -95,7 +96,7 @@ _EXPORTS = {
     "model.initial": ["InitialData"],
     "model.klein_gordon": ["KleinGordon"],
     "model.logkg": ["LogKG"],
-    "model.noise": ["Noise"],
+    "model.noise": ["Noise", "VacuumNoise"],
     "model.problem": ["Problem"],
     "plotting.api": ["animate", "plot"],
     "schemes.cnfd": ["CNFD"],

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from logkg_jax.base.arguments import choice, must_be
 from logkg_jax.base.arrays import is_traced
@@ -15,6 +16,7 @@ from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import comparison
+from logkg_jax.plotting.census import histogram
 from logkg_jax.plotting.convergence import costs, errors
 from logkg_jax.plotting.fits import (
     MAX_STACKED,
@@ -115,6 +117,8 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
         return kinds["traces" if count <= MAX_STACKED else "map"], kinds
     if isinstance(result, Convergence):
         return errors, {"errors": errors, "cost": costs}
+    if isinstance(result, pd.DataFrame):
+        return histogram, {"histogram": histogram}
     return _sweep_kinds(result)
 
 

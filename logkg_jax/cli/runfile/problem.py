@@ -15,6 +15,7 @@ from logkg_jax.base.arguments import real_number
 from logkg_jax.base.devices import require_memory
 from logkg_jax.base.reading import NPY_SIGNATURE, FormatError, NumpyFile, parsing
 from logkg_jax.cli.runfile.equation import constants_of, equation_of, expansion_of
+from logkg_jax.cli.runfile.noise import noise_readers
 from logkg_jax.cli.runfile.values import (
     Scope,
     Section,
@@ -29,7 +30,7 @@ from logkg_jax.files.reading import ForeignFile
 from logkg_jax.model.damping import AbsorbingLayer
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.initial import InitialData, InitialState
-from logkg_jax.model.noise import Noise
+from logkg_jax.model.noise import Noise, VacuumNoise
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid
 from logkg_jax.space.differences import STENCILS
@@ -41,7 +42,7 @@ from logkg_jax.stepping.solution import Solution
 # The sections that may depend on what is swept or fitted.
 PROBLEM_SECTIONS = ("equation", "absorbing_layer", "expansion", "grid", "initial")
 FIELDS = ("u0", "v0", "damping", "source")
-STATES: dict[str, Any] = {**exact.STATES, "Noise": Noise}
+STATES: dict[str, Any] = {**exact.STATES, "Noise": Noise, "VacuumNoise": VacuumNoise}
 
 _FORMULA_KEYS, _FILE_KEYS = ("u0", "v0"), ("file", "t", "field")
 _STATE_KEYS = [key for state in STATES.values() for key in keywords_of(state)]
@@ -177,8 +178,7 @@ def _named_state(table: Section, scope: Scope) -> InitialState:
     table.require_for(STATES[name])
     by_type = {int: scope.integers, bool: as_given, str: text}
     readers = {key: by_type.get(each.annotation, scope.numbers) for key, each in arguments.items()}
-    if "seed" in readers:
-        readers["seed"] = scope.integers
+    readers |= noise_readers(scope)
     return table.build(STATES[name], **table.read(**readers))
 
 
