@@ -52,6 +52,11 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.state import Status as Status
     from logkg_jax.schemes.trigonometric import Trigonometric as Trigonometric
     from logkg_jax.schemes.two_level import TwoLevelScheme as TwoLevelScheme
+    from logkg_jax.solitons.ball import Ball as Ball
+    from logkg_jax.solitons.ball import BallFamily as BallFamily
+    from logkg_jax.solitons.find import find_qball as find_qball
+    from logkg_jax.solitons.spectrum import Stability as Stability
+    from logkg_jax.solitons.spectrum import stability as stability
     from logkg_jax.solving.concatenate import concatenate as concatenate
     from logkg_jax.solving.ensemble import solve_batch as solve_batch
     from logkg_jax.solving.resume import resume as resume
@@ -109,6 +114,9 @@ _EXPORTS = {
     "schemes.state": ["Cause", "State", "Status"],
     "schemes.trigonometric": ["Trigonometric"],
     "schemes.two_level": ["TwoLevelScheme"],
+    "solitons.ball": ["Ball", "BallFamily"],
+    "solitons.find": ["find_qball"],
+    "solitons.spectrum": ["Stability", "stability"],
     "solving.concatenate": ["concatenate"],
     "solving.ensemble": ["solve_batch"],
     "solving.resume": ["resume"],

@@ -4,12 +4,10 @@ import abc
 import math
 from typing import Any
 
-import equinox as eqx
-import numpy as np
-
-from logkg_jax.base.arguments import numbers, one_or_nan, per_axis, positive_number, real_number
+from logkg_jax.base.arguments import numbers, one_or_nan, positive_number, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
 from logkg_jax.base.modes import entry_point
+from logkg_jax.exact.localised import Localised
 from logkg_jax.exact.state import (
     ExactState,
     checked_velocity,
@@ -21,10 +19,6 @@ from logkg_jax.exact.state import (
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.space.grid import Grid
-from logkg_jax.space.radial import RadialGrid
-
-# A centre within this share of the axis from a wall is on it.
-_ROUND_OFF = 1e-7
 
 # To invert a pulson's time as a function of its angle.
 _NEWTON_STEPS = 14
@@ -32,14 +26,8 @@ _NEWTON_STEPS = 14
 _LARGEST_ANGLE = 340.0
 
 
-class Lump(ExactState):
-    """In its rest frame, b(t) times the Gausson u_s = exp((d − m²/λ)/2 + λ|x|²/2).
-
-    On a periodic axis a lump wraps round. On a radial grid it must rest at the origin.
-    """
-
-    center: eqx.AbstractVar[Numeric]
-    velocity: eqx.AbstractVar[Numeric | None]
+class Lump(Localised, ExactState):
+    """In its rest frame, b(t) times the Gausson u_s = exp((d − m²/λ)/2 + λ|x|²/2)."""
 
     @abc.abstractmethod
     def _oscillation(self, depth: Numeric, t: Numeric) -> tuple[Any, Any]:
@@ -87,65 +75,13 @@ class Lump(ExactState):
         volume = (math.pi / self._depth(equation)) ** (grid.dim / 2)
         return namespace(exponent).exp(exponent) * volume
 
-    def prepared(self, equation: Equation, grid: Grid) -> "Lump":
-        if is_traced(self.center, grid) or isinstance(grid, RadialGrid):
-            return self
-        centre = per_axis("center", self.center, grid.ndim)
-        for x, (a, b), wall in zip(centre, grid.bounds, grid.walls, strict=True):
-            if not wall.wraps and not a <= x <= b:
-                raise ValueError(
-                    f"center must lie between the walls {a:g} and {b:g}, but was {x:g}."
-                )
-        return self
-
     def tails(self, equation: Equation, grid: Grid, t: Scalar) -> list[tuple[str, Numeric]]:
-        equation = self._require_logarithm(equation)
-        xp, squares = namespace(self, equation, grid, t), []
-        if isinstance(grid, RadialGrid):
-            return [(type(self).__name__, xp.exp(-self._depth(equation) * grid.radius**2 / 2))]
-        axes = zip(
-            self._centre(grid, t), self._velocity(grid), grid.bounds, grid.walls, strict=True
-        )
-        for x, v, (a, b), wall in axes:
-            room = (b - a) / 2 if wall.wraps else xp.maximum(xp.minimum(x - a, b - x), 0)
-            if not wall.wraps and wall.free == slice(None):
-                # A lump that rests on a mirror is half of a whole one.
-                on_mirror = xp.minimum(abs(x - a), abs(x - b)) <= _ROUND_OFF * (b - a)
-                room = xp.where(on_mirror & (v == 0), b - a, room)
-            squares.append(room**2 / (1 - v**2))
-        share = xp.exp(-self._depth(equation) * xp.min(xp.asarray(squares)) / 2)
-        return [(type(self).__name__, share)]
+        exponent = -self._depth(self._require_logarithm(equation)) * self._room_squared(grid, t) / 2
+        return [(self._name, namespace(exponent).exp(exponent))]
 
     def _log_height(self, equation: LogKG, grid: Grid) -> Numeric:
         depth = self._depth(equation)
         return self._suits(grid) * grid.dim + equation.m2 / depth + self._log_unit(depth)
-
-    def _suits(self, grid: Grid) -> Scalar:
-        """1, unless the grid is radial and the lump is not."""
-        if not isinstance(grid, RadialGrid):
-            return 1.0
-
-        def is_zero(name: str, vector: Numeric, fault: str) -> Scalar:
-            return one_or_nan(
-                (vector == 0).all(),
-                lambda: (
-                    f"{fault} {type(self).__name__} cannot be used on a radial grid: {name} must "
-                    f"be 0, but was {vector.tolist()}. Use a Grid."
-                ),
-            )
-
-        at_rest = 1.0 if self.velocity is None else is_zero("velocity", self.velocity, "A moving")
-        return at_rest * is_zero("center", self.center, "An off-centre")
-
-    def _centre(self, grid: Grid, t: Scalar) -> list[Numeric]:
-        if isinstance(grid, RadialGrid):
-            return [np.zeros(())]
-        centre = per_axis("center", self.center, grid.ndim)
-        return [x + v * t for x, v in zip(centre, self._velocity(grid), strict=True)]
-
-    def _velocity(self, grid: Grid) -> list[Numeric]:
-        velocity = np.zeros(()) if self.velocity is None else self.velocity
-        return per_axis("velocity", velocity, grid.ndim)
 
 
 class Gausson(Lump):

@@ -70,7 +70,8 @@ class ExactState(InitialState):
             f"A {name} is a closed form of the logarithmic equation, a LogKG with constant "
             f"parameters, but the equation {found}. To start from its fields all the same, make "
             "them plain data: state.sample(lk.LogKG(lam, eps, m2), grid), with the numbers of "
-            "the logarithm that it is to solve."
+            "the logarithm that it is to solve. For a Q-ball of this equation itself, use "
+            'find_qball, or in a run file state = "find_qball".'
         )
 
     def _exists(self, holds: Any, condition: str, **found: Any) -> Scalar:

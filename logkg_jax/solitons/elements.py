@@ -1,0 +1,107 @@
+"""Spectral elements in the radius: continuous polynomials of one degree, on any mesh.
+
+A function is its values at the Lobatto points of all elements, whose ends neighbours share.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from numpy.polynomial import chebyshev, legendre
+
+DEGREE = 10
+
+_LOBATTO = np.concatenate([[-1], legendre.Legendre.basis(DEGREE).deriv().roots().real, [1]])
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_LOBATTO, DEGREE))
+# On (0, 1), like all that follows.
+_NODES = (_LOBATTO + 1) / 2
+
+# Gauss's points, crowded towards the ends, where the logarithm's V′ is singular at a node of f.
+_GAUSS, _GAUSS_WEIGHTS = legendre.leggauss(48)
+_POINTS = np.sin(np.pi / 4 * (1 + _GAUSS)) ** 2
+_WEIGHTS = np.pi / 4 * np.cos(np.pi / 2 * _GAUSS) * _GAUSS_WEIGHTS
+
+# Each basis function, and its slope, at those points.
+BASIS = legendre.legvander(2 * _POINTS - 1, DEGREE) @ _TO_LEGENDRE
+SLOPES = 2 * legendre.legvander(2 * _POINTS - 1, DEGREE - 1) @ legendre.legder(_TO_LEGENDRE)
+
+# From f − f(0) at the nodes to the Chebyshev series of (f − f(0))/t.
+_TO_QUOTIENT = np.linalg.inv(_NODES[1:, None] * chebyshev.chebvander(_LOBATTO[1:], DEGREE - 1))
+
+_CUTS = np.array([1 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 15 / 16])
+
+
+def indices(count: int) -> np.ndarray:
+    """For each of so many elements, where its values are."""
+    return DEGREE * np.arange(count)[:, None] + np.arange(DEGREE + 1)[None]
+
+
+def by_element(values: Array) -> Array:
+    """The values with a row for each element."""
+    return values[indices(len(values) // DEGREE)]
+
+
+def radii(edges: Array) -> Array:
+    """Where the values are."""
+    return jnp.append(_within(edges[:-1], edges[1:], _NODES[:-1]), edges[-1])
+
+
+def quadrature(edges: Array, dim: int) -> tuple[Array, Array]:
+    """The points of each element, and their weights in ∫ r^(d − 1) dr."""
+    r = _within(edges[:-1], edges[1:], _POINTS)
+    return r, jnp.diff(edges)[:, None] * _WEIGHTS[None] * r ** (dim - 1)
+
+
+def at_points(edges: Array, values: Array) -> tuple[Array, Array]:
+    """A function and its slope at the points of `quadrature`."""
+    own = by_element(values)
+    # Differences keep the slope's rounding small where the function is flat.
+    rise = own - own[:, :1]
+    return own[:, :1] + rise @ BASIS.T, rise @ SLOPES.T / jnp.diff(edges)[:, None]
+
+
+def evaluate(edges: Array, values: Array, r: Array) -> Array:
+    """A function at any radii up to the last edge. One that is zero at 0 keeps its digits there."""
+    element = jnp.searchsorted(edges[1:-1], r, side="right", method="scan_unrolled")
+    t = (r - edges[element]) / jnp.diff(edges)[element]
+    own = by_element(values)
+    series = (own[:, 1:] - own[:, :1]) @ _TO_QUOTIENT.T
+    x, later, last = 2 * t - 1, 0.0, 0.0
+    for order in range(DEGREE - 1, 0, -1):
+        later, last = series[:, order][element] + 2 * x * later - last, later
+    return own[:, 0][element] + t * (series[:, 0][element] + x * later - last)
+
+
+def truncation(values: Array) -> Array:
+    """From rows of an element's values, the size of its last two Legendre coefficients."""
+    return abs(values @ _TO_LEGENDRE[-2:].T).sum(-1)
+
+
+def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) -> Array:
+    """`count` elements for `function`, by cutting the worst of those between `edges` in turn."""
+    end, peak = edges[-1], abs(function(jnp.linspace(0, edges[-1], 1000))).max()
+
+    def error(left: Array, right: Array) -> Array:
+        values = function(_within(left, right, _NODES)) / peak
+        # A tail needs some digits of its own, since V′ may be its logarithm.
+        own = truncation(values) / jnp.sqrt(abs(values).max(-1) + 1e-20)
+        # A flat interior needs some elements too, for the modes that live in it.
+        return jnp.where(right > left, own + 1e-9 * (6 * (right - left) / end) ** 8, -1)
+
+    def cut(_: int, edges: Array) -> Array:
+        worst = error(edges[:-1], edges[1:]).argmax()
+        left, right = (jnp.full(len(_CUTS), edges[worst + side]) for side in (0, 1))
+        cuts = left + (right - left) * _CUTS
+        errors = jax.vmap(error)(jnp.stack([left, cuts]), jnp.stack([cuts, right]))
+        # The spare edges lie at the end.
+        return edges.at[-1].set(cuts[(errors**0.25).sum(0).argmin()]).sort()
+
+    spare = count + 1 - len(edges)
+    return lax.fori_loop(0, spare, cut, jnp.append(edges, jnp.full(spare, end)))
+
+
+def _within(left: Array, right: Array, shares: np.ndarray) -> Array:
+    return left[:, None] + (right - left)[:, None] * shares[None]
