@@ -14,7 +14,7 @@ from logkg_jax.base.errors import warn
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import as_text, attach_notes, attached_notes, brief
 from logkg_jax.diagnostics.orders import Convergence
-from logkg_jax.files import paths, problems, solutions, studies
+from logkg_jax.files import balls, paths, problems, solutions, studies
 from logkg_jax.files.checkpoints import is_unfinished, latest
 from logkg_jax.files.document import Document, StoredArray, checked_notes
 from logkg_jax.files.paths import PathLike, as_path, naming_failure, writable_result
@@ -23,6 +23,7 @@ from logkg_jax.files.writing import write
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.problem import Problem
+from logkg_jax.solitons.ball import Ball, BallFamily
 from logkg_jax.stepping.solution import Solution
 
 __all__ = ["UnfinishedWarning", "UnreadableFile", "describe", "load", "read_notes", "save"]
@@ -33,6 +34,8 @@ _WRITERS: dict[type, Callable[[Any], Document]] = {
     Convergence: studies.convergence_document,
     Observations: studies.observations_document,
     Problem: problems.problem_document,
+    Ball: balls.ball_document,
+    BallFamily: balls.ball_document,
 }
 _READERS: dict[str, Callable[[Document], Any]] = {
     "sweep": studies.get_sweep,
@@ -40,6 +43,8 @@ _READERS: dict[str, Callable[[Document], Any]] = {
     "convergence": studies.get_convergence,
     "observations": studies.get_observations,
     "problem": problems.get_problem,
+    "ball": balls.get_ball,
+    "family": balls.get_ball,
 }
 
 # `describe` shortens a longer list of swept values.
@@ -57,8 +62,8 @@ def save(
     """Write a result as NetCDF. It replaces one of its own kind, which any failure leaves intact.
 
     Args:
-        result: A `Solution`, a sweep's dataset, a `FitResult`, a `Convergence`, `Observations` or
-            a `Problem`.
+        result: A `Solution`, a sweep's dataset, a `FitResult`, a `Convergence`, `Observations`, a
+            `Problem`, a `Ball` or a `BallFamily`.
         path: The file's name, usually ending in `.nc`.
         notes: Any texts to keep with it, by name. They are added to a loaded result's own.
         overwrite: Whether it may replace any other file, or an unfinished run or sweep.
@@ -161,7 +166,10 @@ def _document_of(result: Any) -> Document:
     for kind, writer in _WRITERS.items():
         if isinstance(result, kind):
             return writer(result)
-    kinds = "a Solution, a sweep's Dataset, a FitResult, a Convergence, Observations or a Problem"
+    kinds = (
+        "a Solution, a sweep's Dataset, a FitResult, a Convergence, Observations, a Problem, or "
+        "what find_qball returns"
+    )
     raise TypeError(must_be("result", kinds, result))
 
 

@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from logkg_jax.exact import STATES
+from logkg_jax.files.balls import get_ball_state, put_ball_state
 from logkg_jax.files.document import Document
 from logkg_jax.files.equations import (
     equation_labels,
@@ -29,6 +30,7 @@ from logkg_jax.schemes import SCHEMES
 from logkg_jax.schemes.newton import Newton
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.without_code import SchemeWithoutCode, name_of_scheme
+from logkg_jax.solitons.states import BallState
 
 
 def problem_document(problem: Problem) -> Document:
@@ -51,8 +53,8 @@ def put_problem(document: Document, problem: Problem) -> None:
     """Add `problem`, if it can be built again."""
     grid, source, initial = problem.grid, problem.sampled_source, problem.initial
     # A closed form would not know the equation that is loaded in place of a subclass.
-    kept = (InitialData, *STATES.values()) if type(problem.equation) is LogKG else (InitialData,)
-    if not all(type(part) in kept for part in parts_of(initial)):
+    closed_forms = STATES.values() if type(problem.equation) is LogKG else ()
+    if not all(type(part) in (InitialData, BallState, *closed_forms) for part in parts_of(initial)):
         initial = initial.sample(problem.equation, grid)
     add_axes(document, problem)
     document.settings["problem"] = {
@@ -144,6 +146,8 @@ def _put_state(document: Document, state: InitialState, axes: tuple[str, ...]) -
     if isinstance(state, InitialData):
         fields = {key: put_field(document, key, getattr(state, key), axes) for key in ("u0", "v0")}
         return {"type": "InitialData", **fields}
+    if isinstance(state, BallState):
+        return put_ball_state(document, state)
     # The velocity of a state at rest is `None`.
     return {"type": type(state).__name__} | {
         key: 0.0 if value is None else np.asarray(value).tolist()
@@ -162,4 +166,6 @@ def _get_state(document: Document, settings: dict[str, Any]) -> InitialState:
         return Superposition(tuple(terms))
     if name == "InitialData":
         return InitialData(*(get_field(document, arguments[key]) for key in ("u0", "v0")))
+    if name == "BallState":
+        return get_ball_state(document, **arguments)
     return STATES[name](**arguments)

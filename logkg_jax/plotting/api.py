@@ -20,11 +20,13 @@ def plot(
 
     Args:
         result: A `Solution`, `Problem`, equation, `Series`, `Observations`, `FitResult` or
-            `Convergence`, a table of lumps, or a sweep's dataset or one of its arrays. A list of
-            one of the first four is compared in one picture, and so is a dict of them by label.
+            `Convergence`, a `Ball`, `BallFamily` or `Stability`, a table of lumps, or a sweep's
+            dataset or one of its arrays. A list of one of the first four, or of balls, is compared
+            in one picture, and so is a dict of them by label.
         kind: Another picture than the default. A solution has "spacetime", "profiles", "map",
             "slices", "drift" and "records"; a sweep "lines", "map" and "status"; observations
-            "traces" and "map"; a fit those two and "field"; and a table of several schemes "cost".
+            "traces" and "map"; a fit those two and "field"; a table of several schemes "cost"; and
+            a family of balls "curves" and "profiles".
         ax: Matplotlib axes to draw in, or several. They get the picture's first panels.
         figsize: The width and height of a new figure, in inches.
         **options: For fields: `t`, the times to show; `part`, any of "real", "imag", "modulus"
@@ -36,7 +38,8 @@ def plot(
             `cmap` and `limits`. For a fitted field: `name`, `x`, `y` and `z`. For convergence:
             `norm`, any of "l2", "linf" and "h1"; and `slopes`, the orders to draw beside them,
             or `cost`, the column that runs across. For an equation: `amplitude`, the largest u; and
-            `limits`. For a list: `labels`.
+            `limits`. For balls: `radius`, the largest r; and for their stability also `mode`, the
+            index of the one to draw. For a list: `labels`.
 
     Returns:
         A `Picture`, with the `figure`, its `axes`, and `save(path)`.

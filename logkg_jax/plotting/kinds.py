@@ -15,7 +15,7 @@ from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.problem import Problem
-from logkg_jax.plotting import comparison
+from logkg_jax.plotting import balls, comparison
 from logkg_jax.plotting.census import histogram
 from logkg_jax.plotting.convergence import costs, errors
 from logkg_jax.plotting.fits import (
@@ -31,6 +31,8 @@ from logkg_jax.plotting.picture import FigureSpec
 from logkg_jax.plotting.potential import potential, potentials
 from logkg_jax.plotting.solutions import drift, planes, profiles, records, series, spacetime
 from logkg_jax.plotting.values import PARTS, as_row_array
+from logkg_jax.solitons.ball import Ball, BallFamily
+from logkg_jax.solitons.spectrum import Stability
 from logkg_jax.stepping.saving import Series
 from logkg_jax.stepping.solution import Solution
 
@@ -65,7 +67,8 @@ def figure_spec(result: Any, kind: str | None, options: dict[str, Any]) -> Figur
 
 def require_one_concrete(result: Any) -> None:
     """Refuse a result that is traced, or that holds a batch."""
-    if isinstance(result, Solution | Problem | Series | Equation) and is_traced(result):
+    pytrees = Solution | Problem | Series | Equation | Ball | BallFamily | Stability
+    if isinstance(result, pytrees) and is_traced(result):
         raise TypeError(
             "A traced result cannot be drawn. Return it from jit, vmap or grad, and draw it then."
         )
@@ -79,6 +82,10 @@ def require_one_concrete(result: Any) -> None:
         shape = _batch_shape(result) if result.media.keys() == result.parameters.keys() else ()
     elif isinstance(result, Series):
         shape = np.shape(result.t)[:-1]
+    elif isinstance(result, Ball | Stability):
+        shape = np.shape(result.energy if isinstance(result, Ball) else result.growth_rate)
+    elif isinstance(result, BallFamily):
+        shape = np.shape(result.energy)[:-1]
     if shape:
         raise ValueError(
             f"A picture shows one {type(result).__name__}, but this is a batch of shape {shape}. "
@@ -117,6 +124,12 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
         return kinds["traces" if count <= MAX_STACKED else "map"], kinds
     if isinstance(result, Convergence):
         return errors, {"errors": errors, "cost": costs}
+    if isinstance(result, Ball):
+        return balls.profile, {"profiles": balls.profile}
+    if isinstance(result, BallFamily):
+        return balls.curves, {"curves": balls.curves, "profiles": balls.family_profiles}
+    if isinstance(result, Stability):
+        return balls.modes, {"modes": balls.modes}
     if isinstance(result, pd.DataFrame):
         return histogram, {"histogram": histogram}
     return _sweep_kinds(result)
@@ -126,22 +139,26 @@ def _compared(results: Any, labels: Any) -> comparison.Runs:
     """Results that one picture can compare, by their labels."""
     if isinstance(results, dict):
         results, labels = list(results.values()), list(results) if labels is None else labels
-    types = (Solution, Problem, Series, Equation)
+    types = (Solution, Problem, Series, Equation, Ball)
     if not results or not any(all(isinstance(x, each) for x in results) for each in types):
         raise TypeError(
-            "A list to compare must hold only solutions, only problems, only series or only "
-            f"equations, but held {[type(each).__name__ for each in results]}."
+            "A list to compare must hold only solutions, only problems, only series, only balls or "
+            f"only equations, but held {[type(each).__name__ for each in results]}."
         )
     for each in results:
         require_one_concrete(each)
     if isinstance(results[0], Solution | Problem) and len(found := set(map(_ndim, results))) > 1:
         raise ValueError(f"Runs to compare must have one dimension, but had {sorted(found)}.")
+    if isinstance(results[0], Ball) and labels is None:
+        labels = balls.labels(results)
     return comparison.labelled(results, labels)
 
 
 def _comparison_kinds(example: Any) -> tuple[_Builder, dict[str, _Builder]]:
     if isinstance(example, Equation):
         return potentials, {"potential": potentials}
+    if isinstance(example, Ball):
+        return balls.profiles, {"profiles": balls.profiles}
     if isinstance(example, Series):
         return comparison.series, {"records": comparison.series}
     kinds: dict[str, _Builder] = {"profiles": comparison.profiles}
@@ -181,7 +198,8 @@ def _sweep_kinds(result: Any) -> tuple[_Builder, dict[str, _Builder]]:
 
     if not isinstance(result, xr.Dataset | xr.DataArray):
         known = (
-            "a Solution, Problem, equation, Series, Observations, FitResult, Convergence or sweep"
+            "a Solution, Problem, equation, Series, Observations, FitResult, Convergence, ball or "
+            "sweep"
         )
         raise TypeError(must_be("result", known, result))
     kinds: dict[str, _Builder] = {style: partial(measures, style) for style in ("lines", "map")}

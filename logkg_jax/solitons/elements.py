@@ -65,14 +65,24 @@ def at_points(edges: Array, values: Array) -> tuple[Array, Array]:
 
 def evaluate(edges: Array, values: Array, r: Array) -> Array:
     """A function at any radii up to the last edge. One that is zero at 0 keeps its digits there."""
-    element = jnp.searchsorted(edges[1:-1], r, side="right", method="scan_unrolled")
+    element = jnp.searchsorted(edges[1:-1], r, side="right")
     t = (r - edges[element]) / jnp.diff(edges)[element]
     own = by_element(values)
-    series = (own[:, 1:] - own[:, :1]) @ _TO_QUOTIENT.T
-    x, later, last = 2 * t - 1, 0.0, 0.0
-    for order in range(DEGREE - 1, 0, -1):
-        later, last = series[:, order][element] + 2 * x * later - last, later
-    return own[:, 0][element] + t * (series[:, 0][element] + x * later - last)
+    series = _TO_QUOTIENT @ (own[:, 1:] - own[:, :1]).T
+
+    def clenshaw(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        return (row[element] + (4 * t - 2) * sums[0] - sums[1], sums[0]), None
+
+    zero = jnp.zeros_like(t, series.dtype)
+    (first, second), _ = lax.scan(clenshaw, (zero, zero), series, reverse=True)
+    return own[:, 0][element] + t * (first - (2 * t - 1) * second)
+
+
+def cone(edges: Array, values: Array, r: Array) -> Array:
+    """What the first element has of a slope at r = 0, which a smooth field cannot have."""
+    rise = (-1.0) ** np.arange(DEGREE) @ _TO_QUOTIENT @ (values[1 : DEGREE + 1] - values[0])
+    t = jnp.minimum(r / edges[1], 1)
+    return rise * t * (1 - t) ** (4 * DEGREE)
 
 
 def truncation(values: Array) -> Array:
@@ -84,20 +94,22 @@ def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) ->
     """`count` elements for `function`, by cutting the worst of those between `edges` in turn."""
     end, peak = edges[-1], abs(function(jnp.linspace(0, edges[-1], 1000))).max()
 
-    def error(left: Array, right: Array) -> Array:
-        values = function(_within(left, right, _NODES)) / peak
-        # A tail needs some digits of its own, since V′ may be its logarithm.
-        own = truncation(values) / jnp.sqrt(abs(values).max(-1) + 1e-20)
+    def errors(left: Array, right: Array) -> tuple[Array, Array]:
+        """Of each element: plain, and weighted by how much it matters."""
+        values, share = function(_within(left, right, _NODES)) / peak, (right - left) / end
         # A flat interior needs some elements too, for the modes that live in it.
-        return jnp.where(right > left, own + 1e-9 * (6 * (right - left) / end) ** 8, -1)
+        plain, length = truncation(values), 1e-9 * (6 * share) ** 8
+        # A tail needs digits of its own, as V′ may be its logarithm. So does a thin wall's slope.
+        weighted = plain / jnp.sqrt(abs(values).max(-1) + 1e-20) / share**0.25
+        return plain + length, jnp.where(share > 0, weighted + length, -1)
 
-    def cut(_: int, edges: Array) -> Array:
-        worst = error(edges[:-1], edges[1:]).argmax()
+    def cut(index: int, edges: Array) -> Array:
+        worst = errors(edges[:-1], edges[1:])[1].argmax()
         left, right = (jnp.full(len(_CUTS), edges[worst + side]) for side in (0, 1))
         cuts = left + (right - left) * _CUTS
-        errors = jax.vmap(error)(jnp.stack([left, cuts]), jnp.stack([cuts, right]))
+        halves, _ = jax.vmap(errors)(jnp.stack([left, cuts]), jnp.stack([cuts, right]))
         # The spare edges lie at the end.
-        return edges.at[-1].set(cuts[(errors**0.25).sum(0).argmin()]).sort()
+        return edges.at[-1].set(cuts[(halves**0.25).sum(0).argmin()]).sort()
 
     spare = count + 1 - len(edges)
     return lax.fori_loop(0, spare, cut, jnp.append(edges, jnp.full(spare, end)))

@@ -69,7 +69,7 @@ def find_qball(
     find = _find_family if omega.ndim else find_profile
     found = find(own, jnp.asarray(omega, jnp.result_type(float)), *kind)
     profile, integrals, search = found if is_traced(found) else jax.tree.map(_on_host, found)
-    if not is_traced(search) and not search.is_accurate.all():
+    if not is_traced(found) and not search.is_accurate.all():
         first = np.unravel_index(search.is_accurate.argmin(), omega.shape)
         raise _failure(equation, float(omega[first]), Search(*(x[first] for x in search)), kind[-1])
     result = BallFamily if omega.ndim else Ball
@@ -142,9 +142,10 @@ def _failure(equation: Equation, omega: float, search: Search, count: int) -> Ex
         )
     if min(omega**2 - lowest, highest - omega**2) < 0.01 * (highest - max(lowest, 0)):
         cause = "It is very near an end of the range of frequencies, where the ball is very wide."
-    elif search.has_arrived:
-        cause = f"The potential may not be smooth, or the ball may need elements={2 * count}."
     else:
-        cause = "There may be none, as when V falls faster than −ρ³ in three dimensions."
+        cause = (
+            "There may be none, as when V falls like −ρ³ in three dimensions. Or the potential is "
+            f"not smooth, or the ball needs elements={2 * count}."
+        )
     stage = "Newton's iteration did not converge" if search.has_arrived else "no shot reached 0"
     return SolverError(f"{start}: {stage}. {cause}")

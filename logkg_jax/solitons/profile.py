@@ -16,7 +16,7 @@ from logkg_jax.base.results import brief
 from logkg_jax.model.equation import Equation
 from logkg_jax.solitons import elements
 from logkg_jax.solitons.existence import survey
-from logkg_jax.solitons.shooting import Shooting
+from logkg_jax.solitons.shooting import Path, Shooting
 from logkg_jax.space.shells import UNIT_BALL
 
 _MOST_ITERATIONS = 20
@@ -50,7 +50,7 @@ class Profile(eqx.Module):
         is_outside = r > edges[-1]
         inner = elements.evaluate(edges, values, jnp.where(is_outside, edges[-1], r))
         if not self.winding:
-            inner -= _cone(edges, values, r)
+            inner -= elements.cone(edges, values, r)
         return jnp.where(is_outside, 0, inner)
 
     def residual(self, equation: Equation) -> tuple[Array, Array]:
@@ -114,9 +114,9 @@ class Search(NamedTuple):
 
 
 class _Mesh(NamedTuple):
-    """Elements whose edges follow the nodes of f, where V′ may be singular.
+    """Elements that move with the nodes of f, where V′ may be singular, and with its outer wall.
 
-    Among the unknowns, the shift of each node stands in place of the value there, which is zero.
+    The values at these `pins` are fixed. Among the unknowns, their shifts stand in their place.
     """
 
     start: Profile
@@ -126,17 +126,9 @@ class _Mesh(NamedTuple):
     def profile(self, omega: Array, unknowns: Array) -> Profile:
         start, scale = self.start, abs(self.start.values).max()
         edges = start.edges + self.motion @ unknowns[self.pins]
-        values = scale * unknowns.at[self.pins].set(0)
+        values = (scale * unknowns).at[self.pins].set(start.values[self.pins])
         values = values.at[0].set(0) if start.winding else values
         return Profile(omega, edges, values, start.dim, start.nodes, start.winding)
-
-
-def _cone(edges: Array, values: Array, r: Array) -> Array:
-    """What the first element has of a slope at r = 0, which a smooth field cannot have."""
-    zero = jnp.zeros((), edges.dtype)
-    slope = jax.jvp(partial(elements.evaluate, edges, values), (zero,), (zero + 1,))[1]
-    t = jnp.minimum(r / edges[1], 1)
-    return slope * edges[1] * t * (1 - t) ** (4 * elements.DEGREE)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
@@ -151,21 +143,13 @@ def find_profile(
         exists &= equation.is_valid()
         path = Shooting(*fixed, landscape, dim, nodes, winding).path(exists)
 
-        zeros, end = path.zeros(nodes), path.samples[path.last, 0]
-        anchors = jnp.concatenate([jnp.zeros(1), zeros, end[None]])
-        edges = elements.fitted_mesh(path.at, anchors, count)
-        start = Profile(fixed[1], edges, path.at(elements.radii(edges)), dim, nodes, winding)
-        # The tail moves with the last node.
-        hats = jnp.eye(nodes + 1)[1:]
-        motion = jax.vmap(lambda hat: jnp.interp(edges, anchors[:-1], hat), out_axes=1)(hats)
-        pins = elements.DEGREE * jnp.searchsorted(edges, zeros)
-        mesh = _Mesh(start, pins, motion * jnp.diff(edges).min())
+        mesh = _mesh(path, fixed[1], dim, nodes, winding, count)
 
         unknowns, change = _newton(*fixed, mesh, path.has_arrived)
         profile = mesh.profile(omega, with_derivative(unknowns, _tangent, equation, omega, mesh))
         integrals = profile.integrals(equation)
 
-        has_converged = path.has_arrived & _is_like(profile, start)
+        has_converged = path.has_arrived & _is_like(profile, mesh.start)
         error = _error(profile, integrals, change)
         is_accurate = has_converged & (error < tolerance(omega.dtype))
     # A product, so that derivatives are NaN too.
@@ -179,6 +163,22 @@ def find_profile(
 def tolerance(dtype: Any) -> float:
     """The largest estimate of the relative error with which a ball is accepted."""
     return max(1e-6, 1e4 * ulp(dtype))
+
+
+def _mesh(path: Path, omega: Array, dim: int, nodes: int, winding: int, count: int) -> _Mesh:
+    starts = jnp.append(0, path.zeros(nodes))
+    edges = elements.fitted_mesh(path.at, jnp.append(starts, path.samples[path.last, 0]), count)
+    zeros = jnp.searchsorted(edges, starts[1:])
+    values = path.at(elements.radii(edges)).at[elements.DEGREE * zeros].set(0)
+
+    # The wall is where f falls most sharply after its last node.
+    widths = jnp.diff(edges)
+    slopes = elements.at_points(edges, values)[1][:, 0]
+    wall = jnp.where(edges[:-1] > starts[-1], (-1) ** nodes * slopes / widths, 0).argmin()
+    anchors, hats = jnp.append(starts, edges[wall]), jnp.eye(nodes + 2)[1:]
+    motion = jax.vmap(lambda hat: jnp.interp(edges, anchors, hat), out_axes=1)(hats)
+    start = Profile(omega, edges, values, dim, nodes, winding)
+    return _Mesh(start, elements.DEGREE * jnp.append(zeros, wall), motion * widths[wall])
 
 
 def _equations(equation: Equation, omega: Array, mesh: _Mesh, unknowns: Array) -> Array:

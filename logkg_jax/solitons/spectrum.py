@@ -11,7 +11,8 @@ from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import Drawable, as_html, as_text, brief
 from logkg_jax.solitons.ball import Ball, BallFamily
 from logkg_jax.solitons.find import checked_equation
-from logkg_jax.solitons.linearised import find_spectrum
+from logkg_jax.solitons.modes import find_spectrum
+from logkg_jax.solitons.pencil import Sector
 from logkg_jax.solitons.states import Mode, placement
 
 # The summary shows no more frequencies.
@@ -87,7 +88,8 @@ def stability(ball: Ball, l: int = 0) -> Stability:  # noqa: E741
     if not is_traced(ball) and not ball.require_one().ok:
         raise ValueError("ball is NaN, since the traced search for it failed.")
 
-    found = find_spectrum(checked_equation(ball.equation), ball.require_one().radial, angular)
+    radial = ball.require_one().radial
+    found = find_spectrum(checked_equation(ball.equation), radial, Sector(angular, ball.winding))
     if is_traced(found):
         return Stability(ball, found.frequencies, found.growth_rate, *found[1:3], angular)
     *modes, rate = jax.device_get(found)

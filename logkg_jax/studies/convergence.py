@@ -9,15 +9,17 @@ from logkg_jax.base.arguments import check_type, choice, must_be, numbers
 from logkg_jax.base.modes import entry_point
 from logkg_jax.diagnostics.orders import COSTS, Convergence
 from logkg_jax.exact import ExactState
-from logkg_jax.model.family import CLOCK_NAMES, Family
+from logkg_jax.model.family import CLOCK_NAMES, SWEEPABLE, Family, family_of
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.solitons.states import OTHER_EQUATION, BallState
 from logkg_jax.space.norms import Norms
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.saving import SaveAt
 from logkg_jax.stepping.solution import Solution
 from logkg_jax.studies.costs import costs, warn_if_limits_differ
 from logkg_jax.studies.errors import bare_run, errors
+from logkg_jax.studies.reference import no_reference
 from logkg_jax.sweeping.axes import Axes, labels
 from logkg_jax.sweeping.members import Members
 
@@ -54,11 +56,11 @@ def convergence(
             of each run. For that, each run is repeated alone, and timed once it has compiled.
         over: As for `sweep`. Orders are taken along the last key, which must hold `dt`, `steps`,
             `cells` or `eps`. If it holds several, the first of these counts.
-        reference: An exact state; a function u(t, x, …), written like a source; a `Solution` with
-            a frame at each time that is compared; or the values for a fine run, such as
-            `{"dt": 1e-4}`, made once for each scheme and each combination of the other keys. The
-            default is the exact state that the problem starts from, if neither damping, a source
-            nor the edge of the box disturbs it.
+        reference: An exact state, or the state of a ball of this equation; a function u(t, x, …),
+            written like a source; a `Solution` with a frame at each time that is compared; or the
+            values for a fine run, such as `{"dt": 1e-4}`, made once for each scheme and each
+            combination of the other keys. The default is the exact state or ball that the problem
+            starts from, if neither damping, a source nor the edge of the box disturbs it.
         saveat: The times over which each error is maximised. `SaveAt(every=1)` is every step, as
             in the paper's theorems. The default is the final time alone.
         **options: As for `sweep`, such as `t_final` and `engine`, but none that choose what is
@@ -89,6 +91,9 @@ def convergence(
 
     if isinstance(reference, Mapping):
         _check_is_finer(reference, refined, name)
+    state = getattr(problem, "initial", None) if reference is None else reference
+    if isinstance(state, BallState):
+        _check_ball(state, problem, axes, refined)
 
     def table_of(scheme: Scheme) -> tuple["pd.DataFrame", list[np.ndarray]]:
         found, ends = _all_errors(problem, scheme, axes, reference, saveat, options)
@@ -177,6 +182,17 @@ def _check_options(options: dict[str, Any]) -> None:
         raise TypeError(f"convergence takes no {min(unwanted)}. Save its result with save(path).")
     for keyword in options:
         choice("each keyword", keyword, _OPTIONS)
+
+
+def _check_ball(
+    ball: BallState, problem: Problem | Family, axes: Axes, refined: dict[str, list[Any]]
+) -> None:
+    """Under another equation than its own, a ball is no solution."""
+    family = family_of(problem, "over", axes.names, SWEEPABLE)
+    for member in range(axes.size):
+        if not ball.solves(equation := family(**axes.values(member)).equation):
+            reason = f"{OTHER_EQUATION} than {equation!r}, and so is not the solution"
+            raise ValueError(no_reference(reason, refined))
 
 
 def _check_is_finer(reference: Mapping[str, Any], refined: dict[str, list[Any]], name: str) -> None:

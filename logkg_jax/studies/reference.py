@@ -19,11 +19,13 @@ from logkg_jax.model.box import TAIL
 from logkg_jax.model.logkg import LogKG
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import check_arity, spread
+from logkg_jax.solitons.states import OTHER_EQUATION, BallState
 from logkg_jax.space.grid import Grid
 from logkg_jax.space.interpolation import resample
 from logkg_jax.stepping.solution import Solution
 
 NOT_EXACT = {
+    "_other_equation": OTHER_EQUATION,
     "_own_equation": "the equation is your own",
     "_forced": "the damping or the source acts on the field",
     "_cut_off": "the state reaches the edge of the box by t_final",
@@ -84,7 +86,7 @@ def exact_state(state: Any, problem: Problem, refined: dict[str, list[Any]]) -> 
         reason = "the problem does not start from an exact state"
     elif problem.expansion is not None:
         reason = "no exact state holds under expansion"
-    elif not problem.equation.is_logarithm:
+    elif not (problem.equation.is_logarithm or isinstance(state, BallState)):
         reason = "the exact states are those of LogKG alone, with no medium and no other potential"
     else:
         return state
@@ -99,10 +101,15 @@ def doubts_about_exact_state(problem: Problem, t_final: Numeric, error: Array) -
     allowed = jnp.maximum(_OF_ERROR * error, _OF_FIELD)
     tails = partial(problem.initial.tails, problem.equation, problem.grid)
     shares = [share for t in (0.0, t_final) for _, share in tails(t)]
-    # For λ > 0 a disturbance of empty space grows, and may itself be the error.
-    force = jnp.where(problem.equation.parameters["lam"] > 0, jnp.minimum(allowed, 1e-8), allowed)
+    if isinstance(problem.initial, BallState):
+        force, doubts = allowed, {"_other_equation": ~problem.initial.solves(problem.equation)}
+    else:
+        # For λ > 0 a disturbance of empty space grows, and may itself be the error.
+        grows = problem.equation.parameters["lam"] > 0
+        force = jnp.where(grows, jnp.minimum(allowed, 1e-8), allowed)
+        doubts = {"_own_equation": type(problem.equation) is not LogKG}
     return {
-        "_own_equation": type(problem.equation) is not LogKG,
+        **doubts,
         "_cut_off": jnp.asarray([0.0, *shares]).max() > jnp.minimum(allowed, TAIL),
         "_forced": _displacement(problem, t_final) > force,
     }

@@ -14,6 +14,7 @@ from logkg_jax import exact
 from logkg_jax.base.arguments import real_number
 from logkg_jax.base.devices import require_memory
 from logkg_jax.base.reading import NPY_SIGNATURE, FormatError, NumpyFile, parsing
+from logkg_jax.cli.runfile import balls
 from logkg_jax.cli.runfile.equation import constants_of, equation_of, expansion_of
 from logkg_jax.cli.runfile.noise import noise_readers
 from logkg_jax.cli.runfile.values import (
@@ -33,6 +34,7 @@ from logkg_jax.model.initial import InitialData, InitialState
 from logkg_jax.model.noise import Noise, VacuumNoise
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid
+from logkg_jax.solitons.ball import Ball
 from logkg_jax.space.differences import STENCILS
 from logkg_jax.space.grid import Grid, are_nodes
 from logkg_jax.space.radial import RadialGrid
@@ -45,7 +47,7 @@ FIELDS = ("u0", "v0", "damping", "source")
 STATES: dict[str, Any] = {**exact.STATES, "Noise": Noise, "VacuumNoise": VacuumNoise}
 
 _FORMULA_KEYS, _FILE_KEYS = ("u0", "v0"), ("file", "t", "field")
-_STATE_KEYS = [key for state in STATES.values() for key in keywords_of(state)]
+_STATE_KEYS = [key for state in STATES.values() for key in keywords_of(state)] + [*balls.KEYS]
 INITIAL_KEYS = tuple(dict.fromkeys([*_FORMULA_KEYS, "state", *_FILE_KEYS, *_STATE_KEYS, "factor"]))
 
 # No run does with less: the state, its successor and two frames, in double precision.
@@ -59,7 +61,7 @@ class ProblemFactory:
 
     def __init__(self, file: Section) -> None:
         self._file = file
-        self._read_files: dict[tuple, InitialData] = {}
+        self._read_files: dict[tuple, InitialData | Ball] = {}
 
     def __call__(self, /, **values: Any) -> Problem:
         """The problem with these parameters, constants, `cells` or `FIELDS`."""
@@ -131,7 +133,7 @@ class ProblemFactory:
         """The sum of the file's initial tables."""
         terms = []
         for table in self._file.children("initial"):
-            term = self._term(table, scope, grid)
+            term = self._term(table, scope, equation, grid)
             # Sampling it here lets an error name the table at fault.
             with error_context(f"[{table.label}]"):
                 term.at(equation, grid, 0.0)
@@ -144,7 +146,7 @@ class ProblemFactory:
             )
         return functools.reduce(operator.add, terms)
 
-    def _term(self, table: Section, scope: Scope, grid: Grid) -> InitialState:
+    def _term(self, table: Section, scope: Scope, equation: Equation, grid: Grid) -> InitialState:
         kinds = [key for key in ("state", "file", *_FORMULA_KEYS) if key in table]
         if not kinds or (len(kinds) > 1 and kinds != list(_FORMULA_KEYS)):
             raise ValueError(
@@ -152,15 +154,18 @@ class ProblemFactory:
                 f"{' and '.join(kinds) or 'none'}. To add several, give each its own [[initial]]."
             )
         if "state" in table:
-            return _named_state(table, scope)
+            return _named_state(table, scope, equation, grid)
         if "file" in table:
-            table.allow([*_FILE_KEYS, "factor"], " beside a file")
+            table.allow([*_FILE_KEYS, *balls.PLACE_KEYS, "factor"], " beside a file")
             path, t = Path(table.get("file", text)), table.get("t", scope.number)
             field = table.get("field", one_of(["u", "v"]))
             # A file is read once, however many members of a sweep start from it.
             if (key := (path, repr(grid), repr(t), field)) not in self._read_files:
                 self._read_files[key] = _from_file(path, grid, t, field)
-            return self._read_files[key]
+            if isinstance(found := self._read_files[key], Ball):
+                return balls.placed(table, scope, found)
+            table.allow([*_FILE_KEYS, "factor"], " beside a file that holds no Q-ball")
+            return found
         table.allow([*_FORMULA_KEYS, "factor"], " beside u0 and v0")
         fields = {key: table.get(key, scope.field(grid.axes), 0.0) for key in _FORMULA_KEYS}
         return table.build(InitialData, **fields)
@@ -171,8 +176,10 @@ def _walls(label: str, value: Any) -> Any:
     return [wall(label, each) for each in value] if isinstance(value, list) else wall(label, value)
 
 
-def _named_state(table: Section, scope: Scope) -> InitialState:
-    name = table.get("state", one_of(STATES))
+def _named_state(table: Section, scope: Scope, equation: Equation, grid: Grid) -> InitialState:
+    name = table.get("state", one_of([*STATES, balls.NAME]))
+    if name == balls.NAME:
+        return balls.found_state(table, scope, equation, grid.dim)
     arguments = keywords_of(STATES[name])
     table.allow(["state", *arguments, "factor"], f" for a {name}")
     table.require_for(STATES[name])
@@ -182,8 +189,8 @@ def _named_state(table: Section, scope: Scope) -> InitialState:
     return table.build(STATES[name], **table.read(**readers))
 
 
-def _from_file(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData:
-    """The fields in `path`, which must be on `grid`. The format is told from the contents."""
+def _from_file(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData | Ball:
+    """A ball, or fields that must be on `grid`. The format is told from the contents."""
     with path.open("rb") as file:
         start = file.read(len(NPY_SIGNATURE))
     if not start.startswith((NPY_SIGNATURE, b"PK", b"\x89HDF", b"CDF")):
@@ -193,6 +200,8 @@ def _from_file(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData
     if start.startswith(b"\x89HDF"):
         with contextlib.suppress(ForeignFile):
             result = load(path)
+            if isinstance(result, Ball) and t is None:
+                return result
             with error_context(str(path)):
                 return _from_run(result, grid, t)
     if t is not None:

@@ -1,15 +1,5 @@
-"""The small vibrations of a ball, as the eigenproblem (L − 2ωΩ SM − Ω²M) (a, b) = 0.
+"""The eigenpairs of a ball's pencil, and which of them are its modes."""
 
-M is the mass matrix, S is +1 on a and −1 on b, and
-
-    L = M (−Δ + V′ + ρV″ − ω²) on each of a and b, with M ρV″ between them.
-
-Beyond the ball the mesh goes on into empty space. A growing mode of an excited ball may radiate
-there, and any wall would send its waves back. So for those the radius turns into the complex plane,
-where outgoing waves decay.
-"""
-
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,11 +12,10 @@ from logkg_jax.base.derivative import Push, with_derivative
 from logkg_jax.base.precision import ulp
 from logkg_jax.model.equation import Equation
 from logkg_jax.solitons import elements
+from logkg_jax.solitons.pencil import Pencil, Sector, pencil_of
 from logkg_jax.solitons.profile import Profile
 
 MOST_MODES = 40
-# The edges beyond the ball, in decay lengths of its tail, and their angle in the complex plane.
-_EXTERIOR, _ANGLE = np.cumsum(1.5 * 2.5 ** np.arange(6)), 0.7
 # A mode's last Legendre coefficients may be this large. Its frequency's error is their square.
 _RESOLVED, _ROUGHLY_RESOLVED = 2e-3, 2e-2
 
@@ -40,41 +29,26 @@ class Spectrum(NamedTuple):
     growth_rate: Array
 
 
-class _Pencil(NamedTuple):
-    """L, 2ωSM and M, for the values that no boundary condition fixes."""
-
-    stiffness: Array
-    gyroscopic: Array
-    mass: Array
-
-    def at(self, frequency: Array) -> Array:
-        return self.stiffness - frequency * self.gyroscopic - frequency**2 * self.mass
-
-    def times(self, frequency: Array, x: Array) -> Array:
-        return self.stiffness @ x - frequency * (self.gyroscopic @ x + frequency * (self.mass @ x))
-
-
-@partial(jax.jit, static_argnums=2)
-def find_spectrum(equation: Equation, ball: Profile, angular: int) -> Spectrum:
+@jax.jit
+def find_spectrum(equation: Equation, ball: Profile, sector: Sector) -> Spectrum:
     """The growing modes, fastest first; then their decaying partners; then the bound ones."""
     with jax.default_matmul_precision("highest"):
-        pencil, units = _pencil(equation, ball, angular)
+        pencil, units = pencil_of(equation, ball, sector)
         fixed_equation, fixed_ball, fixed = lax.stop_gradient((equation, ball, pencil))
-        scale, symmetry = _scale(fixed_ball), _symmetry(ball, angular)
-        null = None
-        if symmetry is not None:
-            padded = jnp.zeros(_is_free(ball, angular).shape).at[:, : symmetry.shape[1]]
-            null = lax.stop_gradient(padded.set(symmetry)[_is_free(ball, angular)] / units)
+        scale, symmetry, null = _scale(fixed_ball), None, None
+        if sector.symmetry is not None:
+            symmetry = _symmetry(ball, sector.symmetry)
+            null = lax.stop_gradient(sector.to_unknowns(symmetry) / units)
         frequencies, vectors = _eigenpairs(fixed, scale, null)
 
-        values = _within_ball(fixed_ball, angular, vectors * units[None])
+        values = sector.to_values(vectors * units[None])
         errors = _errors(fixed_equation, fixed_ball, values)
-        chosen = _choose(fixed_equation, fixed_ball, frequencies, lax.stop_gradient(errors), scale)
+        chosen = _choose(fixed_equation, fixed_ball, frequencies, errors, scale)
         pairs = jnp.column_stack([vectors, frequencies])[chosen.index]
         pairs = with_derivative(pairs, _tangent, pencil)
 
     frequencies = jnp.where(chosen.is_bound, pairs[:, -1].real, pairs[:, -1])
-    values = _within_ball(ball, angular, pairs[:, :-1] * units[None])
+    values = sector.to_values(pairs[:, :-1] * units[None])
     frequencies = jnp.where(chosen.is_mirrored, frequencies.conj(), frequencies)
     values = jnp.where(chosen.is_mirrored[:, None, None], values.conj(), values)
     is_kept = chosen.is_kept
@@ -88,57 +62,13 @@ def find_spectrum(equation: Equation, ball: Profile, angular: int) -> Spectrum:
     channels = ball.omega + frequencies[:, None] * np.array([[1, -1]])
     decay = jnp.sqrt(equation.slope(jnp.asarray(ball.values)[-1]) - channels**2)
     # A product, so that derivatives are NaN too.
-    one = jnp.where(chosen.is_sound, 1, jnp.nan)
+    one = 1 + jnp.where(chosen.is_sound, 0, jnp.nan) * ball.omega
     return Spectrum(
         frequencies=one * jnp.where(is_kept, frequencies, jnp.nan),
         values=one * jnp.where(is_kept[:, None, None], jax.vmap(_normalised)(values), jnp.nan),
         decay=decay,
-        growth_rate=rate * one + 0 * one * ball.omega,
+        growth_rate=one * rate,
     )
-
-
-def _is_free(ball: Profile, angular: int) -> np.ndarray:
-    """For a and for b, which values are unknown. Only a part with no angle is free at r = 0."""
-    free = np.ones((2, len(ball.values) + elements.DEGREE * len(_EXTERIOR)), bool)
-    free[:, 0], free[:, -1] = [ball.winding + angular == 0, ball.winding - angular == 0], False
-    return free
-
-
-def _pencil(equation: Equation, ball: Profile, angular: int) -> tuple[_Pencil, Array]:
-    """It is scaled so that M's diagonal has the size 1. Each unknown is in its `units`."""
-    inner, values = jnp.asarray(ball.edges), jnp.asarray(ball.values)
-    f, _ = elements.at_points(inner, values)
-    f = jnp.concatenate([f, jnp.full((len(_EXTERIOR), f.shape[1]), values[-1])])
-    slope, change = jax.jvp(equation.slope, (f,), (f,))
-    coupling = (change / 2).at[-len(_EXTERIOR) :].set(0)
-
-    length = lax.stop_gradient(slope[-1, -1] - ball.omega**2) ** -0.5
-    turn = complex(np.exp(-1j * _ANGLE)) if ball.nodes or ball.winding else 1.0
-    edges = jnp.concatenate([inner, inner[-1] + turn * length * _EXTERIOR])
-    r, weights = elements.quadrature(edges, ball.dim)
-    where, free = elements.indices(len(r)), _is_free(ball, angular)
-
-    def matrix(weights: Array, functions: np.ndarray = elements.BASIS) -> Array:
-        blocks = jnp.einsum("eq,qi,qj->eij", weights, functions, functions)
-        zeros = jnp.zeros((free.shape[1],) * 2, blocks.dtype)
-        return zeros.at[where[:, :, None], where[:, None, :]].add(blocks)
-
-    def own(k: int) -> Array:
-        barrier = abs(k) * (abs(k) + ball.dim - 2) / r**2
-        return gradient + matrix(weights * (slope + coupling - ball.omega**2 + barrier))
-
-    gradient = matrix(weights / jnp.diff(edges)[:, None] ** 2, elements.SLOPES)
-    mass, cross = matrix(weights), matrix(weights * coupling)
-    units = jnp.tile(lax.stop_gradient(abs(mass.diagonal())) ** -0.5, 2)[free.ravel()]
-
-    def joined(a: Array, between: Array, b: Array) -> Array:
-        whole = jnp.block([[a, between], [between, b]])[free.ravel()][:, free.ravel()]
-        return units[:, None] * whole * units[None]
-
-    zero, gyroscopic = jnp.zeros_like(mass), 2 * ball.omega * mass
-    stiffness = joined(own(ball.winding + angular), cross, own(ball.winding - angular))
-    pencil = _Pencil(stiffness, joined(gyroscopic, zero, -gyroscopic), joined(mass, zero, mass))
-    return pencil, units
 
 
 def _scale(ball: Profile) -> Array:
@@ -150,20 +80,18 @@ def _scale(ball: Profile) -> Array:
     return square / (jnp.sqrt(square + ball.omega**2) + abs(ball.omega))
 
 
-def _symmetry(ball: Profile, angular: int) -> Array | None:
-    """a and b for a change of the phase or of the position, if that has this angular number."""
+def _symmetry(ball: Profile, angular: int) -> Array:
+    """a and b for a change of the phase, or for l = ±1 of the position."""
     f = jnp.asarray(ball.values)
     if angular == 0:
         return jnp.stack([f, -f])
-    if abs(angular) > 1:
-        return None
     r = elements.radii(jnp.asarray(ball.edges))
     slope = jax.jvp(ball.at, (r,), (jnp.ones_like(r),))[1]
     swirl = angular * ball.winding * jnp.append(slope[0], f[1:] / r[1:])
     return jnp.stack([slope - swirl, slope + swirl])
 
 
-def _eigenpairs(pencil: _Pencil, scale: Array, null: Array | None) -> tuple[Array, Array]:
+def _eigenpairs(pencil: Pencil, scale: Array, null: Array | None) -> tuple[Array, Array]:
     """All Ω and their vectors, but for the `null` vector of L and its partner.
 
     For (x, Ωx/σ) the problem is linear. Its inverse about σ has the low modes as its largest, so
@@ -191,12 +119,6 @@ def _eigenpairs(pencil: _Pencil, scale: Array, null: Array | None) -> tuple[Arra
         vectors = rest @ parts + symmetric[:, None] * shares[None]
     x = vectors[:size].T
     return shift * (1 + 1 / roots), x / jnp.linalg.norm(x, axis=1, keepdims=True)
-
-
-def _within_ball(ball: Profile, angular: int, vectors: Array) -> Array:
-    free = _is_free(ball, angular)
-    whole = jnp.zeros((len(vectors), *free.shape), vectors.dtype).at[:, free].set(vectors)
-    return whole[:, :, : len(ball.values)]
 
 
 def _errors(equation: Equation, ball: Profile, values: Array) -> Array:
@@ -241,10 +163,10 @@ def _choose(
     return _Choice(index, group < 3, group == 2, is_mirrored, is_sound)
 
 
-def _tangent(push: Push, pairs: Array, pencil: _Pencil) -> Array:
+def _tangent(push: Push, pairs: Array, pencil: Pencil) -> Array:
     """Of rows (x, Ω), with the change of x held orthogonal to x."""
 
-    def residuals(pencil: _Pencil) -> Array:
+    def residuals(pencil: Pencil) -> Array:
         return jax.vmap(pencil.times)(pairs[:, -1], pairs[:, :-1])
 
     def change(pair: Array, residual: Array) -> Array:
