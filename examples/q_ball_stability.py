@@ -1,4 +1,4 @@
-"""A Q-ball is stable if ω² > −λ/2. Follow one on each side of that line.
+"""A Q-ball is stable if ω² > −λ/2. Follow one on each side of that line, and predict it.
 
 python examples/q_ball_stability.py [picture.png]
 """
@@ -39,17 +39,18 @@ def main(path: str = "q_ball_stability.png", t_final: float = 1000, dt: float = 
     stable, unstable = departure(0.8, 1, t_final, dt), departure(0.4, 1 - 1e-6, 40, dt)
     error = float(stable.values["error"][-1])
     rate = float(growth_rate((unstable.t, unstable.values["peak"]), window=(9, 12)))
+    predicted = float(lk.stability(lk.find_qball(equation, 0.4, dim=1)).growth_rate)
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(stable.t, stable.values["error"], linewidth=0.8)
     left.set(title="ω = 0.8: stable", xlabel="t", ylabel="max |u − exact| / A")
     right.semilogy(unstable.t, abs(unstable.values["peak"]))
-    right.axvspan(9, 12, alpha=0.15, label=f"rate {rate:.3f}")
+    right.axvspan(9, 12, alpha=0.15, label=f"rate {rate:.3f}, predicted {predicted:.3f}")
     right.set(title="ω = 0.4: unstable", xlabel="t", ylabel="| |u(0, t)| / A − 1 |")
     right.legend()
     figure.savefig(path, dpi=110)
-    return {"error": error, "rate": rate}
+    return {"error": error, "rate": rate, "predicted": predicted}
 
 
 if __name__ == "__main__":

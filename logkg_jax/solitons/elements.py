@@ -25,13 +25,18 @@ _POINTS = np.sin(np.pi / 4 * (1 + _GAUSS)) ** 2
 _WEIGHTS = np.pi / 4 * np.cos(np.pi / 2 * _GAUSS) * _GAUSS_WEIGHTS
 
 # Each basis function, and its slope, at those points.
-BASIS = legendre.legvander(2 * _POINTS - 1, DEGREE) @ _TO_LEGENDRE
-SLOPES = 2 * legendre.legvander(2 * _POINTS - 1, DEGREE - 1) @ legendre.legder(_TO_LEGENDRE)
+_BASIS = legendre.legvander(2 * _POINTS - 1, DEGREE) @ _TO_LEGENDRE
+_SLOPES = 2 * legendre.legvander(2 * _POINTS - 1, DEGREE - 1) @ legendre.legder(_TO_LEGENDRE)
 
 # From f − f(0) at the nodes to the Chebyshev series of (f − f(0))/t.
 _TO_QUOTIENT = np.linalg.inv(_NODES[1:, None] * chebyshev.chebvander(_LOBATTO[1:], DEGREE - 1))
 
 _CUTS = np.array([1 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 15 / 16])
+
+
+def basis() -> tuple[Array, Array]:
+    """Each basis function of an element of length 1, and its slope, in a row for each point."""
+    return _table(_BASIS), _table(_SLOPES)
 
 
 def indices(count: int) -> np.ndarray:
@@ -52,7 +57,7 @@ def radii(edges: Array) -> Array:
 def quadrature(edges: Array, dim: int) -> tuple[Array, Array]:
     """The points of each element, and their weights in ∫ r^(d − 1) dr."""
     r = _within(edges[:-1], edges[1:], _POINTS)
-    return r, jnp.diff(edges)[:, None] * _WEIGHTS[None] * r ** (dim - 1)
+    return r, jnp.diff(edges)[:, None] * _table(_WEIGHTS)[None] * r ** (dim - 1)
 
 
 def at_points(edges: Array, values: Array) -> tuple[Array, Array]:
@@ -60,7 +65,8 @@ def at_points(edges: Array, values: Array) -> tuple[Array, Array]:
     own = by_element(values)
     # Differences keep the slope's rounding small where the function is flat.
     rise = own - own[:, :1]
-    return own[:, :1] + rise @ BASIS.T, rise @ SLOPES.T / jnp.diff(edges)[:, None]
+    functions, slopes = basis()
+    return own[:, :1] + rise @ functions.T, rise @ slopes.T / jnp.diff(edges)[:, None]
 
 
 def evaluate(edges: Array, values: Array, r: Array) -> Array:
@@ -68,7 +74,7 @@ def evaluate(edges: Array, values: Array, r: Array) -> Array:
     element = jnp.searchsorted(edges[1:-1], r, side="right")
     t = (r - edges[element]) / jnp.diff(edges)[element]
     own = by_element(values)
-    series = _TO_QUOTIENT @ (own[:, 1:] - own[:, :1]).T
+    series = _table(_TO_QUOTIENT) @ (own[:, 1:] - own[:, :1]).T
 
     def clenshaw(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
         return (row[element] + (4 * t - 2) * sums[0] - sums[1], sums[0]), None
@@ -87,7 +93,7 @@ def cone(edges: Array, values: Array, r: Array) -> Array:
 
 def truncation(values: Array) -> Array:
     """From rows of an element's values, the size of its last two Legendre coefficients."""
-    return abs(values @ _TO_LEGENDRE[-2:].T).sum(-1)
+    return abs(values @ _table(_TO_LEGENDRE[-2:].T)).sum(-1)
 
 
 def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) -> Array:
@@ -106,7 +112,7 @@ def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) ->
     def cut(index: int, edges: Array) -> Array:
         worst = errors(edges[:-1], edges[1:])[1].argmax()
         left, right = (jnp.full(len(_CUTS), edges[worst + side]) for side in (0, 1))
-        cuts = left + (right - left) * _CUTS
+        cuts = left + (right - left) * _table(_CUTS)
         halves, _ = jax.vmap(errors)(jnp.stack([left, cuts]), jnp.stack([cuts, right]))
         # The spare edges lie at the end.
         return edges.at[-1].set(cuts[(halves**0.25).sum(0).argmin()]).sort()
@@ -116,4 +122,9 @@ def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) ->
 
 
 def _within(left: Array, right: Array, shares: np.ndarray) -> Array:
-    return left[:, None] + (right - left)[:, None] * shares[None]
+    return left[:, None] + (right - left)[:, None] * _table(shares)[None]
+
+
+def _table(values: np.ndarray) -> Array:
+    """A copy, since JAX remembers the precision in which it first saw a NumPy array."""
+    return jnp.asarray(values.astype(jnp.result_type(float)))

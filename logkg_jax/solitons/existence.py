@@ -38,7 +38,8 @@ class Landscape(NamedTuple):
 def survey(equation: Equation, omega: Array) -> Landscape:
     """The landscape, from all amplitudes that the precision of `omega` can hold."""
     f = jnp.asarray(np.geomspace(*equation.amplitude_range(omega.dtype), _AMPLITUDES), omega.dtype)
-    excess = equation.slope(f) - omega**2
+    slopes = equation.slope(f)
+    excess = slopes - omega**2
     rises = (excess[:-1] < 0) & ~(excess[1:] < 0)
     (cells,) = jnp.nonzero(rises, size=_MOST_HILLS, fill_value=0)
 
@@ -60,7 +61,7 @@ def survey(equation: Equation, omega: Array) -> Landscape:
     is_high = rises[cells] & (means[0, :_MOST_HILLS] < omega**2)
     return Landscape(
         lowest=means.min(),
-        highest=equation.slope(jnp.zeros_like(omega)),
+        highest=slopes[0],
         valley=f[jnp.argmax(excess < 0)],
         hill=jnp.where(is_high, hills, jnp.inf).min(),
     )
@@ -82,8 +83,7 @@ def no_ball(equation: Equation, omega: float, lowest: float, highest: float) -> 
             f"V′(0) ρ = {highest:.6g} ρ, and never does."
         )
     # As for the logarithm at ε = 0, V′ may grow until the field underflows.
-    least = equation.amplitude_range(dtype)[0]
-    is_unbounded = equation.slope_at(np.asarray(least, dtype)) < highest * (1 - ulp(dtype) ** 0.5)
+    is_unbounded = equation.slope(jnp.zeros(())) > highest * (1 + ulp(dtype) ** 0.5)
     low = math.sqrt(lowest) if lowest > ulp(dtype) ** 2 * highest else 0
     reason = " Beyond that, the field of a ball is too small to hold." if is_unbounded else ""
     return (

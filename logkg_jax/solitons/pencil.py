@@ -23,7 +23,7 @@ from logkg_jax.solitons import elements
 from logkg_jax.solitons.profile import Profile
 
 # The edges beyond the ball, in decay lengths of its tail, and their angle in the complex plane.
-_EXTERIOR, _ANGLE = np.cumsum(1.5 * 2.5 ** np.arange(6)), 0.7
+_EXTERIOR, _ANGLE = (1.5, 5.0, 15.0, 40.0, 100.0, 250.0), 0.7
 
 
 class Sector(eqx.Module):
@@ -82,13 +82,14 @@ def pencil_of(equation: Equation, ball: Profile, sector: Sector) -> tuple[Pencil
 
     length = lax.stop_gradient(slope[-1, -1] - ball.omega**2) ** -0.5
     turn = complex(np.exp(-1j * _ANGLE)) if ball.nodes or ball.winding else 1.0
-    edges = jnp.concatenate([inner, inner[-1] + turn * length * _EXTERIOR])
+    edges = jnp.concatenate([inner, inner[-1] + turn * length * jnp.array(_EXTERIOR)])
     r, weights = elements.quadrature(edges, ball.dim)
     where, size = elements.indices(len(r)), elements.DEGREE * len(r) + 1
+    basis, slopes = elements.basis()
     a, b = (slice(start, -1) for start in sector.starts)
 
-    def matrix(weights: Array, functions: np.ndarray = elements.BASIS) -> Array:
-        blocks = jnp.einsum("eq,qi,qj->eij", weights, functions, functions)
+    def matrix(weights: Array, functions: Array = basis) -> Array:
+        blocks = functions.T[None] @ (weights[:, :, None] * functions[None])
         zeros = jnp.zeros((size, size), blocks.dtype)
         return zeros.at[where[:, :, None], where[:, None, :]].add(blocks)
 
@@ -96,7 +97,7 @@ def pencil_of(equation: Equation, ball: Profile, sector: Sector) -> tuple[Pencil
         barrier = abs(k) * (abs(k) + ball.dim - 2) / r**2
         return gradient + matrix(weights * (slope + coupling - ball.omega**2 + barrier))
 
-    gradient = matrix(weights / jnp.diff(edges)[:, None] ** 2, elements.SLOPES)
+    gradient = matrix(weights / jnp.diff(edges)[:, None] ** 2, slopes)
     mass, cross = matrix(weights), matrix(weights * coupling)
     scales = lax.stop_gradient(abs(mass.diagonal())) ** -0.5
     units = jnp.append(scales[a], scales[b])

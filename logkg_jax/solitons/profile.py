@@ -59,8 +59,9 @@ class Profile(eqx.Module):
         r, weights, f, slope = self._at_points()
         mass = equation.slope(f) + (self.winding / r) ** 2
         flux = weights * slope / jnp.diff(edges)[:, None]
-        own = flux @ elements.SLOPES + (weights * (mass - self.omega**2) * f) @ elements.BASIS
-        sizes = (weights * (abs(mass) + self.omega**2) * abs(f)) @ abs(elements.BASIS)
+        functions, slopes = elements.basis()
+        own = flux @ slopes + (weights * (mass - self.omega**2) * f) @ functions
+        sizes = (weights * (abs(mass) + self.omega**2) * abs(f)) @ abs(functions)
         where, zeros = elements.indices(len(edges) - 1), jnp.zeros_like(self.values)
         total = zeros.at[where].add(own)
         return total.at[0].set(0) if self.winding else total, zeros.at[where].add(sizes)

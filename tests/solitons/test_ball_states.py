@@ -5,12 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from pytest import approx
 
 import logkg_jax as lk
 from balls import GAUGE, LOG, PURE_LOG
 from logkg_jax.cli.runfile.runfile import RunFile
 
+approx = pytest.approx
 pytestmark = pytest.mark.slow
 
 BOX = lk.Grid([(-12, 12)] * 3, 12)

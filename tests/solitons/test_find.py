@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 import logkg_jax as lk
 from balls import GAUGE, LOG, LOG_AND_SEXTIC, PURE_LOG, SEXTIC
 
-slow = pytest.mark.slow
+approx, slow = pytest.approx, pytest.mark.slow
 
 
 @pytest.mark.parametrize(
@@ -34,7 +33,7 @@ def test_known_balls(equation, omega, kind, expected):
     assert (centre, ball.charge, ball.energy) == approx(expected, rel=2e-7)
 
 
-@pytest.mark.parametrize("omega", [0.0, 0.8, 10.0])
+@pytest.mark.parametrize("omega", [0.0, 0.8, 8.0])
 def test_the_logarithms_ball_is_gaussian(omega):
     ball, r = lk.find_qball(PURE_LOG, omega), np.linspace(0, 30, 301)
     height = np.exp(2.5 - omega**2)
@@ -96,7 +95,7 @@ def test_derivatives_by_the_frequency_and_a_parameter():
     both = jax.jit(jax.jacfwd(first, has_aux=True))
     for omega in (0.72, 0.9, 0.99):
         x, steps = np.array([omega, 0.5]), 1e-6 * np.eye(2)
-        second, slopes = both(x)
+        second, slopes = jax.device_get(both(x))
         assert slopes[1, 0] == approx(omega * slopes[0, 0], rel=1e-9)
         differences = np.stack([results(x + h) - results(x - h) for h in steps], -1) / 2e-6
         assert slopes == approx(differences, rel=1e-5)

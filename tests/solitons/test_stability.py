@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 import logkg_jax as lk
 from balls import GAUGE, LOG, PURE_LOG, SEXTIC
 
+approx = pytest.approx
 pytestmark = pytest.mark.slow
 
 
