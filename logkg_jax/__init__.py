@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from logkg_jax.model.klein_gordon import KleinGordon as KleinGordon
     from logkg_jax.model.logkg import LogKG as LogKG
     from logkg_jax.model.noise import Noise as Noise
+    from logkg_jax.model.noise import VacuumNoise as VacuumNoise
     from logkg_jax.model.problem import Problem as Problem
     from logkg_jax.plotting.api import animate as animate
     from logkg_jax.plotting.api import plot as plot
@@ -51,6 +52,11 @@ if TYPE_CHECKING:
     from logkg_jax.schemes.state import Status as Status
     from logkg_jax.schemes.trigonometric import Trigonometric as Trigonometric
     from logkg_jax.schemes.two_level import TwoLevelScheme as TwoLevelScheme
+    from logkg_jax.solitons.ball import Ball as Ball
+    from logkg_jax.solitons.ball import BallFamily as BallFamily
+    from logkg_jax.solitons.find import find_qball as find_qball
+    from logkg_jax.solitons.spectrum import Stability as Stability
+    from logkg_jax.solitons.spectrum import stability as stability
     from logkg_jax.solving.concatenate import concatenate as concatenate
     from logkg_jax.solving.ensemble import solve_batch as solve_batch
     from logkg_jax.solving.resume import resume as resume
@@ -95,7 +101,7 @@ _EXPORTS = {
     "model.initial": ["InitialData"],
     "model.klein_gordon": ["KleinGordon"],
     "model.logkg": ["LogKG"],
-    "model.noise": ["Noise"],
+    "model.noise": ["Noise", "VacuumNoise"],
     "model.problem": ["Problem"],
     "plotting.api": ["animate", "plot"],
     "schemes.cnfd": ["CNFD"],
@@ -108,6 +114,9 @@ _EXPORTS = {
     "schemes.state": ["Cause", "State", "Status"],
     "schemes.trigonometric": ["Trigonometric"],
     "schemes.two_level": ["TwoLevelScheme"],
+    "solitons.ball": ["Ball", "BallFamily"],
+    "solitons.find": ["find_qball"],
+    "solitons.spectrum": ["Stability", "stability"],
     "solving.concatenate": ["concatenate"],
     "solving.ensemble": ["solve_batch"],
     "solving.resume": ["resume"],
