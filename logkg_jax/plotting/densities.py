@@ -50,7 +50,8 @@ def density_of_frames(result: Solution | Problem, density: Density | str) -> tup
     @entry_point
     @jax.jit
     def of_frame(frame: dict[str, Any]) -> Array:
-        values = values_of(density, problem, types.SimpleNamespace(**frame))
+        state: Any = types.SimpleNamespace(**frame)
+        values = values_of(density, problem, state)
         if values.shape != problem.grid.shape:
             raise ValueError(
                 f"A picture shows one field, but the density has the shape {values.shape}. Pick "
