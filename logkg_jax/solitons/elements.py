@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import chebyshev, legendre
 
+from logkg_jax.base.precision import ulp
+
 DEGREE = 10
 
 _LOBATTO = np.concatenate([[-1], legendre.Legendre.basis(DEGREE).deriv().roots().real, [1]])
@@ -31,12 +33,32 @@ _SLOPES = 2 * legendre.legvander(2 * _POINTS - 1, DEGREE - 1) @ legendre.legder(
 # From f − f(0) at the nodes to the Chebyshev series of (f − f(0))/t.
 _TO_QUOTIENT = np.linalg.inv(_NODES[1:, None] * chebyshev.chebvander(_LOBATTO[1:], DEGREE - 1))
 
+# Two hats, and between them the integrals of Legendre's polynomials, at the nodes. In that basis a
+# smooth function's stiffness is no difference of large entries.
+_POLYNOMIALS = legendre.legvander(_LOBATTO, DEGREE)
+_MODAL = np.column_stack([1 - _NODES, _POLYNOMIALS[:, 2:] - _POLYNOMIALS[:, :-2], _NODES])
+
 _CUTS = np.array([1 / 16, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 15 / 16])
 
 
 def basis() -> tuple[Array, Array]:
     """Each basis function of an element of length 1, and its slope, in a row for each point."""
     return _table(_BASIS), _table(_SLOPES)
+
+
+def modal_basis() -> tuple[Array, Array]:
+    """Like `basis`, for the hats and the integrals of Legendre's polynomials."""
+    return _table(_BASIS @ _MODAL), _table(_SLOPES @ _MODAL)
+
+
+def to_modal(values: Array) -> Array:
+    """A function's coefficients in `modal_basis`. Both bases have its values at the edges."""
+    return _transformed(values, np.linalg.inv(_MODAL))
+
+
+def from_modal(coefficients: Array) -> Array:
+    """The inverse of `to_modal`."""
+    return _transformed(coefficients, _MODAL)
 
 
 def indices(count: int) -> np.ndarray:
@@ -103,10 +125,13 @@ def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) ->
     def errors(left: Array, right: Array) -> tuple[Array, Array]:
         """Of each element: plain, and weighted by how much it matters."""
         values, share = function(_within(left, right, _NODES)) / peak, (right - left) / end
+        # Tiny elements round the noise of a shot would only spoil the matrices.
+        size = abs(values).max(-1)
+        plain = jnp.maximum(truncation(values) - 5e3 * ulp(values.dtype) * size, 0)
         # A flat interior needs some elements too, for the modes that live in it.
-        plain, length = truncation(values), 1e-9 * (6 * share) ** 8
+        length = 1e-9 * (6 * share) ** 8
         # A tail needs digits of its own, as V′ may be its logarithm. So does a thin wall's slope.
-        weighted = plain / jnp.sqrt(abs(values).max(-1) + 1e-20) / share**0.25
+        weighted = plain / jnp.sqrt(size + 1e-20) / share**0.25
         return plain + length, jnp.where(share > 0, weighted + length, -1)
 
     def cut(index: int, edges: Array) -> Array:
@@ -119,6 +144,10 @@ def fitted_mesh(function: Callable[[Array], Array], edges: Array, count: int) ->
 
     spare = count + 1 - len(edges)
     return lax.fori_loop(0, spare, cut, jnp.append(edges, jnp.full(spare, end)))
+
+
+def _transformed(values: Array, matrix: np.ndarray) -> Array:
+    return jnp.append(by_element(values) @ _table(matrix[:-1].T), values[-1])
 
 
 def _within(left: Array, right: Array, shares: np.ndarray) -> Array:

@@ -12,6 +12,7 @@ from logkg_jax.base.arguments import check_type, integer, must_be, numbers
 from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.errors import SolverError
 from logkg_jax.base.modes import entry_point
+from logkg_jax.base.precision import has_float64
 from logkg_jax.model.equation import Equation
 from logkg_jax.model.klein_gordon import has_code
 from logkg_jax.model.parameters import in_precision
@@ -134,6 +135,11 @@ def _failure(equation: Equation, omega: float, search: Search, count: int) -> Ex
     if not search.exists:
         return ValueError(no_ball(equation, omega, lowest, highest))
     start = f"The search for a Q-ball at omega = {omega:.10g} failed"
+    if not has_float64():
+        return SolverError(
+            f"{start} in single precision. Switch float64 on, with "
+            'jax.config.update("jax_enable_x64", True).'
+        )
     if search.has_converged:
         return SolverError(
             f"{start}: on {count} elements its error is about {search.error:.1g}, and at most "

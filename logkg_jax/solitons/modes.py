@@ -46,9 +46,9 @@ def find_spectrum(equation: Equation, ball: Profile, sector: Sector) -> Spectrum
         chosen = _choose(fixed_equation, fixed_ball, frequencies, errors, scale)
         pairs = jnp.column_stack([vectors, frequencies])[chosen.index]
         pairs = with_derivative(pairs, _tangent, pencil)
+        values = sector.to_values(pairs[:, :-1] * units[None])
 
     frequencies = jnp.where(chosen.is_bound, pairs[:, -1].real, pairs[:, -1])
-    values = sector.to_values(pairs[:, :-1] * units[None])
     frequencies = jnp.where(chosen.is_mirrored, frequencies.conj(), frequencies)
     values = jnp.where(chosen.is_mirrored[:, None, None], values.conj(), values)
     is_kept = chosen.is_kept

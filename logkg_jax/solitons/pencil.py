@@ -45,7 +45,8 @@ class Sector(eqx.Module):
 
     def to_unknowns(self, values: Array) -> Array:
         """From a and b within the ball. The last value of all is fixed at zero."""
-        whole = jnp.pad(values, ((0, 0), (0, elements.DEGREE * len(_EXTERIOR) - 1)))
+        inner = jax.vmap(elements.to_modal)(values)
+        whole = jnp.pad(inner, ((0, 0), (0, elements.DEGREE * len(_EXTERIOR) - 1)))
         return jnp.append(whole[0, self.starts[0] :], whole[1, self.starts[1] :])
 
     def to_values(self, unknowns: Array) -> Array:
@@ -53,11 +54,12 @@ class Sector(eqx.Module):
         size = (unknowns.shape[1] + sum(self.starts)) // 2
         parts = zip(jnp.split(unknowns, [size - self.starts[0]], 1), self.starts, strict=True)
         whole = jnp.stack([jnp.pad(x, ((0, 0), (start, 0))) for x, start in parts], 1)
-        return whole[:, :, : size + 1 - elements.DEGREE * len(_EXTERIOR)]
+        inner = whole[:, :, : size + 1 - elements.DEGREE * len(_EXTERIOR)]
+        return jax.vmap(jax.vmap(elements.from_modal))(inner)
 
 
 class Pencil(NamedTuple):
-    """L, 2ωSM and M, for the values that no boundary condition fixes."""
+    """L, 2ωSM and M, for the coefficients that no boundary condition fixes."""
 
     stiffness: Array
     gyroscopic: Array
@@ -85,7 +87,7 @@ def pencil_of(equation: Equation, ball: Profile, sector: Sector) -> tuple[Pencil
     edges = jnp.concatenate([inner, inner[-1] + turn * length * jnp.array(_EXTERIOR)])
     r, weights = elements.quadrature(edges, ball.dim)
     where, size = elements.indices(len(r)), elements.DEGREE * len(r) + 1
-    basis, slopes = elements.basis()
+    basis, slopes = elements.modal_basis()
     a, b = (slice(start, -1) for start in sector.starts)
 
     def matrix(weights: Array, functions: Array = basis) -> Array:

@@ -85,8 +85,7 @@ class Shooting(eqx.Module):
 
     def path(self, is_wanted: Array) -> Path:
         """The ball from its centre to its tail. No work is done unless it `is_wanted`."""
-        unit = ulp(self.omega.dtype)
-        negligible = unit**0.7 * self.landscape.valley
+        negligible = ulp(self.omega.dtype) ** 0.7 * self.landscape.valley
 
         def is_under_way(carry: tuple) -> Array:
             stage, under, _, _ = carry
@@ -100,7 +99,7 @@ class Shooting(eqx.Module):
             spread = jnp.array([0, 0, 0.2], under.y.dtype) * under.y
             reopened = under._replace(y=under.y - spread), under._replace(y=under.y + spread)
             is_in_tail = self._is_in(under, 0.01 * self.landscape.valley)
-            pair = self._narrowed(*select(is_in_tail, reopened, (under, over)), unit**0.6)
+            pair = self._narrowed(*select(is_in_tail, reopened, (under, over)))
             under, over, new = self._advanced(*pair)
             return stage + 1, under, over, samples.at[stage].set(new)
 
@@ -138,7 +137,9 @@ class Shooting(eqx.Module):
     def _is_in(self, shot: _Shot, tail: Array) -> Array:
         return shot.is_falling & (shot.nodes == self.nodes) & (abs(shot.y[1]) < tail)
 
-    def _narrowed(self, under: _Shot, over: _Shot, tolerance: float) -> tuple[_Shot, _Shot]:
+    def _narrowed(self, under: _Shot, over: _Shot) -> tuple[_Shot, _Shot]:
+        tolerance = ulp(self.omega.dtype) ** 0.6
+
         def is_open(carry: tuple) -> Array:
             count, a, b = carry
             k = self._wavenumber(a)

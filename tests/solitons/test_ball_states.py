@@ -49,7 +49,7 @@ def test_a_ball_must_suit_its_grid():
         lk.Problem(GAUGE, lk.Grid((-30, 30), 64), ball.state())
     with pytest.raises(ValueError, match="A moving Q-ball"):
         lk.Problem(GAUGE, RADIAL, ball.state(velocity=0.1))
-    for grid in (lk.RadialGrid(10, 100, boundary="neumann"), BOX):
+    for grid in (lk.RadialGrid(10, 100, boundary="neumann"), lk.Grid([(-10, 10)] * 3, 12)):
         with pytest.raises(ValueError, match="The box cuts off the Q-ball"):
             lk.solve(lk.Problem(GAUGE, grid, ball.state()), lk.CNFD(), t_final=1.0, dt=0.1)
 
@@ -86,7 +86,7 @@ def test_files(path, no_trial):
     assert "12391.085" in lk.describe(path)
     assert loaded.state().solves(loaded.equation)
     with xr.open_dataset(path) as plain:
-        assert plain["profile"].values == approx(ball.profile(plain["r"].values), abs=1e-8)
+        assert ball.profile(plain["r"].values) == approx(plain["profile"].values, abs=1e-8)
 
     family = lk.find_qball(GAUGE, [0.5, 0.98])
     family.save(path, overwrite=True)
