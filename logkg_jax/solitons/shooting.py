@@ -62,7 +62,10 @@ class _Shot(NamedTuple):
     y: Array
     nodes: Array
     height: Array
-    is_falling: Array
+
+    @property
+    def is_falling(self) -> Array:
+        return abs(self.y[1]) < 0.999 * self.height
 
     @property
     def sign(self) -> Array:
@@ -121,7 +124,7 @@ class Shooting(eqx.Module):
         else:
             radii, heights = (1e-5 * length,) * 2, [valley, jnp.minimum(self._limit, 1e6 * valley)]
         under, over = (
-            _Shot(jnp.stack([r, f, 0 * f]), jnp.zeros((), int), 0 * f, jnp.array(False))
+            _Shot(jnp.stack([r, f, 0 * f]), jnp.zeros((), int), 0 * f)
             for r, f in zip(radii, heights, strict=True)
         )
         return under, over
@@ -199,8 +202,7 @@ class Shooting(eqx.Module):
         y = shot.y + h / 6 * (k1 + 2 * k2 + 2 * k3 + self._rate(shot.y + h * k3))
         crosses = shot.sign * y[1] < 0
         height = jnp.where(crosses, 0, jnp.maximum(shot.height, abs(y[1])))
-        is_falling = ~crosses & (shot.is_falling | (abs(y[1]) < 0.999 * height))
-        return _Shot(y, shot.nodes + crosses, height, is_falling)
+        return _Shot(y, shot.nodes + crosses, height)
 
     def _rate(self, y: Array) -> Array:
         r, f, slope = y
