@@ -62,7 +62,10 @@ class _Shot(NamedTuple):
     y: Array
     nodes: Array
     height: Array
-    is_falling: Array
+
+    @property
+    def is_falling(self) -> Array:
+        return abs(self.y[1]) < 0.999 * self.height
 
     @property
     def sign(self) -> Array:
@@ -85,8 +88,7 @@ class Shooting(eqx.Module):
 
     def path(self, is_wanted: Array) -> Path:
         """The ball from its centre to its tail. No work is done unless it `is_wanted`."""
-        unit = ulp(self.omega.dtype)
-        negligible = unit**0.7 * self.landscape.valley
+        negligible = ulp(self.omega.dtype) ** 0.7 * self.landscape.valley
 
         def is_under_way(carry: tuple) -> Array:
             stage, under, _, _ = carry
@@ -100,7 +102,7 @@ class Shooting(eqx.Module):
             spread = jnp.array([0, 0, 0.2], under.y.dtype) * under.y
             reopened = under._replace(y=under.y - spread), under._replace(y=under.y + spread)
             is_in_tail = self._is_in(under, 0.01 * self.landscape.valley)
-            pair = self._narrowed(*select(is_in_tail, reopened, (under, over)), unit**0.6)
+            pair = self._narrowed(*select(is_in_tail, reopened, (under, over)))
             under, over, new = self._advanced(*pair)
             return stage + 1, under, over, samples.at[stage].set(new)
 
@@ -122,7 +124,7 @@ class Shooting(eqx.Module):
         else:
             radii, heights = (1e-5 * length,) * 2, [valley, jnp.minimum(self._limit, 1e6 * valley)]
         under, over = (
-            _Shot(jnp.stack([r, f, 0 * f]), jnp.zeros((), int), 0 * f, jnp.array(False))
+            _Shot(jnp.stack([r, f, 0 * f]), jnp.zeros((), int), 0 * f)
             for r, f in zip(radii, heights, strict=True)
         )
         return under, over
@@ -138,7 +140,9 @@ class Shooting(eqx.Module):
     def _is_in(self, shot: _Shot, tail: Array) -> Array:
         return shot.is_falling & (shot.nodes == self.nodes) & (abs(shot.y[1]) < tail)
 
-    def _narrowed(self, under: _Shot, over: _Shot, tolerance: float) -> tuple[_Shot, _Shot]:
+    def _narrowed(self, under: _Shot, over: _Shot) -> tuple[_Shot, _Shot]:
+        tolerance = ulp(self.omega.dtype) ** 0.6
+
         def is_open(carry: tuple) -> Array:
             count, a, b = carry
             k = self._wavenumber(a)
@@ -198,8 +202,7 @@ class Shooting(eqx.Module):
         y = shot.y + h / 6 * (k1 + 2 * k2 + 2 * k3 + self._rate(shot.y + h * k3))
         crosses = shot.sign * y[1] < 0
         height = jnp.where(crosses, 0, jnp.maximum(shot.height, abs(y[1])))
-        is_falling = ~crosses & (shot.is_falling | (abs(y[1]) < 0.999 * height))
-        return _Shot(y, shot.nodes + crosses, height, is_falling)
+        return _Shot(y, shot.nodes + crosses, height)
 
     def _rate(self, y: Array) -> Array:
         r, f, slope = y
