@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from logkg_jax.files.document import Document
@@ -31,8 +32,8 @@ def ball_document(result: Ball | BallFamily) -> Document:
     document.settings["profile"] = _put_profile(document, result.radial, "", dims)
     for name in COLUMNS[1:]:
         document.add(name, getattr(result, name), dims)
-    radii = np.apply_along_axis(elements.radii, -1, np.asarray(result.radial.edges))
-    document.add("r", radii, (*dims, "point"))
+    radii = jax.vmap(elements.radii) if is_family else elements.radii
+    document.add("r", radii(result.radial.edges), (*dims, "point"))
     return document
 
 
@@ -58,7 +59,7 @@ def put_ball_state(document: Document, state: BallState) -> dict[str, Any]:
 
 def get_ball_state(document: Document, profile: dict[str, Any], **place: Any) -> BallState:
     """The inverse of `put_ball_state`."""
-    return BallState(_get_profile(document, profile), **placement(**place))
+    return BallState(radial=_get_profile(document, profile), **placement(**place))
 
 
 def _put_profile(

@@ -82,7 +82,7 @@ class Ball(Found):
             velocity: Its Lorentz boost, given in the same way. The speed must be below 1.
             phase: The phase at its centre at t = 0.
         """
-        return BallState(self.require_one().radial, **placement(center, velocity, phase))
+        return BallState(radial=self.require_one().radial, **placement(center, velocity, phase))
 
     def require_one(self) -> "Ball":
         """Itself, unless it is a batch that came out of `vmap`."""

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import chebyshev, legendre
 
+from logkg_jax.base.arrays import Numeric
 from logkg_jax.base.precision import ulp
 
 DEGREE = 10
@@ -71,8 +72,9 @@ def by_element(values: Array) -> Array:
     return values[indices(len(values) // DEGREE)]
 
 
-def radii(edges: Array) -> Array:
+def radii(edges: Numeric) -> Array:
     """Where the values are."""
+    edges = jnp.asarray(edges)
     return jnp.append(_within(edges[:-1], edges[1:], _NODES[:-1]), edges[-1])
 
 

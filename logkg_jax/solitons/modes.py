@@ -44,7 +44,7 @@ def find_spectrum(equation: Equation, ball: Profile, sector: Sector) -> Spectrum
         values = sector.to_values(vectors * units[None])
         errors = _errors(fixed_equation, fixed_ball, values)
         chosen = _choose(fixed_equation, fixed_ball, frequencies, errors, scale)
-        pairs = jnp.column_stack([vectors, frequencies])[chosen.index]
+        pairs = jnp.column_stack([vectors, frequencies])[chosen.rows]
         pairs = with_derivative(pairs, _tangent, pencil)
         values = sector.to_values(pairs[:, :-1] * units[None])
 
@@ -75,9 +75,9 @@ def _scale(ball: Profile) -> Array:
     """The frequency of a wave that is as long as the ball, in the rotating frame."""
     edges = jnp.asarray(ball.edges)
     _, weights = elements.quadrature(edges, ball.dim)
-    f, slope = elements.at_points(edges, ball.values / abs(ball.values).max())
+    f, slope = elements.at_points(edges, ball.values / jnp.abs(ball.values).max())
     square = (weights * slope**2).sum() / (weights * f**2).sum()
-    return square / (jnp.sqrt(square + ball.omega**2) + abs(ball.omega))
+    return square / (jnp.sqrt(square + ball.omega**2) + jnp.abs(ball.omega))
 
 
 def _symmetry(ball: Profile, angular: int) -> Array:
@@ -132,7 +132,7 @@ def _errors(equation: Equation, ball: Profile, values: Array) -> Array:
 class _Choice(NamedTuple):
     """Which eigenpairs make the modes. One that `is_mirrored` is to be conjugated."""
 
-    index: Array
+    rows: Array
     is_kept: Array
     is_bound: Array
     is_mirrored: Array
@@ -143,12 +143,12 @@ def _choose(
     equation: Equation, ball: Profile, frequencies: Array, errors: Array, scale: Array
 ) -> _Choice:
     real, imaginary = frequencies.real, frequencies.imag
-    gap = jnp.sqrt(equation.slope(jnp.asarray(ball.values)[-1])) - abs(ball.omega)
+    gap = jnp.sqrt(equation.slope(jnp.asarray(ball.values)[-1])) - jnp.abs(ball.omega)
     least = max(1e-5, 10 * ulp(scale.dtype) ** 0.5) * scale
     # Complex Ω come in conjugate pairs with |Re Ω| ≤ |ω|. The turned radius finds the growing one
     # to the right of the gap, the decaying one to its left, and both within it.
     is_unstable = jnp.where(real > -0.37 * gap, -imaginary, imaginary) > least
-    is_unstable &= abs(real) <= abs(ball.omega) + least
+    is_unstable &= abs(real) <= jnp.abs(ball.omega) + least
     is_bound = (abs(imaginary) <= least) & (abs(real) < gap)
     # The bound ones end before the first that is not resolved, so that none is skipped.
     is_bound &= abs(real) < jnp.where(is_bound & ~(errors < _RESOLVED), abs(real), jnp.inf).min()

@@ -125,7 +125,7 @@ class _Mesh(NamedTuple):
     motion: Array
 
     def profile(self, omega: Array, unknowns: Array) -> Profile:
-        start, scale = self.start, abs(self.start.values).max()
+        start, scale = self.start, jnp.abs(self.start.values).max()
         edges = start.edges + self.motion @ unknowns[self.pins]
         values = (scale * unknowns).at[self.pins].set(start.values[self.pins])
         values = values.at[0].set(0) if start.winding else values
@@ -187,7 +187,7 @@ def _equations(equation: Equation, omega: Array, mesh: _Mesh, unknowns: Array) -
     start = mesh.start
     r, h = elements.radii(start.edges), jnp.diff(start.edges)
     h = jnp.append(jnp.repeat(h, elements.DEGREE), h[-1])
-    scales = h / (r + h) ** (start.dim - 1) / abs(start.values).max()
+    scales = h / (r + h) ** (start.dim - 1) / jnp.abs(start.values).max()
     rows = scales * mesh.profile(omega, unknowns).residual(equation)[0]
     return rows.at[0].set(unknowns[0]) if start.winding else rows
 
@@ -206,7 +206,7 @@ def _newton(equation: Equation, omega: Array, mesh: _Mesh, is_wanted: Array) -> 
         step = jnp.linalg.solve(jacobian, rows)
         return count + 1, unknowns - step, abs(step).max()
 
-    first = (mesh.start.values / abs(mesh.start.values).max()).at[mesh.pins].set(0)
+    first = (mesh.start.values / jnp.abs(mesh.start.values).max()).at[mesh.pins].set(0)
     return lax.while_loop(is_moving, iterate, (0, first, jnp.ones_like(omega)))[1:]
 
 
@@ -218,10 +218,10 @@ def _tangent(push: Push, unknowns: Array, equation: Equation, omega: Array, mesh
 
 def _is_like(profile: Profile, start: Profile) -> Array:
     """Whether Newton's iteration has stayed with the ball that was shot, and kept its nodes."""
-    peak = abs(start.values).max()
-    is_clear = abs(start.values) > 1e-3 * peak
+    peak = jnp.abs(start.values).max()
+    is_clear = jnp.abs(start.values) > 1e-3 * peak
     keeps_signs = ((profile.values * jnp.sign(start.values) > 0) | ~is_clear).all()
-    is_near = abs(profile.values - start.values).max() < 0.3 * peak
+    is_near = jnp.abs(profile.values - start.values).max() < 0.3 * peak
     return keeps_signs & is_near & (jnp.diff(profile.edges) > 0).all()
 
 

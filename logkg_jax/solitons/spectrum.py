@@ -43,10 +43,8 @@ class Stability(eqx.Module, Drawable):
         """A `Mode` for each frequency, as in `ball.state() + 1e-4 * modes[0]`."""
         radial, at_origin = self.ball.require_one().radial, placement(0.0, 0.0, 0.0)
         return tuple(
-            Mode(radial, **at_origin, frequency=frequency, values=values, decay=decay, l=self.l)
-            for frequency, values, decay in zip(
-                self.frequencies, self._values, self._decay, strict=True
-            )
+            Mode(radial=radial, **at_origin, frequency=z, values=values, decay=decay, l=self.l)
+            for z, values, decay in zip(self.frequencies, self._values, self._decay, strict=True)
         )
 
     def summary_rows(self) -> list[tuple[str, str]]:
@@ -91,7 +89,9 @@ def stability(ball: Ball, l: int = 0) -> Stability:  # noqa: E741
     radial = ball.require_one().radial
     found = find_spectrum(checked_equation(ball.equation), radial, Sector(angular, ball.winding))
     if is_traced(found):
-        return Stability(ball, found.frequencies, found.growth_rate, *found[1:3], angular)
+        return Stability(
+            ball, found.frequencies, found.growth_rate, found.values, found.decay, angular
+        )
     *modes, rate = jax.device_get(found)
     if np.isnan(rate):
         count = len(ball.radial.edges) - 1

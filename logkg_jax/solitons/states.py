@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.special import roots_genlaguerre
+from scipy.special import roots_genlaguerre  # type: ignore[import-untyped]
 
 from logkg_jax.base.arguments import check_type, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
@@ -93,7 +93,7 @@ class BallState(_Rotating, ExactState):
     @entry_point
     def period(self, equation: Equation) -> Scalar:
         """The time of one turn of the phase, in the ball's rest frame."""
-        return self._require(self.solves(equation)) * 2 * math.pi / abs(self.radial.omega)
+        return self._require(self.solves(equation)) * 2 * math.pi / jnp.abs(self.radial.omega)
 
     @entry_point
     def solves(self, equation: Equation) -> Any:
@@ -235,14 +235,14 @@ def _turn(direction: list[Array], count: int) -> Array:
 def _share_beyond(radial: Profile, square: Array) -> Array:
     """The largest |f| from this squared radius on, over its peak. A node there hides nothing."""
     radial, r = jax.lax.stop_gradient((radial, jnp.sqrt(square)))
-    sizes = abs(radial.values)
+    sizes = jnp.abs(radial.values)
     beyond = jnp.where(elements.radii(radial.edges) > r, sizes, 0).max()
     return jnp.maximum(beyond, abs(radial.at(r))) / sizes.max()
 
 
 @jax.jit
 def _parts(mode: Mode, r: Array) -> tuple[Array, Array]:
-    edges, dim = mode.radial.edges, mode.radial.dim
+    edges, dim = jnp.asarray(mode.radial.edges), mode.radial.dim
 
     def part(values: Array, decay: Array, angular: int) -> Array:
         power = abs(abs(angular) + dim / 2 - 1) - 0.5
