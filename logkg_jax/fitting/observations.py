@@ -11,7 +11,10 @@ from logkg_jax.base.arguments import must_be
 from logkg_jax.base.arrays import is_traced
 from logkg_jax.base.labels import AXES, Dimension, Labelled, points
 from logkg_jax.base.results import Result
+from logkg_jax.fitting.snapshots import as_traces, lattice_axes
 from logkg_jax.stepping.saving import Probes
+
+_NOT_CONCRETE = "Observations must be concrete. To differentiate a misfit, use Record."
 
 
 class Observations(eqx.Module, Result):
@@ -36,7 +39,7 @@ class Observations(eqx.Module, Result):
 
     def __init__(self, t: Any, x: Any, u: Any, sigma: Any = None) -> None:
         if is_traced(t, x, u, sigma):
-            raise TypeError("Observations must be concrete. To differentiate a misfit, use Record.")
+            raise TypeError(_NOT_CONCRETE)
         times, positions = Labelled.of("t", t, real=True), points("x", x)
         self.t = np.asarray(times.values)
         if self.t.ndim != 1:
@@ -59,6 +62,25 @@ class Observations(eqx.Module, Result):
             raise ValueError("u must hold at least one value, but was empty or all NaN.")
         targets = [a | b for a, b in zip(targets, field.dimensions, strict=True)]
         self.sigma = None if sigma is None else _checked_sigma(sigma, targets, self.present)
+
+    @classmethod
+    def from_frames(
+        cls, frames: Any, t: Any = None, grid: Any = None, *, sigma: Any = None
+    ) -> Self:
+        """Whole snapshots, with a probe at each of their points.
+
+        Args:
+            frames: An array of shape (times, x), (times, x, y) or (times, x, y, z), in which NaN
+                marks a gap. A `Solution`, or an array from xarray with the coordinates t, x, y
+                and z, or r, needs neither `t` nor `grid`.
+            t: The time of each snapshot.
+            grid: Where the values lie: a `Grid`, or the positions along each axis. It need not be
+                the fit's grid, be evenly spaced or fill the box.
+            sigma: The noise: a number, or an array that broadcasts to one frame or to all.
+        """
+        if is_traced(frames, t, grid, sigma):
+            raise TypeError(_NOT_CONCRETE)
+        return cls(*as_traces(frames, t, grid, sigma))
 
     @classmethod
     def read(
@@ -115,6 +137,22 @@ class Observations(eqx.Module, Result):
     def present(self) -> np.ndarray:
         """Where `u` has no gap."""
         return ~np.isnan(self.u)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...] | None:
+        """The positions along each axis, if the probes form a lattice as a snapshot's do."""
+        return lattice_axes(self.x)
+
+    def as_frames(self, values: Any = None) -> np.ndarray:
+        """`u`, or like `values` such as a fit's residuals, with an axis for each of `axes`."""
+        if (axes := self.axes) is None:
+            raise ValueError("The probes do not form a lattice, so their values make no frames.")
+        values = np.asarray(self.u if values is None else values)
+        if values.shape != self.u.shape:
+            raise ValueError(
+                f"values must have u's shape {self.u.shape}, but had shape {values.shape}."
+            )
+        return values.reshape(len(self.t), *map(len, axes))
 
     def __repr__(self) -> str:
         return (
