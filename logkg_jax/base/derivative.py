@@ -54,16 +54,16 @@ def with_derivative_of(
 
     def rule(jvp: _Jvp, own: list[Array], *_: Any) -> tuple[list, list]:
         # JAX would make arrays of the zero tangents, and then differentiate whatever uses those.
-        is_zero = [True] * len(own)
+        is_moving: list[bool] = []
 
         def observed(*inputs: Any) -> list[Array]:
             results = jax.tree.leaves(eqx.filter(function(*inputs), is_wanted))
-            _note_zero_tangents(is_zero, results)
+            is_moving[:] = have_tangents(results)
             return results
 
         results, tangents = jvp(observed)
-        pairs = zip(tangents, is_zero, strict=True)
-        return own if keep_value else results, [None if zero else x for x, zero in pairs]
+        pairs = zip(tangents, is_moving, strict=True)
+        return own if keep_value else results, [x if moves else None for x, moves in pairs]
 
     return eqx.combine(jax.tree.unflatten(structure, _with_rule(values, rule, inputs)), rest)
 
@@ -84,14 +84,18 @@ def nan_derivative(x: Array, where: Any) -> Array:
     return with_derivative(jnp.zeros_like(x), rule, x, where)
 
 
-def _note_zero_tangents(is_zero: list[bool], arrays: list[Array]) -> None:
+def have_tangents(arrays: list[Array]) -> list[bool]:
+    """Directly inside `jax.jvp`: which of these arrays depend on what is differentiated."""
+    found = [False] * len(arrays)
+
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        is_zero[:] = (isinstance(x, SymbolicZero) for x in tangents)
+        found[:] = (not isinstance(x, SymbolicZero) for x in tangents)
         return (), ()
 
     probe = jax.custom_jvp(lambda *_: ())
     probe.defjvp(rule, symbolic_zeros=True)
     probe(*arrays)
+    return found
 
 
 def _with_rule(values: list[Array], rule: Callable[..., tuple], inputs: Any) -> list[Array]:

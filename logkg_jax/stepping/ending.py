@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.arrays import Numeric, select
 from logkg_jax.base.derivative import nan_derivative
+from logkg_jax.base.masking import maskable
 from logkg_jax.base.varying import varying_alike
 from logkg_jax.schemes.state import State
 from logkg_jax.stepping.between import LastStep, restarted
@@ -82,6 +83,7 @@ def _is_reached(times: SaveTimes, step: Any, offset: Any) -> Numeric:
 
 
 @jax.jit
+@maskable(lambda end: ~end.carry.state.status.ok)
 @varying_alike
 def _end_of(spec: RunSpec, halted: Carry, planned: Numeric) -> End:
     """`planned` is the offset of t_final."""

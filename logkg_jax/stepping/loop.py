@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from logkg_jax.base.masking import maskable
 from logkg_jax.base.platforms import any_member, by_platform
 from logkg_jax.base.varying import varying_like
 from logkg_jax.stepping.engine import Engine
@@ -62,6 +63,13 @@ def integrate_differentiable(spec: RunSpec, carry: Carry, rows: BlockRows) -> tu
         jax.tree.map(lambda x, n=n: x[:n], buffer)
         for buffer, n in zip(buffers, rows.counts, strict=True)
     )
+
+
+@jax.jit
+@maskable(lambda results: ~results[0].state.status.ok)
+def integrate_maskable(spec: RunSpec, carry: Carry, rows: BlockRows) -> tuple[Carry, Entries]:
+    """`integrate_differentiable` for a run that may be a failed member of an ensemble."""
+    return integrate_differentiable(spec, carry, rows)
 
 
 def zero_buffers(shapes: Entries, counts: tuple[int, ...]) -> Entries:

@@ -17,7 +17,7 @@ from logkg_jax.stepping.chunks import Chunk, chunk_size, chunks, observe_now, ru
 from logkg_jax.stepping.clock import Clock
 from logkg_jax.stepping.ending import end_of
 from logkg_jax.stepping.energy import EnergyRange
-from logkg_jax.stepping.loop import integrate_differentiable
+from logkg_jax.stepping.loop import integrate_maskable
 from logkg_jax.stepping.outputs import Entries, entry_shapes
 from logkg_jax.stepping.provenance import Planned, Provenance, with_provenance
 from logkg_jax.stepping.rows import RowShape
@@ -92,9 +92,7 @@ class Run:
         """The solution, in memory. A failure is in its status."""
         if self.is_host_driven:
             return self.solve_into(MemorySink(self.shapes, self.schedule.counts), progress)
-        end, entries = integrate_differentiable(
-            self._specialized, self.start, self.schedule.in_rows()
-        )
+        end, entries = integrate_maskable(self._specialized, self.start, self.schedule.in_rows())
         times = [each.t for each in self.schedule.times]
         solution = solution_of(self.spec, self.spec.clock, self.start.state, end, times, entries)
         return with_provenance(solution, Provenance(self.spec))

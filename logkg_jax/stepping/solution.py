@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import logkg_jax
 from logkg_jax.base.arrays import Numeric, Tree, is_traced, namespace
 from logkg_jax.base.errors import SolverError
+from logkg_jax.base.masking import maskable
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import Result, as_html, as_text
 from logkg_jax.model.problem import Problem
@@ -90,6 +92,26 @@ class Solution(eqx.Module, Result):
         """
         # A run that was cut off at its start has seen no energy, and the range is empty.
         return namespace(self.energy_range).maximum(self.energy_range.drift, 0)
+
+    @entry_point
+    def masked(self) -> "Solution":
+        """A copy in which a failed run, or each failed member of a batch, has zeros for numbers.
+
+        A loss of that copy is finite, so `jnp.where(sol.ok, loss, 0)` leaves the failed out of a
+        gradient too. The status is kept, and so are the problem, the scheme and the planned times.
+        """
+        is_good = jnp.asarray(self.status.failure().ok)
+
+        def zeroed(x: Any) -> Any:
+            if not eqx.is_inexact_array(x):
+                return x
+            return jnp.where(is_good.reshape(is_good.shape + (1,) * (x.ndim - is_good.ndim)), x, 0)
+
+        names = ("u", "v", "energy", "charge", "energy_lost", "work_done", "energy_range")
+        parts = {name: jax.tree.map(zeroed, getattr(self, name)) for name in names}
+        records = {k: Series(x.t, jax.tree.map(zeroed, x.values)) for k, x in self.records.items()}
+        state = jax.tree.map(zeroed, self.state).replace(origin=self.state.origin)
+        return dataclasses.replace(self, **parts, records=records, state=state)
 
     def animate(self, *args: Any, **kwargs: Any) -> Any:
         """Make a movie of the frames, as `animate` does."""
@@ -174,7 +196,7 @@ def solution_with(
     counts = [{"steps": each.step, **each.stats} for each in (state, start)]
     if is_traced(end):
         # Nothing is raised here, and an earlier state would pass for the last.
-        state = state.replace(status=status.failure()).nan_if_failed()
+        state = _nan_if_failed(state.replace(status=status.failure()))
     else:
         # A run that failed at its start has no good state, and keeps the failure.
         good = Status(np.int32(Cause.OK), np.int32(-1))  # type: ignore[arg-type]
@@ -221,6 +243,12 @@ def raise_if_failed(solution: Solution) -> None:
         t, size = float(solution.state.t), float(abs(solution.state.u).max())
         message += f" The last good state has t = {t:g} and max|u| = {size:.3g}."
     raise SolverError(f"{message} logkg_jax.last_unfinished() gives the frames so far.", solution)
+
+
+@jax.jit
+@maskable(lambda state: ~state.status.ok)
+def _nan_if_failed(state: State) -> State:
+    return state.nan_if_failed()
 
 
 def _on_host(tree: Tree) -> Tree:
