@@ -68,8 +68,10 @@ def assess(analysis: ErrorAnalysis, *, met_tolerance: bool) -> Assessment:
     if failure:
         return Assessment.failed(analysis.search, entries, dof, failure)
     infinite = analysis.has_infinite_error()
-    errors = np.where(infinite, np.inf, np.nan if analysis.too_coarse else analysis.errors)
-    covariance, lost = analysis.covariance.copy(), np.flatnonzero(infinite[entries])
+    errors = np.full(len(infinite), np.nan) if analysis.too_coarse else analysis.errors
+    # Where the data set no limit, a prior still does.
+    errors = np.where(infinite, analysis.prior_errors, errors)
+    covariance, lost = analysis.covariance.copy(), np.flatnonzero(np.isinf(errors[entries]))
     covariance[lost], covariance[:, lost] = np.nan, np.nan
     covariance[lost, lost] = np.inf
     bias = None if analysis.biases is None else analysis.biases.sum(axis=0)
@@ -82,11 +84,11 @@ def _check_stationary(analysis: ErrorAnalysis, met_tolerance: bool) -> str | Non
     # An ε that sinks towards zero is held there, as by a bound.
     sinking = unknowns.is_logarithmic & (inverse.gradient > 0)
     sinking &= analysis.undetermined(analysis.linear_errors)
-    floor = _EXACT if unknowns.fields or np.isnan(analysis.variance) else 0
+    floor = _EXACT if unknowns.are_many or np.isnan(analysis.variance) else 0
     noise = np.nanmax([analysis.variance, analysis.reduced_chi2, floor])
     # Where the data hardly see a field, it creeps on for long. Its errors include what is left.
     fitted = search.data_count - analysis.dof
-    little = 4 + fitted if unknowns.fields else max(0.1, 0.05 * fitted)
+    little = 4 + fitted if unknowns.are_many else max(0.1, 0.05 * fitted)
     if not inverse.predicted_reduction(~analysis.at_bound & ~sinking) > little * noise:
         return None
     if not met_tolerance:
@@ -100,16 +102,18 @@ def _check_stationary(analysis: ErrorAnalysis, met_tolerance: bool) -> str | Non
 
 def _why_run_fails(search: Search, vector: np.ndarray) -> str | None:
     """The cause and the advice, if the run for this vector fails."""
-    status, experiment = residuals(search.misfit, vector)[1], search.experiment
-    if status.ok:
+    setup = search.setup
+    experiment, failure = setup.first_failure(residuals(search.misfit, vector)[1].status)
+    if experiment is None:
         return None
     try:
         # A compiled run has only a code for its cause. Concrete values have it named.
-        if experiment.strict:
-            experiment.scheme.init(search.misfit.build(vector), experiment.dt)
+        if setup.strict:
+            with experiment.named_in_errors():
+                setup.scheme.init(experiment.build(search.unknowns.values(vector)), setup.dt)
     except ValueError as error:
         return str(error)
-    return f"Its run {status}"
+    return f"Its run {failure}"
 
 
 def _check_lowest(analysis: ErrorAnalysis) -> str | None:
@@ -121,15 +125,15 @@ def _check_lowest(analysis: ErrorAnalysis) -> str | None:
     cost, best = min(_scan(analysis), key=lambda point: point[0], default=(np.inf, search.best))
     if cost >= search.cost - noise:
         return None
-    numbers = {name: x.item() for name, x in unknowns.values(best).items() if x.size == 1}
-    listed = ", ".join(f"{name} = {value:.4g}" for name, value in numbers.items())
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in unknowns.numbers(best).items())
     return f"ended in a wrong minimum: {listed} fits better. Take that as the guess."
 
 
 def _scan(analysis: ErrorAnalysis) -> Iterator[tuple[float, np.ndarray]]:
     """Costs and vectors along each number that the data determine, and along its valley."""
     search, size = analysis.search, np.linalg.norm(analysis.prediction)
-    sensitivity, single = analysis.inverse.sensitivity, analysis.unknowns.sizes == 1
+    sensitivity, unknowns = analysis.inverse.sensitivity, analysis.unknowns
+    single = unknowns.is_single_number
     moves = ~analysis.undetermined(analysis.linear_errors)
 
     def walk(
@@ -183,6 +187,8 @@ def _check_residuals(analysis: ErrorAnalysis) -> str | None:
         return None
     if search.misfit.smoothness.any():
         advice += " If you set smoothness, lower it."
+    if search.prior_weights.any():
+        advice += " The prior may be at odds with the data."
     return f"does not match its data: {finding}. {analysis.too_coarse or advice}"
 
 
@@ -218,4 +224,4 @@ def _warnings(analysis: ErrorAnalysis) -> list[str]:
 
 
 def _listed(analysis: ErrorAnalysis, entries: np.ndarray) -> str:
-    return " and ".join(dict.fromkeys(analysis.unknowns.names[entries].tolist()))
+    return " and ".join(dict.fromkeys(analysis.unknowns.leaf_names[entries].tolist()))

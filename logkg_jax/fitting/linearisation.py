@@ -11,7 +11,8 @@ import math
 import numpy as np
 import scipy
 
-from logkg_jax.fitting.misfit import Misfit, in_thread, jvp, smoothed, vjp
+from logkg_jax.fitting.host import in_thread
+from logkg_jax.fitting.misfit import Misfit, jvp, smoothed, vjp
 
 _COLUMNS_AT_ONCE = 32
 _POINTS_AT_ONCE = 2**20
@@ -37,8 +38,9 @@ class Linearisation:
     def jacobian(self) -> np.ndarray:
         """J in full, with zeros in place of NaN."""
         count = len(self.vector)
-        room = max(1, _POINTS_AT_ONCE // math.prod(self.misfit.grid.shape))
-        width = min(count, _COLUMNS_AT_ONCE, room)
+        room = max(1, _POINTS_AT_ONCE // self.misfit.nodes)
+        # Blocks of equal width leave few idle columns in the last.
+        width = math.ceil(count / math.ceil(count / min(_COLUMNS_AT_ONCE, room)))
         blocks = [np.eye(width, count, k) for k in range(0, count, width)]
         columns = np.concatenate([jvp(self.misfit, self.vector, block) for block in blocks])
         return np.nan_to_num(columns[:count].T)
@@ -70,16 +72,21 @@ class Linearisation:
                     direction /= np.linalg.norm(direction)
                     response = self.jvp(direction)[: self.misfit.data_rows]
                     curvatures[part] = response @ response
+        from_prior = (self.misfit.prior_weights * unknowns.slopes(self.vector)) ** 2
+        for _, part in unknowns.fields:
+            from_prior[part] = np.median(from_prior[part])
+        curvatures += from_prior
         # An entry that the data hardly see must not take huge steps.
         return np.where(unknowns.is_field, curvatures, np.maximum(curvatures, 1 / self.scales**2))
 
     def precondition(self, vector: np.ndarray) -> np.ndarray:
         """P vector, for a symmetric P with P H P near 1. On bounded entries P is diagonal."""
-        cell, curvatures = math.prod(self.misfit.grid.spacing), self.curvatures
-        fields = zip(self.misfit.smoothness, self.misfit.unknowns.fields, strict=True)
+        misfit, curvatures = self.misfit, self.curvatures
+        cells = [math.prod(grid.spacing) for grid in misfit.grids]
+        fields = zip(misfit.smoothness, cells, misfit.unknowns.fields, strict=True)
         areas = [
             0.0 if self.bounded[part].any() else math.sqrt(weight * cell / curvatures[part][0])
-            for weight, (_, part) in fields
+            for weight, cell, (_, part) in fields
         ]
         if any(areas):
             vector = smoothed(self.misfit, np.array(areas), vector)
@@ -208,16 +215,16 @@ class _Dense(InverseHessian):
         left, residuals = self._left, self._residuals
         hessian, gradient = np.eye(left.shape[1]), residuals @ left
         start = self._misfit.data_rows
-        for field, _ in self._misfit.unknowns.fields:
+        for field, part in self._misfit.unknowns.fields:
             rows, start = slice(start, start + field.size), start + field.size
-            excess = 1 - in_thread(functools.partial(self._weakest_penalty, rows, variance))
+            excess = 1 - in_thread(functools.partial(self._weakest_penalty, rows, part, variance))
             hessian -= excess * left[rows].T @ left[rows]
             gradient -= excess * residuals[rows] @ left[rows]
         solved = np.linalg.solve(hessian, self._root.T)
         shift = gradient @ solved
         return widening * variance * self._root @ solved + np.outer(shift, shift)
 
-    def _weakest_penalty(self, rows: slice, variance: float) -> float:
+    def _weakest_penalty(self, rows: slice, part: slice, variance: float) -> float:
         """The least factor on the penalty in `rows` that leaves the data nearly as likely as any.
 
         The likeliest weight is itself uncertain, and most of all where the data say little. `left`
@@ -234,8 +241,20 @@ class _Dense(InverseHessian):
         gradients = residuals @ left @ modes - excess * (own @ left[rows] @ modes)
         costs = -excess[:, 0] * (own @ own) - np.sum(gradients**2 / curvatures, axis=1)
         # This is −2 ln of the marginal likelihood, so 4 more is two standard errors away.
-        deviances = costs / variance + np.log(curvatures / factors[:, None]).sum(axis=1)
+        deviances = costs / variance + np.log(curvatures).sum(axis=1)
+        deviances -= np.log(1 - excess * self._shares_beside_prior(rows, part, len(shares))).sum(1)
         return float(np.min(factors, where=deviances <= deviances.min() + 4, initial=1))
+
+    def _shares_beside_prior(self, rows: slice, part: slice, count: int) -> np.ndarray:
+        """For each of a field's `count` penalised modes, the penalty's share beside its prior's."""
+        if not self._misfit.prior_weights[part].any():
+            return np.ones(count)
+        penalty, prior = (
+            self._jacobian[rows, part],
+            self._jacobian[-len(self._lengths) :][part, part],
+        )
+        basis = scipy.linalg.orth(np.concatenate([penalty, prior]))[: len(penalty)]
+        return np.linalg.eigvalsh(basis.T @ basis).clip(0, 1)
 
 
 class _MatrixFree(InverseHessian):

@@ -15,8 +15,9 @@ from jaxtyping import Array
 
 from logkg_jax.base.arguments import choice, integer, must_be
 from logkg_jax.base.arrays import Numeric
+from logkg_jax.fitting.host import dispatch
 from logkg_jax.fitting.linearisation import gauss_newton_step, predicted_reduction
-from logkg_jax.fitting.misfit import Misfit, dispatch
+from logkg_jax.fitting.misfit import Misfit
 from logkg_jax.fitting.search import Minimiser, Search
 from logkg_jax.fitting.unknowns import FEW_UNKNOWNS, Unknowns
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     import optax
 
 _MAX_HALVINGS = 30
+# Weights are so badly scaled that the whole Jacobian pays up to this many.
+_FEW_WEIGHTS = 300
 
 
 def choose_minimiser(
@@ -39,8 +42,8 @@ def choose_minimiser(
             )
         return "optax", partial(_optax, optimiser=method, limit=max_iterations or 1000)
     if choice("method", method, ["auto", "lm", "lbfgs"]) == "auto":
-        few = not unknowns.fields and sum(each.size for each in unknowns.members) <= FEW_UNKNOWNS
-        method = "lm" if few else "lbfgs"
+        most = _FEW_WEIGHTS if unknowns.is_weights.any() else FEW_UNKNOWNS
+        method = "lm" if not unknowns.fields and len(unknowns.names) <= most else "lbfgs"
     if method == "lm":
         return method, partial(_levenberg_marquardt, limit=max_iterations or 100)
     return method, partial(_lbfgs, limit=max_iterations or 1000)
@@ -73,12 +76,16 @@ def _step_in_eps_squared(search: Search) -> bool:
 def _trust_region(search: Search, tolerance: float, limit: int) -> bool:
     # SciPy's first step is as long as its starting point, so that point is all ones.
     origin = search.best - search.scales
-    bounds = _scaled_bounds(search, origin, search.scales)
+    bounds, costs = _scaled_bounds(search, origin, search.scales), []
 
     def residuals(z: np.ndarray) -> np.ndarray:
         return search.evaluate(origin + search.scales * z)
 
     def jacobian(z: np.ndarray) -> np.ndarray:
+        costs.append(search.cost)
+        # A network can always fit a little more of the noise.
+        if search.unknowns.is_weights.any() and _has_settled(search, costs, 1.0, patience=5):
+            raise _ToleranceMet
         vector = search.clip(origin + search.scales * z)
         scaled = search.linearise(vector).jacobian() * search.scales
         # A small gain may only mean a short step. What a full step would gain does not.

@@ -5,13 +5,13 @@ What a wrong model leaves is gathered in a few bands, or resembles the model's o
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
 import scipy
 
-from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.setup import Setup
 
 # A fit is refused for what noise would do less often than the first of these, and its errors are
 # widened for what it would do less often than the second.
@@ -42,13 +42,21 @@ class Spectrum:
 
     @classmethod
     def of(
-        cls, residuals: np.ndarray, in_use: np.ndarray, data: Observations, dof: float, least: float
+        cls, residuals: np.ndarray, in_use: np.ndarray, setup: Setup, dof: float, least: float
     ) -> Self:
         """For the data's residuals, whose noise has at least the variance `least`."""
-        table = np.where(in_use, residuals, np.nan).reshape(-1, *data.u.shape)
-        table = table[:, np.argsort(data.t, kind="stable")]
-        table = table[:, :, np.lexsort(data.x.reshape(len(data.x), -1).T)]
-        bands = [*_bands(np.concatenate(table.swapaxes(1, 2))), *_bands(np.concatenate(table))]
+        along_time, along_probes = [], []
+        tables = setup.parts(np.where(in_use, residuals, np.nan))
+        for table, experiment in zip(tables, setup.experiments, strict=True):
+            t, x = experiment.observations.t, experiment.observations.x
+            table = table[:, np.argsort(t, kind="stable")]
+            table = table[:, :, np.lexsort(x.reshape(len(x), -1).T)]
+            along_time.append(np.concatenate(table.swapaxes(1, 2)))
+            along_probes.append(np.concatenate(table))
+        bands = [*_bands(along_time), *_bands(along_probes)]
+        if setup.noise_is_known and len(tables) > 1:
+            # One wrong experiment would be lost among many right ones.
+            bands += [band for each in (*along_time, *along_probes) for band in _bands([each])]
         powers, counts = np.concatenate([np.empty((2, 0)), *bands], axis=1)
         squares = residuals[in_use] ** 2
         kurtosis = np.mean((squares / squares.mean()) ** 2) if squares.any() else 0
@@ -86,16 +94,22 @@ def exceeds_sigma(chi2: float, dof: float, chance: float) -> bool:
     return bool(chi2 > scipy.special.chdtri(dof, chance))
 
 
-def _bands(series: np.ndarray) -> Iterator[np.ndarray]:
-    """The powers and counts of 2, 4, 8, … equal bands, summed over the rows of `series`.
+def _bands(tables: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """The powers and counts of 2, 4, 8, … equal bands, summed over the rows of all `tables`.
 
     The cosine transform leaves independent noise as it is, however the values are spaced.
     """
-    rows = [row[~np.isnan(row)] for row in series]
-    rows = [row for row in rows if len(row)]
-    squares = np.concatenate([scipy.fft.dct(row, norm="ortho") ** 2 for row in rows])
-    frequencies = np.concatenate([(np.arange(len(row)) + 0.5) / len(row) for row in rows])
-    for level in range(1, max(map(len, rows)).bit_length()):
-        band = (frequencies * 2**level).astype(int)
-        counts = np.bincount(band)
-        yield np.stack([np.bincount(band, squares), counts])[:, counts > 0]
+    squares, frequencies, numbers, longest = [], [], [], 0
+    for table in tables:
+        lengths = np.sum(~np.isnan(table), axis=1)
+        for length in np.unique(lengths[lengths > 0]).tolist():
+            rows = table[lengths == length]
+            rows = rows[~np.isnan(rows)].reshape(-1, length)
+            squares.append(np.sum(scipy.fft.dct(rows, norm="ortho") ** 2, axis=0))
+            frequencies.append((np.arange(length) + 0.5) / length)
+            numbers.append(np.full(length, len(rows)))
+            longest = max(longest, length)
+    for level in range(1, longest.bit_length()):
+        band = (np.concatenate(frequencies) * 2**level).astype(int)
+        powers, counts = (np.bincount(band, np.concatenate(x)) for x in (squares, numbers))
+        yield np.stack([powers, counts])[:, counts > 0]

@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import Result, as_html
-from logkg_jax.fitting.misfit import predict
-from logkg_jax.fitting.observations import Observations
-from logkg_jax.model.problem import Problem
+from logkg_jax.fitting.likelihood import Likelihood
+from logkg_jax.fitting.misfit import residuals
+from logkg_jax.fitting.refinement import predict
+from logkg_jax.fitting.setup import Setup
+from logkg_jax.fitting.summary import summarise
+from logkg_jax.fitting.unknowns import split_name
 from logkg_jax.schemes.scheme import Scheme
+from logkg_jax.stepping.engine_choice import engine_after
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_METHODS = {"lm": "Levenberg–Marquardt", "lbfgs": "L-BFGS", "optax": "an optax optimiser"}
 
 
 class FitWarning(UserWarning):
@@ -25,12 +28,12 @@ class FitWarning(UserWarning):
 
 
 class _LazyProblem:
-    """A field that takes a problem, or a function to build it at its first use."""
+    """A field that takes the problems, or a function to build them at their first use."""
 
-    def __set__(self, result: "FitResult", problem: Problem | Callable[[], Problem]) -> None:
+    def __set__(self, result: "FitResult", problem: Any) -> None:
         vars(result)["problem"] = problem
 
-    def __get__(self, result: "FitResult | None", owner: type) -> Problem:
+    def __get__(self, result: "FitResult | None", owner: type) -> Any:
         if result is None:
             raise AttributeError("This field has no default.")
         if callable(problem := vars(result)["problem"]):
@@ -41,6 +44,9 @@ class _LazyProblem:
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FitResult(Result):
     """What `fit` found.
+
+    If it was given lists, `problem`, `observations`, `residuals` and `prediction` are tuples with
+    an entry for each experiment. A pytree's value, error and bias have the structure of its guess.
 
     Attributes:
         values: The best value of each unknown.
@@ -63,13 +69,18 @@ class FitResult(Result):
         observations: The data that it was given.
         dt: The time step that it was given.
         engine: What took the steps of its runs, `"fused"` or `"xla"`.
+        observe_names: The name of each experiment's `observe`, or `None`. Empty if none has one.
+        prior: The mean and σ of each unknown that had a prior.
+        amplitudes: The range of |u| that the data visit, over which they can tell a potential. It
+            ends at the fitted field's largest reading, and the readings below it hold 1% of their
+            power. `None` if the search did not reach the last window's end.
     """
 
     values: dict[str, Any]
     stderr: dict[str, Any]
     covariance: "pd.DataFrame"
     reduced_chi2: float
-    residuals: np.ndarray
+    residuals: Any
     converged: bool
     message: str
     warnings: tuple[str, ...]
@@ -79,16 +90,88 @@ class FitResult(Result):
     method: str
     problem: _LazyProblem = _LazyProblem()
     scheme: Scheme
-    observations: Observations
+    observations: Any
     dt: float
     engine: str
+    observe_names: tuple[str | None, ...] = ()
+    prior: dict[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    amplitudes: tuple[float, float] | None = None
     _bias: dict[str, Any] | None
+    _likelihood: Likelihood | None = None
+
+    @property
+    def has_experiments(self) -> bool:
+        """Whether `fit` was given lists."""
+        return isinstance(self.observations, tuple)
+
+    @property
+    def experiments(self) -> tuple["FitResult", ...]:
+        """A result for each experiment, with the shared unknowns and its own by their keywords.
+
+        `covariance`, `history` and `reduced_chi2` stay those of the whole fit.
+        """
+        if not self.has_experiments:
+            return (self,)
+        return tuple(map(self._experiment, range(len(self.observations))))
 
     @functools.cached_property
     @entry_point
-    def prediction(self) -> np.ndarray:
-        """The model's value at each observed time and probe, gaps included."""
+    def prediction(self) -> Any:
+        """What the model would have measured at each observed time and probe, gaps included.
+
+        With `observe`, the gaps are NaN if the fit was unfinished, or its file has no prediction.
+        """
+        if self.has_experiments:
+            return tuple(each.prediction for each in self.experiments)
+        if any(self.observe_names):
+            return self.observations.u - self.residuals
         return predict(self.problem, self.scheme, self.observations, self.dt, self.engine)
+
+    @entry_point
+    def log_likelihood(self, values: Mapping[str, Any]) -> Array:
+        """ln of the data's Gaussian density for these values. JAX can trace and differentiate it.
+
+        It has no prior, smoothness or bounds, and no allowance for the grid and the step. Without
+        `sigma` it takes the noise that the fit estimated. Where a run fails it is −∞.
+
+        Args:
+            values: Any of the unknowns by name. The rest keep their best values.
+        """
+        if self._likelihood is None:
+            raise ValueError(
+                "This result holds no code, as it is from a file or a pickle, or is one of several "
+                "experiments. Give the code again with result.with_code(problem, observe=...)."
+            )
+        return self._likelihood(values)
+
+    @entry_point
+    def with_code(self, problem: Any, observe: Any = None, *, strict: bool = True) -> "FitResult":
+        """A loaded result that has its `log_likelihood` again.
+
+        Args:
+            problem: What `fit` was given.
+            observe: Likewise.
+            strict: Likewise.
+
+        Raises:
+            ValueError: They do not give this result's residuals.
+        """
+        options: dict[str, Any] = {"observe": observe, "engine": engine_after(self.engine)}
+        arguments = (problem, self.scheme, self.observations, self.values, self.dt)
+        setup = Setup(*arguments, strict=strict, **options)
+        misfit = setup.misfit()
+        found = residuals(misfit, setup.start)[0][: misfit.data_rows]
+        kept = setup.flat(self.residuals if self.has_experiments else [self.residuals])
+        difference = np.where(np.isnan(kept), 0, found - kept * misfit.weights)
+        if not np.linalg.norm(difference) <= 1e-6 * np.linalg.norm(misfit.data * misfit.weights):
+            raise ValueError(
+                "problem and observe must be those of the fit, but they give other residuals for "
+                "its best values."
+            )
+        problems = tuple(each.build(self.values) for each in setup.experiments)
+        likelihood = Likelihood.of(setup, setup.start, self.reduced_chi2)
+        own = problems if self.has_experiments else problems[0]
+        return dataclasses.replace(self, problem=own, _likelihood=likelihood)
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value. `stderr` allows for it.
@@ -104,42 +187,38 @@ class FitResult(Result):
 
     def summary(self) -> str:
         """The values, their errors, the quality of the fit and its warnings, as text."""
-        title, rows = self._summary()
+        title, rows = summarise(self)
         return "\n  ".join([title, *(f"{label} {text}" for label, text in rows)])
 
     __repr__ = summary
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the problem, and never the function that builds it."""
-        return super().__getstate__() | {"problem": self.problem}
+        """A pickle holds the problem, and never the functions that build or observe it."""
+        return super().__getstate__() | {"problem": self.problem, "_likelihood": None}
 
     def _repr_html_(self) -> str:
-        title, rows = self._summary()
+        title, rows = summarise(self)
         return as_html(title, [(label.rstrip(" =:"), text) for label, text in rows])
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = [(f"{name} =", self._describe(name)) for name in self.values]
-        count = f"{self.observations.present.sum()} values"
-        if self.observations.sigma is None:
-            rows.append(("noise", f"{self.reduced_chi2**0.5:.3g}, estimated from {count}"))
-        else:
-            rows.append(("reduced χ²", f"{self.reduced_chi2:.4g} on {count}"))
-        rows += [("Warning:", text) for text in self.warnings]
-        return f"Fit by {_METHODS[self.method]}: {self.message}", rows
+    def _experiment(self, number: int) -> "FitResult":
+        def own(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            split = {split_name(name): value for name, value in by_name.items()}
+            return {key: x for (key, owner), x in split.items() if owner in (None, number)}
 
-    def _describe(self, name: str) -> str:
-        value, error = self.values[name], self.stderr[name]
-        if np.ndim(value):
-            text = f"array{list(value.shape)}, up to {np.abs(value).max():.3g}"
-            text += f", median error {np.median(np.abs(error)):.2g}"
-            if unseen := np.isinf(error).sum():
-                text += f", {unseen} values unseen"
-            if name in self.smoothness:
-                text += f", smoothness {self.smoothness[name]:.3g}"
-            return text
-        if value == 0 or not 0 < abs(error) < np.inf:
-            return f"{value:.6g} ± {error:.2g}"
-        # The value ends at the error's second digit.
-        top, bottom = np.floor(np.log10([abs(value), float(f"{abs(error):.2g}")]))
-        digits = int(np.clip(top - bottom + 2, 2, 15))
-        return " ± ".join(x.removesuffix(".") for x in (f"{value:#.{digits}g}", f"{error:#.2g}"))
+        observe_names = self.observe_names[number : number + 1]
+        result = dataclasses.replace(
+            self,
+            **{
+                name: own(getattr(self, name))
+                for name in ("values", "stderr", "smoothness", "prior")
+            },
+            problem=self.problem[number],
+            observations=self.observations[number],
+            residuals=self.residuals[number],
+            observe_names=observe_names if any(observe_names) else (),
+            _bias=None if self._bias is None else own(self._bias),
+            _likelihood=None,
+        )
+        if "prediction" in vars(self):
+            vars(result)["prediction"] = self.prediction[number]
+        return result

@@ -3,24 +3,19 @@
 The first comes from the inverse Hessian, and the others from Richardson's estimate.
 """
 
-import contextlib
 import functools
 import math
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.errors import JaxRuntimeError
 
 from logkg_jax.base.errors import SolverError
 from logkg_jax.fitting.linearisation import invert_hessian
-from logkg_jax.fitting.misfit import predict, residuals
+from logkg_jax.fitting.misfit import residuals
 from logkg_jax.fitting.noise import UNLIKELY, Spectrum, exceeds_sigma
+from logkg_jax.fitting.refinement import richardson_errors
 from logkg_jax.fitting.search import Search, sum_of_squares
-from logkg_jax.fitting.unknowns import real_vector
-from logkg_jax.model.problem import Problem
-from logkg_jax.space.interpolation import resample
 
 # Without σ, variances are in units of the nominal noise's. None is taken to be below round-off's.
 _LEAST_VARIANCE = 1e-18
@@ -37,14 +32,14 @@ class ErrorAnalysis:
         variance: The noise's, in the residuals' units: 1 if σ is known, or else `reduced_chi2`.
         linear_errors: What that noise and the Jacobian alone give each entry of the vector.
         at_bound: The entries that a bound holds.
+        prior_errors: What the prior alone gives each entry, which is infinite without one.
     """
 
     def __init__(self, search: Search) -> None:
         misfit, inverse = search.misfit, invert_hessian(search.linearise(), search.residuals)
         self.search, self.inverse, self.unknowns = search, inverse, search.unknowns
         self._rows = misfit.data_rows
-        data = np.asarray(real_vector(misfit.data * misfit.weights))
-        self.prediction = data - search.data_residuals
+        self.prediction = misfit.data * misfit.weights - search.data_residuals
         self.dof = search.data_count - float(inverse.effective_dof.sum())
         reduced_chi2 = search.chi2 / self.dof if self.dof > 0.5 else np.nan
         self.reduced_chi2 = float(np.maximum(reduced_chi2, _LEAST_VARIANCE))
@@ -53,6 +48,8 @@ class ErrorAnalysis:
         room = np.where(inverse.gradient > 0, search.lower, search.upper) - search.best
         scale = np.fmin(self.linear_errors, search.scales) * np.isfinite(self.linear_errors)
         self.at_bound = abs(room) <= 1e-3 * scale
+        with np.errstate(divide="ignore"):
+            self.prior_errors = 1 / (search.prior_weights * self.unknowns.slopes(search.best))
 
     @functools.cached_property
     def errors(self) -> np.ndarray:
@@ -107,7 +104,7 @@ class ErrorAnalysis:
         # Richardson's estimate holds to leading order, and a wave is not linear in its delay.
         next_order = np.linalg.norm(self._unabsorbed, axis=1).sum() / 2
         nonlinear = 0 if self.too_coarse else self._relative_discretisation().sum() ** 2
-        unconverged = 1e-3 if self.unknowns.fields and not self.search.noise_is_known else 1e-6
+        unconverged = 1e-3 if self.unknowns.are_many and not self.search.noise_is_known else 1e-6
         return float(next_order + (nonlinear + unconverged) * np.linalg.norm(self.prediction))
 
     @functools.cached_property
@@ -115,10 +112,11 @@ class ErrorAnalysis:
         """Of the `unexplained` residuals."""
         search = self.search
         least = 1.0 if search.noise_is_known else _LEAST_VARIANCE
-        observations, in_use = search.experiment.observations, search.misfit.in_use
-        spectrum = Spectrum.of(self.unexplained, in_use, observations, self.dof, least)
-        # A penalty shrinks a field, and so rightly leaves a trace of the prediction.
-        if self.unknowns.fields:
+        spectrum = Spectrum.of(
+            self.unexplained, search.misfit.in_use, search.setup, self.dof, least
+        )
+        # A penalty or a prior shrinks its unknown, and rightly leaves a trace of the prediction.
+        if self.unknowns.fields or search.prior_weights.any():
             return spectrum
         shape = self.inverse.project_out(self.prediction)
         if np.linalg.norm(shape) <= 1e-6 * np.linalg.norm(self.prediction):
@@ -130,9 +128,7 @@ class ErrorAnalysis:
         """The numbers for which a standard error either way does not add a variance to χ²."""
         failed = np.zeros(len(self.search.best), bool)
         for entry, column in self.number_columns():
-            if rises := self._rises(entry, column):
-                too_flat = min(rises) < 1 / 4 or (len(rises) == 2 and sum(rises) < 1)
-                failed[entry] = too_flat or max(rises) > 10
+            failed[entry] = not self._is_parabolic(entry, column)
         return failed
 
     def undetermined(self, errors: np.ndarray) -> np.ndarray:
@@ -143,7 +139,12 @@ class ErrorAnalysis:
         undetermined = ((search.start != 0) | logarithmic) & (errors > size)
         for _, part in self.unknowns.fields:
             undetermined[part] = self.inverse.effective_dof[part].sum() < 0.1
-        return undetermined | self.inverse.unidentifiable
+        undetermined |= self.inverse.unidentifiable
+        # Weights may matter only together, as a network's do.
+        for each, part in self.unknowns:
+            if each.is_weights:
+                undetermined[part] = self.inverse.effective_dof[part].sum() < 0.1
+        return undetermined
 
     def has_infinite_error(self) -> np.ndarray:
         """The entries on which the data set no limit."""
@@ -159,6 +160,9 @@ class ErrorAnalysis:
             unnoticed = (bump * sensitivity) ** 2 < self.variance
             # A field that is zero has no height, but may be seen well.
             infinite[part] |= unnoticed & (sensitivity < 0.05 * sensitivity.max())
+        for each, part in self.unknowns:
+            if each.is_weights:
+                infinite[part] = infinite[part].any() or not self._all_parabolic(part)
         return infinite
 
     def number_columns(self) -> list[tuple[int, np.ndarray]]:
@@ -176,12 +180,10 @@ class ErrorAnalysis:
     @functools.cached_property
     def _discretisation(self) -> np.ndarray | Exception:
         """The grid's and the step's error in each of the data's residuals."""
-        weights = self.search.misfit.weights
         try:
-            errors = np.where(weights > 0, _richardson_errors(self.search), 0) * weights
+            return richardson_errors(self.search)
         except (SolverError, JaxRuntimeError, MemoryError) as error:
             return error
-        return np.stack([real_vector(each) for each in errors])
 
     def _relative_discretisation(self) -> np.ndarray:
         assert isinstance(self._discretisation, np.ndarray)
@@ -217,6 +219,17 @@ class ErrorAnalysis:
                 variances.append(local)
         return max(variances)
 
+    def _all_parabolic(self, part: slice) -> bool:
+        columns = zip(self.inverse.entries.tolist(), self.inverse.columns.T, strict=True)
+        own = (each for each in columns if part.start <= each[0] < part.stop)
+        return all(self._is_parabolic(*each, must_run=True) for each in own)
+
+    def _is_parabolic(self, entry: int, column: np.ndarray, *, must_run: bool = False) -> bool:
+        if not (rises := self._rises(entry, column)):
+            return not must_run
+        too_flat = min(rises) < 1 / 4 or (len(rises) == 2 and sum(rises) < 1)
+        return not (too_flat or max(rises) > 10)
+
     def _rises(self, entry: int, column: np.ndarray) -> list[float]:
         """What a standard error either way adds to χ², as a share of what it should."""
         search, rises = self.search, []
@@ -224,7 +237,10 @@ class ErrorAnalysis:
         variance = max(self.variance, 1e6 * _LEAST_VARIANCE)
         step = column * np.sqrt(variance / column[entry])
         # The other entries follow, unless that would drag them far.
-        step[self.undetermined(self.linear_errors) & (np.arange(len(step)) != entry)] = 0
+        is_loose = self.undetermined(self.linear_errors)
+        if not self.unknowns.is_weights[entry]:
+            is_loose |= self.unknowns.is_weights
+        step[is_loose & (np.arange(len(step)) != entry)] = 0
 
         def least_cost(found: np.ndarray) -> float:
             """After a Gauss–Newton step in the other entries, since their valley may bend."""
@@ -244,64 +260,3 @@ class ErrorAnalysis:
         errors = np.full(len(self.search.best), np.nan)
         errors[self.inverse.entries] = np.sqrt(np.diag(covariance))
         return np.where(self.inverse.unidentifiable, np.inf, errors)
-
-
-def _richardson_errors(search: Search) -> np.ndarray:
-    """How far the best point's readings are from the equation's: by the grid, and by the step.
-
-    The two are kept apart, since they differ in order and may cancel by chance.
-    """
-    family, scheme, observations, dt, _, engine = search.experiment
-    problem, half_step = family(**search.unknowns.values(search.best)), float(dt) / 2
-    coarse = observations.u - search.data_less_model
-    shorter = predict(problem, scheme, observations, half_step, engine)
-    finer = predict(refined(problem, observations.t.max()), scheme, observations, half_step, engine)
-    stencil = problem.grid.stencil
-    order_in_space = math.inf if stencil is None else 2 * stencil.reach
-    by_grid = (finer - shorter) / (1 - 2.0**-order_in_space)
-    by_step = (shorter - coarse) / (1 - 2.0**-scheme.order_in_time)
-    return np.stack([by_grid, by_step])
-
-
-def refined(problem: Problem, t_final: float) -> Problem:
-    """With twice the cells. What is known only at the nodes is interpolated."""
-    coarse, damping, source = problem.grid, problem.damping, problem.sampled_source
-    if coarse.slabs is not None and not coarse.walls[coarse.slabs.axis].wraps:
-        # Between walls the finer grid has an odd number of nodes, which devices cannot share.
-        coarse = coarse.replace(devices=None)
-        problem = Problem(grid=coarse, **problem._given)
-    cells = [2 * n for n in coarse.cells]
-    fine = coarse.replace(cells=cells)
-    u0, v0 = (resample(coarse, jnp.asarray(f), fine) for f in problem.initial_fields())
-    interpolated: dict[str, Any] = {"u0": u0, "v0": v0}
-    if damping is not None and damping.ndim:
-        even = resample(coarse.with_even_walls(), jnp.asarray(damping), fine)
-        interpolated["damping"] = jnp.maximum(even, 0)
-    for name, medium in problem.equation.media.items():
-        even = resample(coarse.with_even_walls(), jnp.asarray(medium), fine)
-        # An overshoot might leave the range in which the potential is defined.
-        interpolated[name] = jnp.maximum(even, 0) if np.min(medium) >= 0 else even
-    if source is not None:
-        interpolated["source"] = lambda t, *_: resample(coarse, source.at(t), fine)
-    result = problem.replace(cells=cells, **interpolated)
-
-    # A function also knows what the nodes miss. But it may hold arrays of the old grid, and
-    # then fails on the new one, or it may give other values each time.
-    shared: Any = (..., *[slice(None, None, 2)] * coarse.ndim)
-    for name in [name for name in interpolated if name not in problem.bound_to_grid()]:
-        others = {other: data for other, data in interpolated.items() if other != name}
-        with contextlib.suppress(ValueError, TypeError, IndexError):
-            trial = problem.replace(cells=cells, **others)
-            new, old = _samples(trial, name, t_final), _samples(problem, name, t_final)
-            if np.abs(new[shared] - old).max() <= 1e-9 * np.abs(old).max():
-                result, interpolated = trial, others
-    return result
-
-
-def _samples(problem: Problem, name: str, t_final: float) -> np.ndarray:
-    if name == "source":
-        assert problem.sampled_source is not None
-        return np.stack([problem.sampled_source.at(t) for t in np.linspace(0, t_final, 8)])
-    u0, v0 = problem.initial_fields()
-    fields = {"u0": u0, "v0": v0, "damping": problem.damping, **problem.equation.media}
-    return np.asarray(fields[name])

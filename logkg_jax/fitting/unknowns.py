@@ -7,84 +7,88 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Self
 
+import equinox as eqx
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from logkg_jax.base.arguments import choice, must_be, numbers
 from logkg_jax.base.arrays import Numeric, namespace
-from logkg_jax.space.grid import Grid, as_plain_fields
+from logkg_jax.model.parameters import is_inexact
+from logkg_jax.space.grid import Grid
 
 # Up to this many numbers, a run for each is cheap.
 FEW_UNKNOWNS = 32
-# ln ε may fall this far below its guess. Without a floor, one long step would round ε to zero.
-_LOG_DEPTH = 50
+# A pytree with more numbers than this is taken for weights, which may mean nothing one by one.
+_FEW_IN_PYTREE = 8
+
+
+def split_name(name: str) -> tuple[str, int | None]:
+    """A name such as `gain[1]` as its keyword and its experiment, which a shared one lacks."""
+    found = re.fullmatch(r"(.+)\[(0|[1-9]\d*)\]", name)
+    return (found[1], int(found[2])) if found else (name, None)
 
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
-    """One named unknown.
+    """One named number, array or field.
 
     Attributes:
+        is_logarithmic: Whether it is fitted through its logarithm, which keeps it positive.
         wall_nodes: For a field, how many nodes a wall holds at zero, at each end of each axis.
-        is_medium: Whether it is a parameter of the equation, which no wall holds.
-        has_either_sign: Whether it is another potential's than the logarithm's, even if named eps.
+        grid: For a field, the grid with the walls that it has. Compiled code must not read it.
     """
 
     name: str
     shape: tuple[int, ...]
-    is_complex: bool
-    wall_nodes: tuple[tuple[int, int], ...] | None
-    is_medium: bool = False
-    has_either_sign: bool = False
+    is_complex: bool = False
+    is_logarithmic: bool = False
+    wall_nodes: tuple[tuple[int, int], ...] | None = None
+    grid: Grid | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
     def like(
-        cls,
-        name: str,
-        value: np.ndarray,
-        grid: Grid,
-        is_medium: bool = False,
-        has_either_sign: bool = False,
+        cls, name: str, value: Numeric, grid: Grid | None = None, *, is_logarithmic: bool = False
     ) -> Self:
-        """The unknown that starts from `value`. With the grid's shape, it is a field."""
-        grid = grid.with_even_walls() if is_medium else grid
-        ends = [(free.indices(n), n) for free, n in zip(grid.free, grid.shape, strict=True)]
-        wall_nodes = tuple((start, n - stop) for (start, stop, _), n in ends)
-        is_field = value.shape == grid.shape
-        walls = wall_nodes if is_field else None
-        return cls(name, value.shape, np.iscomplexobj(value), walls, is_medium, has_either_sign)
-
-    def own_grid(self, grid: Grid) -> Grid:
-        """The problem's `grid`, with the walls that this field has."""
-        return grid.with_even_walls() if self.is_medium else grid
+        """The unknown that starts from `value`. With a `grid`, it is a field."""
+        walls = None
+        if grid is not None:
+            ends = [(free.indices(n), n) for free, n in zip(grid.free, grid.shape, strict=True)]
+            walls = tuple((start, n - stop) for (start, stop, _), n in ends)
+        return cls(name, np.shape(value), np.iscomplexobj(value), is_logarithmic, walls, grid)
 
     @property
     def is_field(self) -> bool:
         return self.wall_nodes is not None
 
     @property
-    def is_few_numbers(self) -> bool:
-        """Whether it is a number or a short array, whose entries can each have their own runs."""
-        return not self.is_field and self.size <= FEW_UNKNOWNS
+    def is_weights(self) -> bool:
+        """Whether it is a pytree of many numbers, such as a neural network."""
+        return False
 
     @property
-    def is_logarithmic(self) -> bool:
-        """ε is fitted through its logarithm, which keeps it positive."""
-        return self.name == "eps" and not (self.is_complex or self.has_either_sign)
+    def is_few_numbers(self) -> bool:
+        """Whether it is so short that its entries can each have their own runs."""
+        return not (self.is_field or self.is_weights) and self.size <= FEW_UNKNOWNS
 
     @property
     def size(self) -> int:
         """The number of its entries in the vector."""
         return math.prod(map(len, self._free)) * (2 if self.is_complex else 1)
 
-    def flatten(self, value: Numeric) -> Numeric:
-        """Its entries, which leave out the walls."""
-        return real_vector(value[tuple(slice(axis.start, axis.stop) for axis in self._free)])
+    def has_form_of(self, value: Any) -> bool:
+        """Whether `value` could be its value."""
+        return np.shape(value) == self.shape and (self.is_complex or not np.iscomplexobj(value))
 
-    def unflatten(self, entries: Numeric) -> Numeric:
+    def flatten(self, value: Any) -> Numeric:
+        """Its entries, which leave out the walls."""
+        array = namespace(value).asarray(value, complex if self.is_complex else float)
+        return real_vector(array[tuple(slice(axis.start, axis.stop) for axis in self._free)])
+
+    def unflatten(self, entries: Numeric) -> Any:
         """The inverse of `flatten`, with zeros on the walls."""
         xp = namespace(entries)
         if self.is_complex and xp is np:
@@ -109,8 +113,55 @@ class Unknown:
 
 
 @dataclasses.dataclass(frozen=True)
+class TreeUnknown(Unknown):
+    """The floating-point leaves of a tuple, an equinox module or another pytree."""
+
+    leaves: tuple[Unknown, ...] = ()
+    guess: Any = dataclasses.field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, name: str, tree: Any) -> Self:
+        """The unknown that starts from `tree`."""
+        found = jax.tree.leaves_with_path(eqx.filter(tree, is_inexact))
+        leaves = tuple(Unknown.like(name + jax.tree_util.keystr(path), x) for path, x in found)
+        return cls(name, (), any(each.is_complex for each in leaves), leaves=leaves, guess=tree)
+
+    @property
+    def is_weights(self) -> bool:
+        return self.size > _FEW_IN_PYTREE
+
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self.leaves)
+
+    def has_form_of(self, value: Any) -> bool:
+        arrays = self.arrays_of(value)
+        pairs = zip(self.leaves, arrays, strict=False)
+        return len(arrays) == len(self.leaves) and all(each.has_form_of(x) for each, x in pairs)
+
+    def flatten(self, value: Any) -> Numeric:
+        pairs = zip(self.leaves, self.arrays_of(value), strict=True)
+        parts = [each.flatten(x) for each, x in pairs]
+        return namespace(parts).concatenate(parts)
+
+    def unflatten(self, entries: Numeric) -> Any:
+        arrays = iter([each.unflatten(entries[part]) for each, part in Unknowns(self.leaves)])
+        return jax.tree.map(lambda x: next(arrays) if is_inexact(x) else x, self.guess)
+
+    def labels(self) -> list[str]:
+        return Unknowns(self.leaves).labels()
+
+    def arrays_of(self, value: Any) -> list[Any]:
+        """The leaves of `value` that lie where the guess has floats, even if they are integers."""
+        given, own = jax.tree.leaves(value), jax.tree.leaves(self.guess)
+        if len(given) != len(own):
+            return [x for x in given if is_inexact(x)]
+        return [x for x, like in zip(given, own, strict=True) if is_inexact(like)]
+
+
+@dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """All the unknowns, in the order of the vector.
+    """Some unknowns, in the order of their vector.
 
     The arrays `names`, `sizes` and `is_...` tell, for each entry, of the unknown that it is in.
     """
@@ -128,9 +179,23 @@ class Unknowns:
     def fields(self) -> list[tuple[Unknown, slice]]:
         return [(unknown, part) for unknown, part in self if unknown.is_field]
 
+    @property
+    def are_many(self) -> bool:
+        """Whether there is a field or weights, in whose flat valleys a search creeps on."""
+        return any(each.is_field or each.is_weights for each in self.members)
+
     @functools.cached_property
     def names(self) -> np.ndarray:
         return self._per_entry([each.name for each in self.members])
+
+    @functools.cached_property
+    def leaf_names(self) -> np.ndarray:
+        """As `names`, but telling the leaves of a small pytree apart."""
+        return self._leaves.names
+
+    @functools.cached_property
+    def is_single_number(self) -> np.ndarray:
+        return self._leaves.sizes == 1
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
@@ -139,6 +204,10 @@ class Unknowns:
     @functools.cached_property
     def is_field(self) -> np.ndarray:
         return self._per_entry([each.is_field for each in self.members])
+
+    @functools.cached_property
+    def is_weights(self) -> np.ndarray:
+        return self._per_entry([each.is_weights for each in self.members])
 
     @functools.cached_property
     def is_few_numbers(self) -> np.ndarray:
@@ -152,16 +221,21 @@ class Unknowns:
         """A name for each entry."""
         return [label for each in self.members for label in each.labels()]
 
-    def vector(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The vector for these values."""
-        entries = np.concatenate([each.flatten(values[each.name]) for each in self.members])
-        with np.errstate(divide="ignore"):
-            positive = entries[self.is_logarithmic].clip(0)
-            logarithms = np.log(positive)
-        entries[self.is_logarithmic] = logarithms
-        return entries
+    def subset(self, names: Collection[str]) -> tuple["Unknowns", np.ndarray]:
+        """Those with these names, and where their entries lie in this vector."""
+        chosen = Unknowns(tuple(each for each in self.members if each.name in names))
+        return chosen, np.flatnonzero(np.isin(self.names, [*names]))
 
-    def values(self, vector: Numeric) -> dict[str, Numeric]:
+    def vector(self, values: Mapping[str, Any]) -> Numeric:
+        """The vector for these values."""
+        xp, parts = namespace(dict(values)), []
+        for each in self.members:
+            entries = each.flatten(values[each.name])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                parts.append(xp.log(entries) if each.is_logarithmic else entries)
+        return xp.concatenate(parts)
+
+    def values(self, vector: Numeric) -> dict[str, Any]:
         """The values for this vector."""
         exp = namespace(vector).exp
         return {
@@ -169,35 +243,41 @@ class Unknowns:
             for each, part in self
         }
 
-    def slopes(self, vector: np.ndarray) -> np.ndarray:
+    def numbers(self, vector: np.ndarray) -> dict[str, Any]:
+        """The values of the single numbers, by their labels."""
+        entries = np.asarray(self.in_own_units(vector))
+        single = [
+            (each, part) for each, part in self._leaves if not (each.shape or each.is_weights)
+        ]
+        return {each.name: each.unflatten(entries[part]).item() for each, part in single}
+
+    def in_own_units(self, vector: Numeric) -> Numeric:
+        """`vector`, with each value in place of its logarithm."""
+        xp, logarithmic = namespace(vector), self.is_logarithmic
+        return xp.where(logarithmic, self.slopes(vector), vector) if logarithmic.any() else vector
+
+    def slopes(self, vector: Numeric) -> Numeric:
         """The derivative of each value by its entry of the vector."""
-        return np.exp(np.where(self.is_logarithmic, vector, 0))
+        xp = namespace(vector)
+        return xp.exp(xp.where(self.is_logarithmic, vector, 0))
 
     def by_name(self, entries: np.ndarray) -> dict[str, Any]:
         """Entries that are in the values' own units. Single numbers become Python's."""
-        arrays = {each.name: each.unflatten(entries[part]) for each, part in self}
-        return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
-    def limits(
-        self, bounds: Mapping[str, tuple[Any, Any]], start: np.ndarray, grid: Grid
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bounds of the vector, from `{name: (lower, upper)}`."""
-        if not isinstance(bounds, Mapping):
-            raise TypeError(must_be("bounds", 'a dict such as {"lam": (-1, 0)}', bounds))
-        for name in bounds:
-            choice("each name in bounds", name, [each.name for each in self.members])
-        pairs = {each.name: _bounds_of(each, bounds.get(each.name), grid) for each in self.members}
-        lower, upper = (self.vector({n: pair[i] for n, pair in pairs.items()}) for i in (0, 1))
-        for each, part in self:
-            if (lower[part] >= upper[part]).any():
-                room = "(lower, upper) with room between"
-                if each.is_logarithmic:
-                    room += ", above 0"
-                raise ValueError(must_be(f"bounds[{each.name!r}]", room, bounds[each.name]))
-            if ((start[part] < lower[part]) | (start[part] > upper[part])).any():
-                raise ValueError(f"guess[{each.name!r}] must lie within its bounds, but did not.")
-        floor = np.where(self.is_logarithmic, start - _LOG_DEPTH, -np.inf)
-        return np.maximum(lower, np.where(self.names == "damping", 0, floor)), upper
+        def plain(x: Any) -> Any:
+            return x.item() if isinstance(x, np.ndarray) and not x.ndim else x
+
+        return {each.name: jax.tree.map(plain, each.unflatten(entries[at])) for each, at in self}
+
+    @functools.cached_property
+    def _leaves(self) -> "Unknowns":
+        """The same vector, with the leaves of each small pytree as unknowns."""
+        found: list[Unknown] = []
+        for each in self.members:
+            found += (
+                each.leaves if isinstance(each, TreeUnknown) and not each.is_weights else [each]
+            )
+        return Unknowns(tuple(found))
 
     def _per_entry(self, facts: ArrayLike) -> np.ndarray:
         return np.repeat(facts, [each.size for each in self.members])
@@ -207,20 +287,3 @@ def real_vector(values: Numeric) -> Numeric:
     """Flattened: first the real parts, then any imaginary ones."""
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return namespace(values).concatenate([part.reshape(-1) for part in parts])
-
-
-def _bounds_of(unknown: Unknown, given: Sequence[Any] | None, grid: Grid) -> list[np.ndarray]:
-    label = f"bounds[{unknown.name!r}]"
-    if given is not None and unknown.is_complex:
-        raise ValueError(f"{label} cannot be set: the unknown is complex.")
-    if unknown.is_field and isinstance(given, tuple | list):
-        given = [as_plain_fields(label, end, grid) for end in given]
-    try:
-        lower, upper = (None, None) if given is None else given
-        ends = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
-        pair = [np.broadcast_to(np.asarray(end, float), unknown.shape) for end in ends]
-    except (TypeError, ValueError):
-        requirement = f"(lower, upper), each None, a number or of shape {unknown.shape}"
-        raise ValueError(must_be(label, requirement, given)) from None
-    numbers(label, np.sign(pair))
-    return [np.vectorize(complex)(end, end) for end in pair] if unknown.is_complex else pair

@@ -11,7 +11,7 @@ import pytest
 import logkg_jax as lk
 from cases import assert_close
 from logkg_jax.fitting import linearisation
-from logkg_jax.fitting.fit import Setup
+from logkg_jax.fitting.setup import Setup
 from waveforms import gaussian, noisy, traces
 
 
@@ -126,7 +126,7 @@ def test_gaps_leave_the_gradient_of_the_other_data_under_vmap():
 
     def misfit_of(u):
         setup = Setup(small(32), lk.Leapfrog(), lk.Observations(t, x, u, 1.0), {"u0": u0}, 0.05)
-        return setup.misfit(smoothness=np.zeros(1))
+        return setup.misfit()
 
     def half_chi2(u, u0):
         model = traces(small(32).replace(u0=u0), t, x, 0.05, lk.Leapfrog())

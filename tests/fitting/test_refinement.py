@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import logkg_jax as lk
-from logkg_jax.fitting.uncertainty import refined
+from logkg_jax.fitting.refinement import refined
 
 EQUATION, GRID = lk.LogKG(-0.1, 0.3), lk.Grid((-8, 8), 64)
 (COARSE,), (FINE,) = GRID.coords, GRID.replace(cells=128).coords
