@@ -2,18 +2,23 @@
 
 import contextlib
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from logkg_jax.base.errors import SolverError
 from logkg_jax.base.labels import AXES
+from logkg_jax.base.weights import for_jit
 from logkg_jax.diagnostics.orders import Convergence, has_costs
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
+from logkg_jax.files.parts import get_part, put_part
+from logkg_jax.files.trees import as_arrays, get_tree, put_tree
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
+from logkg_jax.fitting.unknowns import split_name
+from logkg_jax.model.parameters import is_pytree
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +28,7 @@ if TYPE_CHECKING:
 _TRACES = ("t", "probe")
 # The attributes of a fit that JSON holds as they are.
 _FIT_SETTINGS = ("message", "method", "smoothness", "dt")
+_PRIOR = ("prior_mean", "prior_sigma")
 
 
 def sweep_document(dataset: "xr.Dataset") -> Document:
@@ -101,38 +107,45 @@ def get_observations(document: Document) -> Observations:
 
 
 def fit_document(result: FitResult) -> Document:
-    """All of a fit's attributes."""
-    document, grid = Document("fit"), result.problem.grid
-    problems.put_problem(document, result.problem)
+    """All of a fit's attributes. Of `observe` it keeps the name."""
+    document = Document("fit")
     problems.put_scheme(document, result.scheme)
-    _put_observations(document, result.observations, "probe_")
-    document.add("residuals", result.residuals, _TRACES)
+    if result.has_experiments:
+        document.settings["experiments"] = [
+            put_part(document, _prefix(i), _put_experiment(Document("fit", format=2), each))
+            for i, each in enumerate(result.experiments)
+        ]
+    else:
+        _put_experiment(document, result)
     document.add("entry", np.array(result.covariance.index, str), ("entry",), is_coordinate=True)
     document.add("covariance", result.covariance.to_numpy(), ("entry", "other_entry"))
-    needs_code = document.format > 1
-    if (prediction := _prediction_to_keep(result, needs_code)) is not None:
-        document.add("prediction", prediction, _TRACES)
 
-    parts = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
+    def unknown(name: str, parts: Mapping[str, Any]) -> dict[str, Any]:
+        dims = _dims_of(result, name)
+        return {part: _put_value(document, f"{part}_{name}", x, dims) for part, x in parts.items()}
 
-    def unknown(name: str) -> dict[str, str]:
-        dims = grid.axes if np.shape(result.values[name]) == grid.shape else ()
-        return {
-            part: document.add(f"{part}_{name}", values[name], dims)
-            for part, values in parts.items()
-            if values is not None
-        }
-
+    found = {"value": result.values, "stderr": result.stderr, "bias": result._bias}
     document.add("reduced_chi2", result.reduced_chi2)
     document.settings["fit"] = {
         **{name: getattr(result, name) for name in _FIT_SETTINGS},
-        "unknowns": {name: unknown(name) for name in result.values},
+        "unknowns": {
+            name: unknown(name, {part: x[name] for part, x in found.items() if x is not None})
+            for name in result.values
+        },
         "engine": result.engine,
         "converged": bool(result.converged),
         "warnings": list(result.warnings),
         "stats": {name: int(count) for name, count in result.stats.items()},
         "history": _put_table(document, result.history, "improvement", "history_"),
+        "amplitudes": result.amplitudes and [*map(float, result.amplitudes)],
     }
+    if result.prior or any(result.observe_names):
+        document.format = 2
+        document.settings["fit"]["observe"] = list(result.observe_names)
+        document.settings["fit"]["prior"] = {
+            name: unknown(name, dict(zip(_PRIOR, pair, strict=True)))
+            for name, pair in result.prior.items()
+        }
     return document
 
 
@@ -143,28 +156,80 @@ def get_fit(document: Document) -> FitResult:
     settings, entries = document.settings["fit"], document["entry"]
 
     def named(part: str) -> dict[str, Any]:
-        arrays = {name: document[each[part]] for name, each in settings["unknowns"].items()}
-        return {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        return {name: _get_value(document, x[part]) for name, x in settings["unknowns"].items()}
+
+    has_experiments = "experiments" in document.settings
+    parts = [get_part(document, each) for each in document.settings.get("experiments", [])]
+
+    def of_each(get: Callable[[Document], Any]) -> Any:
+        return tuple(map(get, parts)) if has_experiments else get(document)
 
     has_bias = all("bias" in each for each in settings["unknowns"].values())
+    amplitudes = settings.get("amplitudes")
     result = FitResult(
         **{name: settings[name] for name in (*_FIT_SETTINGS, "converged", "stats")},
         values=named("value"),
         stderr=named("stderr"),
         covariance=pd.DataFrame(document["covariance"], entries, entries),
         reduced_chi2=document["reduced_chi2"].item(),
-        residuals=document["residuals"],
+        residuals=of_each(lambda part: part["residuals"]),
         warnings=tuple(settings["warnings"]),
         history=_get_table(document, settings["history"]),
-        problem=problems.get_problem(document),
+        problem=of_each(problems.get_problem),
         scheme=problems.get_scheme(document),
-        observations=get_observations(document),
+        observations=of_each(get_observations),
         engine=settings.get("engine", "xla"),
+        observe_names=tuple(settings.get("observe", ())),
+        prior={
+            name: (_get_value(document, each[_PRIOR[0]]), _get_value(document, each[_PRIOR[1]]))
+            for name, each in settings.get("prior", {}).items()
+        },
+        amplitudes=amplitudes and tuple(amplitudes),
         _bias=named("bias") if has_bias else None,
     )
-    if "prediction" in document.variables:
-        vars(result)["prediction"] = document["prediction"]
+    if all("prediction" in part.variables for part in parts or [document]):
+        vars(result)["prediction"] = of_each(lambda part: part["prediction"])
     return result
+
+
+def _put_experiment(document: Document, result: FitResult) -> Document:
+    """Add the problem, the data and the residuals of a fit to one experiment."""
+    problems.put_problem(document, result.problem)
+    _put_observations(document, result.observations, "probe_")
+    document.add("residuals", result.residuals, _TRACES)
+    needs_code = document.format > 1 or any(result.observe_names)
+    if (prediction := _prediction_to_keep(result, needs_code)) is not None:
+        document.add("prediction", prediction, _TRACES)
+    return document
+
+
+def _prefix(experiment: int) -> str:
+    return f"experiment_{experiment}_"
+
+
+def _dims_of(result: FitResult, name: str) -> tuple[str, ...]:
+    """Those of the first grid on which this unknown is a field."""
+    value, owner = result.values[name], split_name(name)[1]
+    for i, each in enumerate(result.experiments):
+        grid = each.problem.grid
+        if owner in (None, i) and not is_pytree(value) and np.shape(value) == grid.shape:
+            prefix = _prefix(i) if result.has_experiments else ""
+            return tuple(prefix + axis for axis in grid.axes)
+    return ()
+
+
+def _put_value(document: Document, name: str, value: Any, dims: tuple[str, ...]) -> Any:
+    if not is_pytree(value):
+        return document.add(name, value, dims[: np.ndim(value)])
+    document.format = 2
+    return put_tree(document, name, as_arrays(for_jit(value)))
+
+
+def _get_value(document: Document, settings: Any) -> Any:
+    if not isinstance(settings, str):
+        return get_tree(settings, lambda name: document[name][()])
+    array = document[settings]
+    return array if array.ndim else array.item()
 
 
 def _put_table(document: Document, table: "pd.DataFrame", dim: str, prefix: str) -> dict[str, str]:
