@@ -1,4 +1,4 @@
-"""Pictures of observations and fits: the probes' traces or their map, and fitted fields."""
+"""Pictures of observations and fits: the probes' traces or their map."""
 
 import dataclasses
 from functools import partial
@@ -12,23 +12,19 @@ from matplotlib.ticker import MaxNLocator
 from logkg_jax.base.arguments import must_be
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.fitting.result import FitResult
-from logkg_jax.plotting.axes import cell_edges, even_indices, format_number, symbol
-from logkg_jax.plotting.frames import Cut, Frames, plane_cuts
+from logkg_jax.plotting.axes import cell_edges, even_indices, format_number, join_labels, symbol
+from logkg_jax.plotting.experiments import Shown, experiments_of, observations_of, titled
 from logkg_jax.plotting.maps import draw_map
 from logkg_jax.plotting.picture import LEGEND_ABOVE, FigureSpec, Panel, Row, add_legend, wrap_panels
-from logkg_jax.plotting.solutions import colour_scale, draw_plane, planes_spec
-from logkg_jax.plotting.values import (
-    CARTESIAN,
-    PARTS,
-    ColourScale,
-    Quantity,
-    choices,
-    finite_range,
-    quantities,
-)
+from logkg_jax.plotting.unknowns import curves_of
+from logkg_jax.plotting.unknowns import fitted_fields as fitted_fields
+from logkg_jax.plotting.values import CARTESIAN, ColourScale, Quantity, finite_range, quantities
 
 # More traces than the first number are stacked, and more than the second make a map by default.
 _MAX_OVERLAID, MAX_STACKED = 3, 16
+
+# What a picture of several experiments has room for.
+_MAX_COLUMNS, _MAX_ROWS, _MAX_CURVES = 8, 6, 6
 
 # More dots than this become pixels in a vector file.
 _MAX_VECTOR_DOTS = 3000
@@ -45,11 +41,12 @@ class ProbeData:
     sigma: np.ndarray | None
     residuals: np.ndarray | None
     coordinate: str
+    symbol: str
 
     @classmethod
     def of(cls, result: Observations | FitResult, probes: Any) -> "ProbeData":
         """The chosen probes, which in one dimension are put in order of position."""
-        seen = result.observations if isinstance(result, FitResult) else result
+        seen = observations_of(result)
         x = seen.x.reshape(len(seen.x), -1)
         chosen = _checked_probes(probes, len(x))
         if x.shape[1] == 1:
@@ -59,7 +56,8 @@ class ProbeData:
         sigma = None if seen.sigma is None else np.broadcast_to(seen.sigma, seen.u.shape)[index]
         residuals = np.asarray(result.residuals)[index] if isinstance(result, FitResult) else None
         first = result.problem.grid.axes[0] if isinstance(result, FitResult) else "x"
-        return cls(seen.t[order], x[chosen], chosen, seen.u[index], sigma, residuals, first)
+        name = "signal" if isinstance(result, FitResult) and result.observe_names else "$u$"
+        return cls(seen.t[order], x[chosen], chosen, seen.u[index], sigma, residuals, first, name)
 
     @property
     def model(self) -> np.ndarray | None:
@@ -87,18 +85,33 @@ class ProbeData:
         return texts if self.x.shape[1] == 1 else [f"({text})" for text in texts]
 
 
-def traces(result: Observations | FitResult, *, probes: Any = None, part: Any = None) -> FigureSpec:
+def traces(
+    result: Observations | FitResult,
+    *,
+    probes: Any = None,
+    part: Any = None,
+    experiment: Any = None,
+) -> FigureSpec:
     """A trace for each probe. For a fit the data are dots, and the residuals stand below."""
-    probed = ProbeData.of(result, probes)
-    parts = quantities("$u$", probed.data, part, CARTESIAN)
-    height = float(np.clip(0.11 * len(probed.x), 1, 2))
-    top = [partial(_draw_traces, probed, quantity) for quantity in parts]
-    if probed.residuals is None:
+    shown = Shown.of(result, experiment, _MAX_COLUMNS // _most_parts(result, part))
+    top: list[Panel] = []
+    below: list[Panel] = []
+    height = 1.0
+    for title, each in shown.results.items():
+        probed = ProbeData.of(each, probes)
+        parts = quantities(probed.symbol, probed.data, part, CARTESIAN)
+        height = max(height, min(0.11 * len(probed.x), 2))
+        top += [titled(partial(_draw_traces, probed, quantity), title) for quantity in parts]
+        if probed.residuals is not None:
+            below += [partial(_draw_residuals, probed, x) for x in misfit_parts(probed, parts)]
+    if not below:
         return FigureSpec([top], [height])
-    below = [
-        partial(_draw_residuals, probed, quantity) for quantity in _misfit_parts(probed, parts)
-    ]
-    return FigureSpec([top, below], [height, 0.4], shared_x=2, warning=_fit_warning(result))
+    if len(shown.results) == 1:
+        return FigureSpec([top, below], [height, 0.4], shared_x=2, warning=shown.warning)
+    bands = [*zip(wrap_panels(top), wrap_panels(below), strict=True)]
+    rows = [row for band in bands for row in band]
+    shared_x = 2 if len(bands) == 1 else 0
+    return FigureSpec(rows, [height, 0.5] * len(bands), shared_x=shared_x, warning=shown.warning)
 
 
 def probe_map(
@@ -108,59 +121,46 @@ def probe_map(
     part: Any = None,
     cmap: Any = None,
     limits: Any = None,
+    experiment: Any = None,
 ) -> FigureSpec:
     """The data over position and time. For a fit, the model and the residuals stand beside."""
-    probed = ProbeData.of(result, probes)
-    parts = quantities("$u$", probed.data, part, CARTESIAN)
-    scales = [ColourScale.from_values(quantity, [probed.data], cmap, limits) for quantity in parts]
-    draw = partial(_draw_probe_map, probed)
-    if probed.model is None:
-        return FigureSpec([[partial(draw, probed.data, "", each) for each in scales]])
-    misfit = probed.misfit[0]
-    rows: list[Row] = [
-        [
-            partial(draw, probed.data, "data", colours),
-            partial(draw, probed.model, "model", colours),
-            partial(draw, misfit, "data − model", ColourScale.from_values(quantity, [misfit])),
+    shown = Shown.of(result, experiment, _MAX_ROWS // _most_parts(result, part))
+    rows: list[Row] = []
+    for title, each in shown.results.items():
+        probed = ProbeData.of(each, probes)
+        parts = quantities(probed.symbol, probed.data, part, CARTESIAN)
+        scales = [ColourScale.from_values(x, [probed.data], cmap, limits) for x in parts]
+        draw = partial(_draw_probe_map, probed)
+        if probed.model is None:
+            return FigureSpec([[partial(draw, probed.data, "", colours) for colours in scales]])
+        misfit = probed.misfit[0]
+        rows += [
+            [
+                partial(draw, probed.data, join_labels(title, "data"), colours),
+                partial(draw, probed.model, "model", colours),
+                partial(draw, misfit, "data − model", ColourScale.from_values(quantity, [misfit])),
+            ]
+            for colours, quantity in zip(scales, misfit_parts(probed, parts), strict=True)
         ]
-        for colours, quantity in zip(scales, _misfit_parts(probed, parts), strict=True)
-    ]
-    return FigureSpec(rows, [1.15] * len(rows), warning=_fit_warning(result))
+    height = 1.15 if len(shown.results) == 1 else 0.9
+    return FigureSpec(rows, [height] * len(rows), warning=shown.warning)
 
 
-def fitted_fields(
-    result: FitResult, *, name: Any = None, x: Any = None, y: Any = None, z: Any = None
-) -> FigureSpec:
-    """In 1D, each field in a band of two standard errors. Otherwise maps of it and its error."""
-    names, grid = _field_names(result), result.problem.grid
-    if not names:
-        raise ValueError(f"The fit has no field to draw: its unknowns are {[*result.values]}.")
-    groups: list[list[Panel]] = []
-    for each in choices("name", name, names, names):
-        frames = Frames.single(grid, symbol(each), result.values[each])
-        node = frames.cut_node((x, y, z))
-        cuts = (
-            [Cut.through(frames, (0,), node)] if grid.ndim == 1 else plane_cuts(frames, (x, y, z))
-        )
-        for quantity in quantities(frames.symbol, frames.stack, None, CARTESIAN):
-            stderr = Frames.single(grid, "", PARTS[quantity.part](result.stderr[each]))
-            errors = [Cut.through(stderr, cut.axes, node) for cut in cuts]
-            if grid.ndim == 1:
-                groups.append([partial(_draw_error_band, cuts[0], errors[0].values[0], quantity)])
-            else:
-                groups += _field_maps(cuts, errors, quantity)
-    if grid.ndim == 1:
-        return FigureSpec(wrap_panels([panel for (panel,) in groups]), warning=_fit_warning(result))
-    return planes_spec(groups, cuts, _fit_warning(result))
-
-
-def with_fields_below(spec: FigureSpec, result: FitResult) -> FigureSpec:
-    """A fit's picture with its fields added, if they are curves."""
-    if result.problem.grid.ndim > 1 or not _field_names(result):
+def with_fields_below(spec: FigureSpec, result: FitResult, experiment: Any = None) -> FigureSpec:
+    """A fit's picture with its fields and its learned potential, if they are curves and fit in."""
+    panels = curves_of(result, experiment)
+    if not panels or len(panels) > _MAX_CURVES or spec.aspect is not None:
         return spec
-    rows = fitted_fields(result).rows
-    heights = [*(spec.heights or [1] * len(spec.rows)), *[0.7] * len(rows)]
+    rows = wrap_panels(panels)
+    height = 0.9 if result.has_experiments else 0.7
+    heights = [*(spec.heights or [1] * len(spec.rows)), *[height] * len(rows)]
     return dataclasses.replace(spec, rows=[*spec.rows, *rows], heights=heights)
+
+
+def _most_parts(result: Observations | FitResult, part: Any) -> int:
+    """How many panels an experiment's data may need."""
+    data = [observations_of(each).u for each in experiments_of(result)]
+    return max(len(quantities("", u, part, CARTESIAN)) for u in data)
 
 
 def _checked_probes(probes: Any, count: int) -> np.ndarray:
@@ -173,13 +173,7 @@ def _checked_probes(probes: Any, count: int) -> np.ndarray:
     return np.ravel(chosen)
 
 
-def _fit_warning(result: Observations | FitResult) -> str:
-    """A warning for a fit that is not at a minimum."""
-    failed = isinstance(result, FitResult) and not result.converged
-    return "The fit did not converge" if failed else ""
-
-
-def _misfit_parts(probed: ProbeData, parts: list[Quantity]) -> list[Quantity]:
+def misfit_parts(probed: ProbeData, parts: list[Quantity]) -> list[Quantity]:
     """What to draw of the residuals. Their phase would say nothing of the misfit of a phase."""
     names = [each.part if each.part in CARTESIAN else "modulus" for each in parts]
     misfit, name = probed.misfit
@@ -265,7 +259,7 @@ def _draw_residuals(probed: ProbeData, quantity: Quantity, ax: Axes) -> None:
 def _draw_probe_map(
     probed: ProbeData, values: np.ndarray, title: str, colours: ColourScale, ax: Axes
 ) -> ColourScale:
-    t, means = _merge_repeats(probed.t, values)
+    t, means = merge_repeats(probed.t, values)
     if probed.x.shape[1] == 1 and (np.diff(probed.x[:, 0]) > 0).all():
         across = cell_edges(probed.x[:, 0], overhang=True)
         ax.set_xlabel(probed.position_name)
@@ -281,43 +275,10 @@ def _draw_probe_map(
     return colours
 
 
-def _merge_repeats(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def merge_repeats(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ones of sorted times, and the mean of the values present at each."""
     times, starts = np.unique(t, return_index=True)
     present = np.isfinite(values)
     counts = np.add.reduceat(present.astype(int), starts)
     sums = np.add.reduceat(np.where(present, values, 0), starts)
     return times, sums * (1 / np.where(counts, counts, np.nan))
-
-
-def _field_names(result: FitResult) -> list[str]:
-    """The unknowns that have a value at each node."""
-    shape = result.problem.grid.shape
-    return [name for name, value in result.values.items() if np.shape(value) == shape]
-
-
-def _field_maps(cuts: list[Cut], errors: list[Cut], quantity: Quantity) -> list[list[Panel]]:
-    scales = [(cuts, colour_scale(cuts, quantity, None, None))]
-    arrays = [cut.values for cut in errors]
-    if any(np.isfinite(array).any() for array in arrays):
-        error = Quantity("modulus", f"error of {quantity.label}")
-        low, high = finite_range(*(array[array > 0] for array in arrays))
-        scales.append((errors, ColourScale.from_values(error, arrays, log=high > 100 * low)))
-    return [[partial(draw_plane, cut, 0, colours) for cut in each] for each, colours in scales]
-
-
-def _draw_error_band(cut: Cut, error: np.ndarray, quantity: Quantity, ax: Axes) -> None:
-    (x,), best = cut.nodes, quantity.of(cut.values[0])
-    (line,) = ax.plot(x, best, label="fit")
-    low, high = finite_range(best)
-    size = high - low or abs(high) or 1.0
-    if not np.isnan(error).all():
-        # Where the data say little the band leaves the picture, rather than flatten the field.
-        reach = np.minimum(2 * error, 100 * size)
-        style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
-        ax.fill_between(x, best - reach, best + reach, label="± 2 standard errors", **style)
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, low - size / 2), min(top, high + size / 2))
-    cut.label(ax)
-    ax.set_ylabel(quantity.label)
-    add_legend(ax, ncols=2, **LEGEND_ABOVE)

@@ -1,0 +1,80 @@
+"""Which experiments of a fit a picture shows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from logkg_jax.base.arguments import must_be
+from logkg_jax.fitting.observations import Observations
+from logkg_jax.fitting.result import FitResult
+from logkg_jax.plotting.picture import Panel
+from logkg_jax.plotting.values import ColourScale
+
+
+class Shown(NamedTuple):
+    """Results of one experiment each, by their titles, and what to write above them."""
+
+    results: dict[str, Any]
+    warning: str
+
+    @classmethod
+    def of(cls, result: Observations | FitResult, experiment: Any, most: int) -> "Shown":
+        """Those that the keyword `experiment` picks. Without it, the first ones, up to `most`."""
+        every = experiments_of(result)
+        chosen = indices_of(result, experiment)
+        notes = [warning] if (warning := fit_warning(result)) else []
+        if experiment is None and len(chosen) > most:
+            chosen = chosen[:most]
+            notes.append(f"The first {most} of {len(every)} experiments: experiment= picks others")
+        return cls({title_of(result, i): every[i] for i in chosen}, ". ".join(notes))
+
+
+def experiments_of(result: Observations | FitResult) -> Sequence[Any]:
+    """A result for each experiment."""
+    return result.experiments if isinstance(result, FitResult) else [result]
+
+
+def observations_of(result: Observations | FitResult) -> Observations:
+    """The data of one experiment."""
+    return result.observations if isinstance(result, FitResult) else result
+
+
+def indices_of(result: Observations | FitResult, experiment: Any) -> list[int]:
+    """The experiments that this keyword picks: all by default."""
+    count = len(experiments_of(result))
+    try:
+        chosen = np.arange(count)[slice(None) if experiment is None else experiment]
+    except (IndexError, TypeError, ValueError):
+        chosen = np.array([])
+    if not chosen.size:
+        raise ValueError(must_be("experiment", f"indices below {count}, or a slice", experiment))
+    return np.ravel(chosen).tolist()
+
+
+def title_of(result: Observations | FitResult, index: int) -> str:
+    """Nothing, unless the fit was given lists."""
+    return f"experiment {index}" if isinstance(result, FitResult) and result.has_experiments else ""
+
+
+def fit_warning(result: Observations | FitResult) -> str:
+    """A warning for a fit that is not at a minimum."""
+    failed = isinstance(result, FitResult) and not result.converged
+    return "The fit did not converge" if failed else ""
+
+
+def titled(panel: Panel, title: str) -> Panel:
+    """`panel`, with `title` on its left, above any legend or title of its own."""
+
+    def draw(ax: Axes) -> ColourScale | None:
+        colours = panel(ax)
+        legend = ax.get_legend()
+        height = 0 if legend is None else 72 * legend.get_window_extent().height / ax.figure.dpi
+        if own := ax.get_title():
+            ax.set_title(f"{title}\n{own}", fontsize="medium")
+        else:
+            ax.set_title(title, loc="left", fontsize="medium", pad=height + 4)
+        return colours
+
+    return draw if title else panel
