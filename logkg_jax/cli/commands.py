@@ -162,7 +162,7 @@ COMMANDS = {each.__name__: each for each in (run, sweep, fit, resume, plot, info
 
 def run_file_of(arguments: Arguments) -> RunFile:
     """The run file that the arguments of `run`, `sweep` or `fit` amount to."""
-    overrides = overrides_of(arguments.settings) + _strictness(arguments)
+    overrides = overrides_of(arguments.settings) + _data_files(arguments) + _strictness(arguments)
     if arguments.run_file is not None:
         return RunFile.read(arguments.run_file, overrides)
     if not arguments.settings:
@@ -171,6 +171,12 @@ def run_file_of(arguments: Arguments) -> RunFile:
             f"See `logkg {arguments.command} --help`."
         )
     return RunFile({}, overrides)
+
+
+def _data_files(arguments: Arguments) -> list[Override]:
+    """A repeated `--data` lists the experiments."""
+    given = overrides_of([each for each in arguments.settings if each[0].name == "--data"])
+    return [Override(given[0].path, [each.value for each in given])] if len(given) > 1 else []
 
 
 def _strictness(arguments: Arguments) -> list[Override]:

@@ -112,9 +112,14 @@ BY_COMMAND = {
     ],
     "fit": [
         *_PROBLEM,
-        Flag("--data", "fit.data", "FILE", "the observations: a table, .xlsx, .npz or NetCDF"),
+        Flag(
+            "--data", "fit.data", "FILE", "a table, .xlsx, .npz or NetCDF; one for each experiment"
+        ),
+        Flag("--each", "fit.each.", "NAME=X,...", "a value for each experiment, such as x0=-3,3"),
         Flag("--guess", "fit.guess.", "NAME=X", "an unknown and its start, such as lam=-0.3"),
         Flag("--sigma", "fit.sigma", "X", "the noise (default: the file's, or else estimated)"),
+        Flag("--observe", "fit.observe", "FORMULA", "what was measured, such as 'gain*abs(u)^2'"),
+        Flag("--prior", "fit.prior.", "NAME=MEAN,SIGMA", "what is known, such as lam=-0.5,0.1"),
         *_TABLE,
     ],
 }
@@ -130,6 +135,7 @@ _PICTURE_OPTIONS = {
     "--z": ("Z", "where to cut"),
     "--name": ("NAME", "which records or measures"),
     "--probes": ("I,...", "which probes of a fit, counted from 0"),
+    "--experiment": ("I,...", "which experiments of a fit, counted from 0"),
     "--norm": ("NAME", "which norm of a convergence table"),
     "--limits": ("LOW,HIGH", "the ends of the scale"),
     "--cmap": ("NAME", "a matplotlib colour map"),
@@ -277,7 +283,8 @@ _COMMANDS = [
         _option(
             "--kind",
             "NAME",
-            "spacetime, profiles, map, slices, drift, records, lines, status, traces or field",
+            "spacetime, profiles, map, slices, drift, records, lines, status, traces, frames, "
+            "field or potential",
         ),
         *(_option(name, metavar, help) for name, (metavar, help) in _PICTURE_OPTIONS.items()),
         _OVERWRITE,

@@ -43,6 +43,7 @@ KEY_OF_FLAG = {
     "sweep": STEPPED | {"--over": "sweep.over."},
     "fit": PROBLEM
     | {"--data": "fit.data", "--guess": "fit.guess.", "--sigma": "fit.sigma"}
+    | {"--each": "fit.each.", "--observe": "fit.observe", "--prior": "fit.prior."}
     | {f"--{key.replace('_', '-')}": f"fit.{key}" for key in LAYOUT.split()},
 }
 WORKING = "--json --progress -q --quiet --no-cache --no-strict"
@@ -51,7 +52,7 @@ OTHER_FLAGS = {
     **dict.fromkeys(KEY_OF_FLAG, f"--set -o --output --no-output --overwrite {WORKING}"),
     "resume": f"--t-final --every --engine {WORKING}",
     "plot": "-o --output --overwrite --kind --t --part --field --x --y --z --name --probes --norm "
-    "--limits --cmap --figsize --dpi --fps --max-frames "
+    "--limits --cmap --figsize --dpi --fps --max-frames --experiment "
     "--columns --decimal --sheet --skiprows --t-start --t-step --t-zero",
     "info": "--json",
     "paper": "--table --no-cache",
@@ -73,7 +74,8 @@ SECTIONS = {
     "record": f"{QUANTITY} every ts measure window",
     "stop": f"{QUANTITY} above below",
     "sweep": "over output strategy batch_size",
-    "fit": f"data sigma {LAYOUT} guess bounds output method smoothness windows max_iterations",
+    "fit": f"data sigma {LAYOUT} guess bounds output method smoothness windows max_iterations "
+    "each observe prior",
 }
 
 

@@ -1,4 +1,4 @@
-"""The [sweep] and [fit] sections."""
+"""The [sweep] section, and what it shares with [fit]: its names, and a table of data."""
 
 import ast
 import json
@@ -8,23 +8,19 @@ import shlex
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-
 from logkg_jax.base.arguments import must_be
-from logkg_jax.cli.runfile.problem import FIELDS, PROBLEM_SECTIONS, ProblemFactory
+from logkg_jax.cli.runfile.problem import FIELDS, PROBLEM_SECTIONS
 from logkg_jax.cli.runfile.values import (
     Scope,
     Section,
     as_given,
     choices,
-    error_context,
     names_used,
     text,
 )
 from logkg_jax.fitting.observations import Observations
 from logkg_jax.model.family import CLOCK_NAMES
 from logkg_jax.model.problem import CONSTANTS
-from logkg_jax.model.sampling import on_grid
 
 MAX_MEMBERS = 1_000_000
 
@@ -39,7 +35,7 @@ def swept_names(file: Section) -> list[str]:
     if not over.entries:
         raise ValueError("sweep.over must be given, as in over.eps = [1e-3, 1e-6].")
     names = [name for key in over.entries for name in _names_in(key)]
-    _check_names(file, over, names, [*CONSTANTS, "cells", *CLOCK_NAMES, *FIELDS])
+    check_names(file, over, names, [*CONSTANTS, "cells", *CLOCK_NAMES, *FIELDS])
     return names
 
 
@@ -65,33 +61,6 @@ def sweep_options(file: Section, scope: Scope) -> dict[str, Any]:
     return {"over": over, **table.read(strategy=text, batch_size=scope.integers)}
 
 
-def fitted_names(file: Section) -> list[str]:
-    """The names in `fit.guess`, checked."""
-    guess = file.child("fit").child("guess")
-    if not guess.entries:
-        raise ValueError("fit.guess must be given, as in guess.lam = -0.3.")
-    _check_names(file, guess, guess.entries, [*CONSTANTS, "u0", "v0", "damping"])
-    return list(guess.entries)
-
-
-def fit_options(file: Section, scope: Scope, problem: ProblemFactory) -> dict[str, Any]:
-    """`fit`'s own keywords, with the observations."""
-    table = file.child("fit")
-    observations = observations_of(table, scope)
-    bounds = table.child("bounds")
-    return {
-        "observations": observations,
-        "guess": _guess(table.child("guess"), scope, problem, np.iscomplexobj(observations.u)),
-        "bounds": {name: bounds.get(name, scope.numbers) for name in bounds.entries},
-        **table.read(
-            method=text,
-            smoothness=as_given,
-            windows=scope.list_of_numbers,
-            max_iterations=scope.integers,
-        ),
-    }
-
-
 def observations_of(table: Section, scope: Scope) -> Observations:
     """The observations. A refusal gives its advice as flags."""
     table.require("data")
@@ -113,9 +82,10 @@ def _names_in(key: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in key.split(","))
 
 
-def _check_names(
+def check_names(
     file: Section, table: Section, names: Collection[str], built_in: Collection[str]
 ) -> None:
+    """Refuse a name of `table` that is unknown, or whose value would change nothing."""
     parameters, used = file.child("parameters").entries, names_used(file, *PROBLEM_SECTIONS)
     for name in names:
         if name not in built_in and name not in parameters:
@@ -124,7 +94,7 @@ def _check_names(
                 f"{table.name_of(name)} is unknown. {advice} For any other number, "
                 "define a name in [parameters] and use it there."
             )
-        if name in parameters and name not in used:
+        if name in parameters and name not in used and name not in built_in:
             raise ValueError(
                 f"{table.name_of(name)} would change nothing: no formula of the equation, the "
                 f"grid or the initial data uses {name}."
@@ -144,21 +114,6 @@ def _swept_values(label: str, name: str, given: Any, scope: Scope) -> list[Any]:
     if name != "cells" and any(isinstance(each, list) for each in values):
         raise ValueError(must_be(label, "a list of single numbers", given))
     return values
-
-
-def _guess(
-    table: Section, scope: Scope, problem: ProblemFactory, data_are_complex: bool
-) -> dict[str, Any]:
-    guess = {name: table.get(name, scope.number) for name in table.entries if name not in FIELDS}
-    grid = problem(**guess, **{name: 0.0 for name in FIELDS if name in table}).grid
-    field = problem.scope(guess).field(grid.axes)
-    for name in filter(table.__contains__, FIELDS):
-        given = table.get(name, field)
-        with error_context(table.name_of(name)):
-            guess[name] = on_grid(name, given, grid)
-        if name != "damping":
-            guess[name] = guess[name] + np.zeros(grid.shape, complex if data_are_complex else float)
-    return {name: guess[name] for name in table.entries}
 
 
 def _column_names(label: str, value: Any) -> Any:
