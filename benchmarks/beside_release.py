@@ -105,6 +105,34 @@ def readme() -> None:
     new_processes("The example in the release's README", "-c", example)
 
 
+def first_fit(rounds: int = 5) -> None:
+    """The README's call of `fit`, after the lines before it, in new processes with empty caches."""
+    seconds: dict[str, list[float]] = {OURS: [], RELEASE: []}
+    with trees() as both:
+        text = (both[RELEASE] / "README.md").read_text(encoding="utf-8")
+        lines = text.split("```python\n")[1].split("```")[0].splitlines()
+        place = next(i for i, line in enumerate(lines) if "lk.fit(" in line)
+        timed_fit = [
+            "began = time.perf_counter()",
+            lines[place],
+            "print(time.perf_counter() - began)",
+        ]
+        code = "\n".join(["import time", *lines[:place], *timed_fit])
+        for _ in range(rounds):
+            for name, tree in both.items():
+                with tempfile.TemporaryDirectory() as cache:
+                    seconds[name].append(float(printed_by(tree, cache, "-c", code).split()[-1]))
+    print("The first fit of the release's README")
+    print_race({name: seconds[name] for name in both})
+
+
+def printed_by(tree: Path, cache: str, *arguments: str) -> str:
+    """What `python *arguments` prints with this tree and this folder of caches."""
+    environment = with_caches_in(cache) | {"PYTHONPATH": str(tree)}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=cache, env=environment, encoding="utf-8")
+
+
 def new_processes(title: str, *arguments: str) -> None:
     """Time `python *arguments` from start to exit, with an empty cache and then a filled one.
 
@@ -116,12 +144,7 @@ def new_processes(title: str, *arguments: str) -> None:
 
     def run(tree: Path, cache: str) -> float:
         began = time.perf_counter()
-        text = subprocess.check_output(
-            [sys.executable, *arguments],
-            cwd=cache,
-            env=with_caches_in(cache) | {"PYTHONPATH": str(tree)},
-            encoding="utf-8",
-        )
+        text = printed_by(tree, cache, *arguments)
         seconds = time.perf_counter() - began
         printed.append([float(each) for each in re.findall(r"-?\d+\.\d+(?:e[-+]?\d+)?", text)])
         np.testing.assert_allclose(printed[-1], printed[0], rtol=0, atol=1e-11)
@@ -143,6 +166,7 @@ PARTS = {
     "gradient": gradient,
     **{f"newton-{name}": functools.partial(newton, line) for name, line in LINES.items()},
     "readme": readme,
+    "fit": first_fit,
     "table": functools.partial(new_processes, "Table 3", "-c", TABLE_3),
     "command": functools.partial(new_processes, *COMMAND),
 }

@@ -19,6 +19,7 @@ FILES = [
     "beside_diffrax",
     "beside_release",
     "complex_field",
+    "fits",
     "gradient",
     "growth",
     "kernels",

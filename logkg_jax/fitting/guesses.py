@@ -47,6 +47,27 @@ def read_guess(
     return resolved, unknowns, np.asarray(start)
 
 
+def in_their_modules(values: Mapping[str, Any], problem: Any, guess: Mapping[str, Any]) -> dict:
+    """A file's `values`, each in the module that `guess` or a problem's equation has for it."""
+    problems = problem if isinstance(problem, list | tuple) else [problem]
+
+    def by_path(tree: Any) -> dict[str, Any]:
+        leaves = jax.tree.leaves_with_path(eqx.filter(tree, is_inexact))
+        return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
+
+    def restored(name: str, value: Any) -> Any:
+        equations = [each.equation for each in problems if isinstance(each, Problem)]
+        candidates = [guess.get(name), *(x.parameters.get(split_name(name)[0]) for x in equations)]
+        for like in filter(is_pytree, candidates):
+            if is_pytree(value) and by_path(like).keys() == (found := by_path(value)).keys():
+                arrays, rest = eqx.partition(like, is_inexact)
+                leaves = [found[path] for path in by_path(like)]
+                return eqx.combine(jax.tree.structure(arrays).unflatten(leaves), rest)
+        return value
+
+    return {name: restored(name, value) for name, value in values.items()}
+
+
 def _check_owners(guess: Mapping[str, Any], experiments: Sequence[Experiment]) -> None:
     owners = [None, *(each.number for each in experiments)]
     for name in guess:

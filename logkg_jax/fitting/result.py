@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.results import Result, as_html
+from logkg_jax.fitting.guesses import in_their_modules
 from logkg_jax.fitting.likelihood import Likelihood
 from logkg_jax.fitting.misfit import residuals
 from logkg_jax.fitting.refinement import predict
@@ -145,20 +146,27 @@ class FitResult(Result):
         return self._likelihood(values)
 
     @entry_point
-    def with_code(self, problem: Any, observe: Any = None, *, strict: bool = True) -> "FitResult":
-        """A loaded result that has its `log_likelihood` again.
+    def with_code(
+        self,
+        problem: Any,
+        observe: Any = None,
+        *,
+        guess: Mapping[str, Any] | None = None,
+        strict: bool = True,
+    ) -> "FitResult":
+        """A loaded result with its `log_likelihood` again, from the arguments that `fit` was given.
 
-        Args:
-            problem: What `fit` was given.
-            observe: Likewise.
-            strict: Likewise.
+        A file keeps only a module's numbers. `guess` gives the module itself, and is needed only
+        where that is a keyword of a function.
 
         Raises:
             ValueError: They do not give this result's residuals.
         """
+        values = in_their_modules(self.values, problem, guess or {})
         options: dict[str, Any] = {"observe": observe, "engine": engine_after(self.engine)}
-        arguments = (problem, self.scheme, self.observations, self.values, self.dt)
-        setup = Setup(*arguments, strict=strict, **options)
+        setup = Setup(
+            problem, self.scheme, self.observations, values, self.dt, strict=strict, **options
+        )
         misfit = setup.misfit()
         found = residuals(misfit, setup.start)[0][: misfit.data_rows]
         kept = setup.flat(self.residuals if self.has_experiments else [self.residuals])
@@ -168,10 +176,10 @@ class FitResult(Result):
                 "problem and observe must be those of the fit, but they give other residuals for "
                 "its best values."
             )
-        problems = tuple(each.build(self.values) for each in setup.experiments)
+        problems = tuple(each.build(values) for each in setup.experiments)
         likelihood = Likelihood.of(setup, setup.start, self.reduced_chi2)
         own = problems if self.has_experiments else problems[0]
-        return dataclasses.replace(self, problem=own, _likelihood=likelihood)
+        return dataclasses.replace(self, values=values, problem=own, _likelihood=likelihood)
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value. `stderr` allows for it.
