@@ -5,11 +5,11 @@ import json
 from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 
 from logkg_jax.base.errors import SolverError
 from logkg_jax.base.labels import AXES
-from logkg_jax.base.weights import for_jit
 from logkg_jax.diagnostics.orders import Convergence, has_costs
 from logkg_jax.files import problems
 from logkg_jax.files.document import Document, unused_name
@@ -222,7 +222,7 @@ def _put_value(document: Document, name: str, value: Any, dims: tuple[str, ...])
     if not is_pytree(value):
         return document.add(name, value, dims[: np.ndim(value)])
     document.format = 2
-    return put_tree(document, name, as_arrays(for_jit(value)))
+    return put_tree(document, name, as_arrays(eqx.filter(value, eqx.is_array_like)))
 
 
 def _get_value(document: Document, settings: Any) -> Any:

@@ -27,7 +27,7 @@ class Shown(NamedTuple):
         notes = [warning] if (warning := fit_warning(result)) else []
         if experiment is None and len(chosen) > most:
             chosen = chosen[:most]
-            notes.append(f"The first {most} of {len(every)} experiments: experiment= picks others")
+            notes.append(f"The first {most} of {len(every)} experiments are shown")
         return cls({title_of(result, i): every[i] for i in chosen}, ". ".join(notes))
 
 

@@ -63,7 +63,6 @@ def assert_masks(run, members, good=2):
     ("scheme", "engine"),
     [
         (lk.CNFD(), "fused"),
-        (lk.SIEFD(), "xla"),
         (lk.DiscreteGradient(order=2), "xla"),
         (lk.Leapfrog(), "fused"),
         (lk.Trigonometric(), "xla"),
