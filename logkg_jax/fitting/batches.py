@@ -59,7 +59,10 @@ class Member(eqx.Module):
     end: np.ndarray
 
     @classmethod
-    def of(cls, experiment: Experiment, unknowns: Unknowns, start: np.ndarray) -> Self:
+    def of(
+        cls, experiment: Experiment, unknowns: Unknowns, start: np.ndarray, *, with_gaps: bool
+    ) -> Self:
+        """Its run goes on through any last rows that are only gaps, if `with_gaps`."""
         own, entries = unknowns.subset(experiment.names)
         data, problem = experiment.observations, experiment.build(unknowns.values(start))
         grid_moves = []
@@ -83,8 +86,7 @@ class Member(eqx.Module):
         with must_trace("problem"):
             building = Closure(build, start[entries])
         probes = probes_at(data.x, None if any(grid_moves) else problem.grid)
-        # `observe` may read the rows that are gaps.
-        needed = data.t[data.present.any(axis=1)] if experiment.observe is None else data.t
+        needed = data.t if with_gaps else data.t[data.present.any(axis=1)]
         rows = np.unique(data.t, return_inverse=True)[1]
         return cls(building, measuring, entries, probes, rows, np.asarray(needed.max()))
 

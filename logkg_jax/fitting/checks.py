@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
+import scipy
 
 from logkg_jax.fitting.misfit import residuals
 from logkg_jax.fitting.noise import IMPOSSIBLE, TOLERATED, exceeds_sigma
@@ -89,6 +90,9 @@ def _check_stationary(analysis: ErrorAnalysis, met_tolerance: bool) -> str | Non
     # Where the data hardly see a field, it creeps on for long. Its errors include what is left.
     fitted = search.data_count - analysis.dof
     little = 4 + fitted if unknowns.are_many else max(0.1, 0.05 * fitted)
+    if unknowns.is_weights.any():
+        # Most of a network's directions are too curved to follow, and noise offers a gain in each.
+        little += float(scipy.special.chdtri(max(fitted, 1), IMPOSSIBLE))
     if not inverse.predicted_reduction(~analysis.at_bound & ~sinking) > little * noise:
         return None
     if not met_tolerance:

@@ -202,7 +202,7 @@ def _result(
         _likelihood=Likelihood.of(setup, search.best, reduced_chi2),
         _bias=None if assessment.bias is None else unknowns.by_name(slopes * assessment.bias),
     )
-    if readings is not None and all(names):
+    if readings is not None and any(names):
         # Later `observe` may be gone. The runs have reached every row, gaps included.
         vars(result)["prediction"] = as_given(setup.tables(readings.prediction))
     return result

@@ -14,6 +14,9 @@ import scipy
 from logkg_jax.fitting.host import in_thread
 from logkg_jax.fitting.misfit import Misfit, jvp, smoothed, vjp
 
+# A derivative below this share of the data may be mere round-off.
+ROUND_OFF = 1e-12
+
 _COLUMNS_AT_ONCE = 32
 _POINTS_AT_ONCE = 2**20
 # Up to here the whole Jacobian costs about as much as the fit, and fits in memory.
@@ -36,14 +39,20 @@ class Linearisation:
         self.rows = misfit.data_rows + int(misfit.unknowns.is_field.sum()) + len(vector)
 
     def jacobian(self) -> np.ndarray:
-        """J in full, with zeros in place of NaN."""
+        """J in full, with zeros in place of NaN and of a number's mere round-off."""
         count = len(self.vector)
         room = max(1, _POINTS_AT_ONCE // self.misfit.nodes)
         # Blocks of equal width leave few idle columns in the last.
         width = math.ceil(count / math.ceil(count / min(_COLUMNS_AT_ONCE, room)))
         blocks = [np.eye(width, count, k) for k in range(0, count, width)]
         columns = np.concatenate([jvp(self.misfit, self.vector, block) for block in blocks])
-        return np.nan_to_num(columns[:count].T)
+        jacobian, misfit = np.nan_to_num(columns[:count].T), self.misfit
+        # A symmetry leaves that, as a phase does in an intensity. A tiny ε has a true, tiny slope.
+        data, unknowns = jacobian[: misfit.data_rows], misfit.unknowns
+        effects = np.linalg.norm(data, axis=0) * np.maximum(self.scales, 1)
+        is_round_off = effects < ROUND_OFF * np.linalg.norm(misfit.data * misfit.weights)
+        data[:, is_round_off & unknowns.is_few_numbers & ~unknowns.is_logarithmic] = 0
+        return jacobian
 
     def jvp(self, direction: np.ndarray) -> np.ndarray:
         """J times a direction."""

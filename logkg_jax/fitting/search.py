@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from logkg_jax.fitting.linearisation import Linearisation
+from logkg_jax.fitting.linearisation import ROUND_OFF, Linearisation
 from logkg_jax.fitting.misfit import Misfit, residuals, vjp
 from logkg_jax.fitting.setup import Setup
 
@@ -42,10 +42,17 @@ class Search:
         signal = np.linalg.norm(self.misfit.data * self.misfit.weights)
         is_zero = unknowns.is_few_numbers & (self.start == 0) & ~unknowns.is_logarithmic
         for entry in np.flatnonzero(is_zero).tolist():
-            column = linear.jvp(np.eye(1, len(is_zero), entry)[0])
-            response = np.linalg.norm(column[: self.misfit.data_rows])
-            if signal > 0 and 0 < response < np.inf:
-                self.scales[entry] = signal / response
+            axis = np.eye(1, len(is_zero), entry)[0]
+            response = np.linalg.norm(linear.jvp(axis)[: self.misfit.data_rows])
+            if not (signal > 0 and 0 < response < np.inf):
+                continue
+            if response < ROUND_OFF * signal:
+                # Either its units are tiny, or it has no effect. A short step tells which.
+                steps = (0 * axis, 1e-6 * signal / response * axis)
+                here, there = (residuals(self.misfit, self.start + step)[0] for step in steps)
+                if not 0.5 < 1e6 * np.linalg.norm(there - here) / signal < 2:
+                    continue
+            self.scales[entry] = signal / response
 
     def switch_to(self, misfit: Misfit) -> None:
         """Go on from the best point with another misfit."""

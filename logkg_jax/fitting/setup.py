@@ -161,7 +161,9 @@ class Setup:
             problem = experiment.build(self.unknowns.values(self.start))
             Probes(experiment.observations.x).inside(problem.grid)
             self.scheme.init(problem, self.dt, strict=self.strict)
-            member = Member.of(experiment, self.unknowns, self.start)
+            # `observe` may read the gaps, and the result then keeps the whole prediction.
+            with_gaps = any(each.observe is not None for each in self.experiments)
+            member = Member.of(experiment, self.unknowns, self.start, with_gaps=with_gaps)
             specialized = self.scheme.specialize(problem.grid, self.dt)
             return problem, member, choose_engine(engine, problem, specialized)
 

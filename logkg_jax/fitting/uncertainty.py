@@ -213,6 +213,8 @@ class ErrorAnalysis:
         # The noise may be strongest in just the values that decide a number.
         for _, column in self.number_columns():
             weights = self.inverse.jvp(column)[: self._rows] ** 2
+            if not weights.any():
+                continue
             weights /= weights.sum()
             local, count = weights @ self.unexplained**2, 1 / (weights @ weights)
             if exceeds_sigma(count * local / self.variance, count, UNLIKELY):

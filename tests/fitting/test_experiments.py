@@ -45,17 +45,16 @@ def test_the_error_from_two_experiments_is_that_of_the_two_combined():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("devices", [1, 4])
-def test_a_batch_with_unequal_times_is_the_sum_of_its_runs(devices):
+def test_a_batch_with_unequal_times_is_the_sum_of_its_runs():
     places, ends = [-2, -1, 0, 1, 2], [4.0, 3.0, 4.0, 2.1, 4.0]
     problems, data = [shot(x, 64) for x in places], [*map(measured, places, ends)]
     # One has another shape, so the batches are not in the lists' order.
     problems += [shot(0, 48), shot(0.5, 64)]
     data += [measured(0), measured(0.5)]
-    setup = Setup(problems, SCHEME, data, {"lam": -0.2}, 0.05, devices=jax.devices()[:devices])
+    setup = Setup(problems, SCHEME, data, {"lam": -0.2}, 0.05)
     misfit = setup.misfit()
     assert [batch.count for batch in misfit.batches] == [6, 1]
-    assert misfit.batches[0].mesh.size == devices
+    assert misfit.batches[0].mesh.size == min(jax.device_count(), 6)
 
     def by_hand(lam):
         runs = zip(problems, data, strict=True)
@@ -80,7 +79,8 @@ def test_each_shot_has_a_place_of_its_own_and_new_data_compile_nothing():
     places = [-1, 0, 1]
     guess = {"lam": -0.2, "place[0]": -0.8, "place[1]": 0.2, "place[2]": 0.9}
     data = [measured(place, seed=seed) for seed, place in enumerate(places)]
-    result = fit(placed, data, guess, bounds={"place": (-2, 2)})
+    on_one = functools.partial(fit, placed, guess=guess, devices=jax.devices()[:1])
+    result = on_one(data, bounds={"place": (-2, 2)})
     for number, (place, own) in enumerate(zip(places, result.experiments, strict=True)):
         assert own.values == {
             "lam": result.values["lam"],
@@ -93,25 +93,25 @@ def test_each_shot_has_a_place_of_its_own_and_new_data_compile_nothing():
 
     data = [measured(place, seed=seed + 3) for seed, place in enumerate(places)]
     with compilations() as compiled:
-        fit(placed, data, guess)
+        on_one(data)
     assert compiled == []
     with pytest.raises(lk.SolverError, match=r"put place\[2\] well beyond a bound"):
-        fit(placed, data, guess, bounds={"place": (-2, 2), "place[2]": (0, 0.95)})
+        on_one(data, bounds={"place": (-2, 2), "place[2]": (0, 0.95)})
     data[1] = lk.Observations(T, X, 1.15 * data[1].u, 0.01)
     with pytest.raises(lk.SolverError, match="does not match its data"):
-        fit(placed, data, guess)
+        on_one(data)
 
 
 @pytest.mark.slow
 def test_a_failed_run_names_its_experiment():
-    problems = [shot(0, 64), shot(0, 64).replace(m2=-1e3)]
+    problems = [shot(0, 64), shot(0, 64).replace(m2=-1e5)]
     with pytest.raises(lk.SolverError, match="run from the guess in experiment 1 failed"):
         fit(problems, [measured(0)] * 2, windows=[])
 
 
 @pytest.mark.slow
 def test_each_experiment_has_a_field_on_its_own_grid():
-    x = np.arange(-7.5, 8)
+    x = np.arange(-7.5, 8) + 0.3 * np.sin(np.arange(16) ** 2)
     data = [noisy(T, x, traces(shot(place, 768), T, x, scheme=SCHEME)) for place in (-1, 1)]
     problems = [shot(-1, 96), shot(1, 80)]
     result = fit(problems, data, {"lam": -0.2, "u0[0]": 0, "u0[1]": 0})

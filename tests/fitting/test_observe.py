@@ -55,6 +55,7 @@ def density(lam, gain, sigma=0.02):
     return np.nansum(norm.logpdf(data().u, by_hand(lam, gain), sigma))
 
 
+@pytest.mark.slow
 def test_lambda_and_a_gain_from_the_intensity_alone():
     result = fitted()
     for name, truth in {"lam": -0.5, "gain": GAIN}.items():
@@ -65,14 +66,16 @@ def test_lambda_and_a_gain_from_the_intensity_alone():
     assert 0.007 < np.sum(abs(field()[faint]) ** 2) / np.sum(abs(field()) ** 2) < 0.012
 
 
-@pytest.mark.slow
-def test_what_the_intensity_cannot_tell_apart_is_named_and_has_no_finite_error():
-    def observe(u, gain, efficiency):
-        return efficiency * intensity(u, gain)
+def with_losses(u, gain, efficiency):
+    return efficiency * intensity(u, gain)
 
-    guess = {"lam": -0.3, "gain": 1, "efficiency": 0.8, "phase": 0.3}
+
+@pytest.mark.slow
+@pytest.mark.parametrize("phase", [0.3, 0.0])
+def test_what_the_intensity_cannot_tell_apart_is_named_and_has_no_finite_error(phase):
+    guess = {"lam": -0.3, "gain": 1, "efficiency": 0.8, "phase": phase}
     with pytest.warns(lk.FitWarning, match="cannot determine gain and efficiency and phase:"):
-        result = fit(lump, guess=guess, observe=observe)
+        result = fit(lump, guess=guess, observe=with_losses)
     assert np.isinf([*result.stderr.values()]).tolist() == [False, True, True, True]
     assert result.stderr["lam"] == pytest.approx(fitted().stderr["lam"], rel=0.01)
 
@@ -139,6 +142,7 @@ def test_a_pickle_holds_no_code_and_takes_only_the_fits_own_again():
         copy.with_code(lump(1.001), intensity)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "message"),
     [({"gian": 1}, "Did you mean 'gain'"), ({"lam": np.ones(2)}, "use jax.vmap")],

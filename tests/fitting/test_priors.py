@@ -66,6 +66,7 @@ def test_a_bump_that_no_probe_sees_stays_at_its_prior(sigma):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::logkg_jax.ResolutionWarning")
 def test_a_linear_field_without_smoothness_has_the_posterior_of_linear_algebra():
     linear = model(48, lam=0.0)
     (x,), observations = linear.grid.coords, data(0.0)

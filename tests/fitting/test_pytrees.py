@@ -1,5 +1,6 @@
 """Tuples and equinox modules as unknowns."""
 
+import dataclasses
 import functools
 import runpy
 from pathlib import Path
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import logkg_jax as lk
 from waveforms import X, noisy, traces
@@ -48,12 +50,16 @@ class Quartic(eqx.Module):
         return self.a * rho + self.b * rho**self.power
 
 
+def of_module(v):
+    return problem(lambda rho, v: v(rho), v=v)
+
+
 @pytest.mark.slow
 def test_a_tuple_and_a_module_get_the_values_and_errors_of_their_numbers():
     bounds = {"c": (0, (2.0, np.inf))}
     pair = fit(problem(quartic, c=(0.0, 0.0)), {"c": (1, 0.1)}, bounds=bounds)
     guess = Quartic(1.2, jnp.float32(0.1))
-    module = fit(lambda v: problem(lambda rho, v: v(rho), v=v), {"v": guess})
+    module = fit(of_module, {"v": guess})
     for part in ("values", "stderr"):
         expected = pytest.approx(tuple(getattr(as_numbers(), part).values()), rel=1e-3)
         assert getattr(pair, part)["c"] == expected
@@ -62,7 +68,14 @@ def test_a_tuple_and_a_module_get_the_values_and_errors_of_their_numbers():
     assert module.values["v"].power == 2
     assert list(module.covariance.index) == list(module.history.columns[3:]) == ["v.a", "v.b"]
     assert "c[1] = 0." in repr(pair)
-    expected = as_numbers().log_likelihood({"a": 1.0, "b": 0.25})
+    # A file keeps a module as a dict.
+    loaded = dataclasses.replace(
+        module, values={"v": {n: getattr(module.values["v"], n) for n in "ba"}}
+    )
+    assert loaded.with_code(of_module, guess={"v": guess}).values == module.values
+    expected = norm.logpdf(
+        data().u, traces(problem(quartic, c=(1.0, 0.25)), T, X, 0.04, SCHEME), 0.01
+    ).sum()
     assert pair.log_likelihood({"c": (1, 0.25)}) == pytest.approx(expected, rel=1e-9)
 
 
