@@ -21,10 +21,10 @@ def traces(problem: lk.Problem, t: np.ndarray, x: Any, dt: float) -> np.ndarray:
     return np.asarray(sol.records["probes"].values)
 
 
-def shot(place: float, cells: int, m2: Any = 1.0) -> lk.Problem:
+def shot(place: float, cells: int, m2: Any = 1.0, laplacian: str = "fd2") -> lk.Problem:
     """A short pulse, let go from rest."""
     pulse = lk.InitialData(lambda x: jnp.exp(-2 * (x - place) ** 2))
-    return lk.Problem(EQUATION.replace(m2=m2), lk.Grid((-8, 8), cells), pulse)
+    return lk.Problem(EQUATION.replace(m2=m2), lk.Grid((-8, 8), cells, laplacian=laplacian), pulse)
 
 
 def shots(cells: int = 1024) -> None:
@@ -61,13 +61,13 @@ class FieldFit(NamedTuple):
     def fits(self, draws: int) -> Iterator[lk.FitResult]:
         """With default settings, and noise of 1% of the data's size. Every other draw has no σ."""
         t, truth = np.linspace(0, self.t_final, 41), self.truth()
-        clean = np.stack([traces(x, t, self.x, 0.005) for x in self.problems(6 * self.cells)])
+        clean = np.stack([traces(x, t, self.x, 0.004) for x in self.problems(6 * self.cells)])
         sigma, guess = 0.01 * np.sqrt(np.mean(clean**2)), np.full(truth.shape, self.flat)
         problems = self.problems(self.cells)
         for seed in range(draws):
             noisy = clean + np.random.default_rng(seed).normal(0, sigma, clean.shape)
             data = [lk.Observations(t, self.x, u, None if seed % 2 else sigma) for u in noisy]
-            options = {"guess": {self.name: guess}, "dt": 0.04, "progress": False}
+            options = {"guess": {self.name: guess}, "dt": 0.02, "progress": False}
             yield lk.fit(problems, lk.Leapfrog(), data, **options)
 
     def scores(self, draws: int) -> np.ndarray:
@@ -82,12 +82,12 @@ class FieldFit(NamedTuple):
 
 def bump_in_the_mass(cells: int) -> list[lk.Problem]:
     medium = lambda x: 1 + 0.5 * jnp.exp(-((x - 0.5) ** 2) / 2)  # noqa: E731
-    return [shot(place, cells, medium) for place in (-4.5, -1.5, 1.5, 4.5)]
+    return [shot(place, cells, medium, "fd4") for place in (-4.5, -1.5, 1.5, 4.5)]
 
 
 def two_lumps(cells: int) -> list[lk.Problem]:
     lumps = lambda x: jnp.exp(-((x - 1) ** 2)) + 0.5 * jnp.exp(-((x + 2) ** 2))  # noqa: E731
-    return [shot(0, cells).replace(u0=lumps)]
+    return [shot(0, cells, laplacian="fd4").replace(u0=lumps)]
 
 
 def kick_between_walls(cells: int) -> list[lk.Problem]:
@@ -97,7 +97,7 @@ def kick_between_walls(cells: int) -> list[lk.Problem]:
 
 def lossy_patch(cells: int) -> list[lk.Problem]:
     patch = lambda x: 0.05 + 0.4 * jnp.exp(-((x - 1) ** 2) / 2)  # noqa: E731
-    return [shot(place, cells).replace(damping=patch) for place in (-3.0, 4.0)]
+    return [shot(place, cells, laplacian="fd4").replace(damping=patch) for place in (-3.0, 4.0)]
 
 
 def shell(cells: int) -> list[lk.Problem]:
@@ -110,7 +110,7 @@ FIELD_FITS = {
     "u0 from afar": FieldFit(two_lumps, [-6.0, -5.0, 4.0, 5.0], "u0", 0.0, t_final=10),
     "v0 between walls": FieldFit(kick_between_walls, [-5.0, -2.0, 1.0, 4.0, 7.0], "v0", 0.0),
     "damping from two shots": FieldFit(lossy_patch, np.arange(-7.0, 8, 2), "damping", 0.05),
-    "u0 of a shell in 3D": FieldFit(shell, [1.0, 3.0, 5.0], "u0", 0.0, cells=64),
+    "u0 of a shell in 3D": FieldFit(shell, [0.0, 2.5, 5.0], "u0", 0.0),
 }
 
 

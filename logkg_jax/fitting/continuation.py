@@ -145,7 +145,8 @@ def _likelier_weights(search: Search) -> np.ndarray:
     effective_dof = linear.effective_dof()
     counts = np.array([max(effective_dof[part].sum(), 1) for _, part in search.unknowns.fields])
     dof = max(search.data_count - counts.sum(), 1)
-    variance = 1 if search.noise_is_known else search.chi2 / dof
+    # What the grid and the step leave beyond σ counts as noise, or a rough field would mimic it.
+    variance = max(search.chi2 / dof, 1 if search.noise_is_known else 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         weights = variance * counts / roughness(misfit, search.best)
     weights = np.where(np.isfinite(weights), weights, misfit.smoothness)

@@ -278,6 +278,13 @@ class _MatrixFree(InverseHessian):
             solved, converged = linear.solve(np.eye(1, count, entry)[0], 1e-2, 200)
             self.columns[:, column] = solved if converged else np.nan
         self.unidentifiable = (linear.random_vjp(seed=0) == 0) & ~unknowns.is_field
+        if len(self.entries) > 1:
+            # Numbers that mimic each other show it in their own columns of J.
+            own = np.stack([linear.jvp(np.eye(1, count, i)[0]) for i in self.entries], axis=1)
+            own = np.nan_to_num(own)
+            _, values, right = np.linalg.svd(own / _column_lengths(own), full_matrices=False)
+            unseen = right[values <= _RANK_TOLERANCE]
+            self.unidentifiable[self.entries] |= np.linalg.norm(unseen, axis=0) > 1e-3
         self.sensitivity = np.full(count, np.nan)
         self.effective_dof = linear.effective_dof()
 

@@ -128,6 +128,19 @@ def test_a_bump_in_the_mass_from_four_shots():
     assert covered.mean() > 0.85
 
 
+@pytest.mark.slow
+def test_a_medium_does_not_mimic_a_grid_error_that_is_well_above_the_noise():
+    case = FIELD_FITS["m2 from four shots"]
+
+    def second_order(cells):
+        medium = case.problems(cells)[0].equation.parameters["m2"]
+        return [shot(place, cells, medium) for place in (-1.5, 1.5)]
+
+    ((error, covered),) = case._replace(problems=second_order).scores(draws=1)
+    assert error < 0.3
+    assert covered > 0.85
+
+
 def pair(c):
     return shot(0, 32).replace(equation=lk.KleinGordon(lambda rho, c: c[0] * rho, c=c))
 

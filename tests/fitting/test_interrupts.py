@@ -30,9 +30,9 @@ def data():
     return noisy(T, X, traces(model(1.0, 128), T, X, 0.02, lk.Leapfrog()))
 
 
-def fit(problem=model, **options):
+def fit(problem=model, observations=None, **options):
     options = {"guess": {"width": 1.2}, "dt": 0.1, "windows": [1], **options}
-    return lk.fit(problem, lk.Leapfrog(), data(), **options)
+    return lk.fit(problem, lk.Leapfrog(), observations or data(), **options)
 
 
 def assert_holds_the_best_values(interrupted):
@@ -102,6 +102,17 @@ def test_an_interrupted_result_has_its_problem_in_every_copy(monkeypatch, tmp_pa
         assert result.values["width"] != 1.2
         assert np.array_equal(result.problem.initial.u0, model(**result.values).initial.u0)
     assert kept.problem.replace(cells=64).grid.cells == (64,)
+
+
+@pytest.mark.slow
+def test_experiments_with_an_observe_and_a_prior_keep_their_best_values(monkeypatch):
+    observations = [data(), lk.Observations(T, X, 2 * data().u, 0.02)]
+    guess, prior = {"width": 1.2, "gain[1]": (1.5,)}, {"gain": (2, 1)}
+    options = {"observe": [None, lambda u, gain: gain[0] * u], "guess": guess, "prior": prior}
+    result = interrupted_in_wait(5, monkeypatch, observations=observations, **options).solution
+    assert result.values["gain[1]"] == (result.history["gain[1][0]"].iloc[-1],) != (1.5,)
+    assert result.amplitudes is None
+    assert len(result.problem) == 2
 
 
 @pytest.mark.slow

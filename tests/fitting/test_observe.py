@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import logkg_jax as lk
+from logkg_jax.fitting import linearisation
 from waveforms import X, noisy, traces
 
 T, SCHEME, GAIN = np.linspace(0, 6, 41), lk.Leapfrog(), 2.5
@@ -78,6 +79,14 @@ def test_what_the_intensity_cannot_tell_apart_is_named_and_has_no_finite_error(p
         result = fit(lump, guess=guess, observe=with_losses)
     assert np.isinf([*result.stderr.values()]).tolist() == [False, True, True, True]
     assert result.stderr["lam"] == pytest.approx(fitted().stderr["lam"], rel=0.01)
+
+
+@pytest.mark.slow
+def test_it_is_named_too_where_the_whole_jacobian_would_not_fit(monkeypatch):
+    monkeypatch.setattr(linearisation, "_MAX_DENSE_UNKNOWNS", 0)
+    with pytest.warns(lk.FitWarning, match="cannot determine gain and efficiency:"):
+        result = fit(guess={"lam": -0.3, "gain": 1, "efficiency": 0.8}, observe=with_losses)
+    assert np.isinf([*result.stderr.values()]).tolist() == [False, True, True]
 
 
 @pytest.mark.slow
