@@ -50,7 +50,7 @@ class FieldFit(NamedTuple):
     name: str
     flat: float
     cells: int = 96
-    t_final: float = 8.0
+    t: Any = np.linspace(0, 8, 41)
 
     def truth(self) -> np.ndarray:
         problem = self.problems(self.cells)[0]
@@ -60,7 +60,7 @@ class FieldFit(NamedTuple):
 
     def fits(self, draws: int) -> Iterator[lk.FitResult]:
         """With default settings, and noise of 1% of the data's size. Every other draw has no σ."""
-        t, truth = np.linspace(0, self.t_final, 41), self.truth()
+        t, truth = self.t, self.truth()
         clean = np.stack([traces(x, t, self.x, 0.004) for x in self.problems(6 * self.cells)])
         sigma, guess = 0.01 * np.sqrt(np.mean(clean**2)), np.full(truth.shape, self.flat)
         problems = self.problems(self.cells)
@@ -100,17 +100,19 @@ def lossy_patch(cells: int) -> list[lk.Problem]:
     return [shot(place, cells, laplacian="fd4").replace(damping=patch) for place in (-3.0, 4.0)]
 
 
-def shell(cells: int) -> list[lk.Problem]:
-    initial = lk.InitialData(lambda r: 0.5 * jnp.exp(-((r**2 - 4) ** 2) / 16))
-    return [lk.Problem(EQUATION, lk.RadialGrid(8, cells), initial)]
+def ripple(cells: int) -> list[lk.Problem]:
+    grid = lk.Grid((-8, 8), cells, boundary="neumann", laplacian="fd4")
+    return [lk.Problem(EQUATION, grid, lk.InitialData(lambda x: jnp.cos(x) * jnp.exp(-(x**2) / 8)))]
 
 
 FIELD_FITS = {
     "m2 from four shots": FieldFit(bump_in_the_mass, np.arange(-7.0, 8, 2), "m2", 1.0),
-    "u0 from afar": FieldFit(two_lumps, [-6.0, -5.0, 4.0, 5.0], "u0", 0.0, t_final=10),
+    "u0 from afar": FieldFit(
+        two_lumps, [-6.0, -5.0, 4.0, 5.0], "u0", 0.0, t=np.linspace(0, 10, 41)
+    ),
     "v0 between walls": FieldFit(kick_between_walls, [-5.0, -2.0, 1.0, 4.0, 7.0], "v0", 0.0),
     "damping from two shots": FieldFit(lossy_patch, np.arange(-7.0, 8, 2), "damping", 0.05),
-    "u0 of a shell in 3D": FieldFit(shell, [0.0, 2.5, 5.0], "u0", 0.0),
+    "u0 from snapshots": FieldFit(ripple, np.linspace(-8, 8, 97), "u0", 0.0, t=np.arange(2.0, 5)),
 }
 
 
