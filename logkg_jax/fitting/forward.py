@@ -93,7 +93,7 @@ class ForwardModel(eqx.Module):
         if mode == "forward" and self.engine == "fused":
             # A whole kernel has no derivative, but XLA's step with kernels for its solves has.
             advance = xla_engine.advance
-            spec = spec.replace(scheme=with_each_newton(self.scheme, FusedNewton))
+            spec = spec.replace(scheme=with_each_newton(self.scheme, FusedNewton), engine="xla")
         buffers = zero_buffers(entry_shapes(spec, start.state), (0, len(self.times)))
         first = np.zeros((), np.int32)
         carry, (_, readings) = integrate(advance, spec, start, buffers, self.blocks, first)

@@ -101,10 +101,13 @@ class Misfit(eqx.Module):
 
 def _for_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of a misfit, compiled, with results in NumPy."""
-    compiled = jax.jit(function)
+    usual = jax.jit(function)
+    # On a small grid, XLA's costlier optimisations for a CPU gain nothing.
+    sooner = jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
 
     @functools.wraps(function)
     def call(misfit: Misfit, *arguments: Numeric) -> Any:
+        compiled = sooner if misfit.has_one_program and jax.default_backend() == "cpu" else usual
         # `np.asarray` would ignore Ctrl-C until the run was done.
         return jax.device_get(dispatch(compiled, (misfit, *arguments), misfit.calls_python))
 
