@@ -59,7 +59,8 @@ def _gated(function: Callable[[Any], Any], has_failed: Callable[[Any], Any], inp
     moving = [i for i, has_one in enumerate(have_tangents(leaves)) if has_one]
     token, *gated = _enter.bind(token, *(leaves[i] for i in moving), *leaves, count=len(moving))
     own = dict(zip(moving, gated, strict=True))
-    results = function(structure.unflatten(own.get(i, x) for i, x in enumerate(leaves)))
+    merged = [own.get(i, x) for i, x in enumerate(leaves)]
+    results = function(jax.tree.unflatten(structure, merged))
     failed = varying_like(jnp.asarray(has_failed(results), token.dtype), token)
 
     # One by one, so that JAX can still drop the derivatives of those that are not used.
