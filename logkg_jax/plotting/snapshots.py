@@ -86,14 +86,14 @@ class _Plane:
                 format_value("z", heights[layer]),
             )
         self.edges = [cell_edges(line, overhang=True) for line, _ in lines[:2]]
-        self.pixels = tuple(indices[self.chosen] for _, indices in lines[:2])
+        self.columns, self.rows = (indices[self.chosen] for _, indices in lines[:2])
         self.aspect = float(np.ptp(self.edges[1]) / np.ptp(self.edges[0]))
 
     def images(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """One for each of the distinct `times`, of an array of shape (times, probes)."""
         distinct, means = merge_repeats(self.probed.t, values[:, self.chosen])
         images = np.full((len(times), *(len(x) - 1 for x in self.edges)), np.nan, means.dtype)
-        images[:, *self.pixels] = means[np.searchsorted(distinct, times)]
+        images[:, self.columns, self.rows] = means[np.searchsorted(distinct, times)]
         return images
 
     def draw(self, image: np.ndarray, title: str, colours: ColourScale, ax: Axes) -> ColourScale:

@@ -67,7 +67,7 @@ def fit_options(file: Section, scope: Scope, problem: ProblemFactory) -> dict[st
     table.require("data")
     count = _count(table)
     found = [_experiment(file, scope, problem, index) for index in range(count or 1)]
-    guess = {}
+    guess: dict[str, Any] = {}
     for name, given in table.child("guess").entries.items():
         if isinstance(given, list):
             guess |= {f"{name}[{i}]": each.guess[name] for i, each in enumerate(found)}
