@@ -36,8 +36,8 @@ class Readings(NamedTuple):
         status: How each run went.
     """
 
-    prediction: Array
-    moduli: Array
+    prediction: Numeric
+    moduli: Numeric
     status: Status
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from logkg_jax.base.arrays import Scalar
+from logkg_jax.base.arrays import Numeric, Scalar
 from logkg_jax.base.errors import Interrupted, SolverError, warn
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.progress import check_progress, ignoring_repeated_interrupts, progress_bar
@@ -204,7 +204,7 @@ def _result(
     )
     if readings is not None and any(names):
         # Later `observe` may be gone. The runs have reached every row, gaps included.
-        vars(result)["prediction"] = as_given(setup.tables(readings.prediction))
+        vars(result)["prediction"] = as_given(setup.tables(np.asarray(readings.prediction)))
     return result
 
 
@@ -221,7 +221,7 @@ def _prior(search: Search) -> dict[str, tuple[Any, Any]]:
     return {name: (means[name], jax.tree.map(real, sigmas[name])) for name in names}
 
 
-def _visited(moduli: np.ndarray) -> tuple[float, float]:
+def _visited(moduli: Numeric) -> tuple[float, float]:
     """The range of |u| that holds nearly all the readings' power. A faint field feels no force."""
     rising = np.sort(moduli)
     power = np.cumsum(rising**2)

@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -95,7 +96,7 @@ class ForwardModel(eqx.Module):
             advance = xla_engine.advance
             spec = spec.replace(scheme=with_each_newton(self.scheme, FusedNewton), engine="xla")
         buffers = zero_buffers(entry_shapes(spec, start.state), (0, len(self.times)))
-        first = np.zeros((), np.int32)
+        first = jnp.int32(0)
         carry, (_, readings) = integrate(advance, spec, start, buffers, self.blocks, first)
         return readings, carry.state.status
 

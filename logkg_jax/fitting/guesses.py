@@ -62,7 +62,7 @@ def in_their_modules(values: Mapping[str, Any], problem: Any, guess: Mapping[str
             if is_pytree(value) and by_path(like).keys() == (found := by_path(value)).keys():
                 arrays, rest = eqx.partition(like, is_inexact)
                 leaves = [found[path] for path in by_path(like)]
-                return eqx.combine(jax.tree.structure(arrays).unflatten(leaves), rest)
+                return eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), leaves), rest)
         return value
 
     return {name: restored(name, value) for name, value in values.items()}
@@ -121,8 +121,8 @@ def _check_same_pytree(name: str, experiments: list[Experiment], bases: list[Pro
     for each, base in zip(experiments, bases, strict=True):
         if each.in_problem.get(keyword) == name and keyword in base.equation.parameters:
             old = base.equation.parameters[keyword]
-            form = [np.shape(x) for x in jax.tree.leaves(old)] if is_pytree(old) else None
-            shapes[each.number] = "no pytree" if form is None else f"a pytree of shapes {form}"
+            leaves = [np.shape(x) for x in jax.tree.leaves(old)] if is_pytree(old) else None
+            shapes[each.number] = "no pytree" if leaves is None else f"a pytree of shapes {leaves}"
     (first, form), *others = shapes.items() or [(None, "")]
     for number, other in others:
         if other != form:

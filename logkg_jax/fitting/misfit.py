@@ -91,7 +91,7 @@ class Misfit(eqx.Module):
         """For each field's departure f from its mean, Δf weighted so that its square is ∫|Δf|²."""
         found = []
         for grid, (field, part) in zip(self.grids, self.unknowns.fields, strict=True):
-            mean = self.mean[part]
+            mean = jnp.asarray(self.mean[part])
             if field.is_logarithmic:
                 mean = jnp.log(jnp.where(mean > 0, mean, 1))
             f, cell = field.unflatten(jnp.asarray(vector[part]) - mean), math.prod(grid.spacing)

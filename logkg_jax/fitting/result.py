@@ -216,10 +216,10 @@ class FitResult(Result):
         observe_names = self.observe_names[number : number + 1]
         result = dataclasses.replace(
             self,
-            **{
-                name: own(getattr(self, name))
-                for name in ("values", "stderr", "smoothness", "prior")
-            },
+            values=own(self.values),
+            stderr=own(self.stderr),
+            smoothness=own(self.smoothness),
+            prior=own(self.prior),
             problem=self.problem[number],
             observations=self.observations[number],
             residuals=self.residuals[number],
