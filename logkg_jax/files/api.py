@@ -215,7 +215,9 @@ def _description(document: Document, path: Path) -> str:
         ]
         return as_text(title, rows)
     if document.kind == "fit":
-        rows += [("equation", repr(result.problem.equation)), ("grid", repr(result.problem.grid))]
+        for i, each in enumerate(result.experiments):
+            own = f"[{i}]" if result.has_experiments else ""
+            rows += [(x + own, repr(getattr(each.problem, x))) for x in ("equation", "grid")]
         rows.append(("scheme", f"{result.scheme!r}, dt = {result.dt:g}"))
         rows.append(("engine", result.engine))
     return f"{as_text(title, rows)}\n{result!r}"

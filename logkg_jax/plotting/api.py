@@ -25,8 +25,8 @@ def plot(
             in one picture, and so is a dict of them by label.
         kind: Another picture than the default. A solution has "spacetime", "profiles", "map",
             "slices", "drift" and "records"; a sweep "lines", "map" and "status"; observations
-            "traces" and "map"; a fit those two and "field"; a table of several schemes "cost"; and
-            a family of balls "curves" and "profiles".
+            "traces", "map" and "frames"; a fit those, "field" and "potential"; a table of several
+            schemes "cost"; and a family of balls "curves" and "profiles".
         ax: Matplotlib axes to draw in, or several. They get the picture's first panels.
         figsize: The width and height of a new figure, in inches.
         **options: For fields: `t`, the times to show; `part`, any of "real", "imag", "modulus"
@@ -39,7 +39,8 @@ def plot(
             `norm`, any of "l2", "linf" and "h1"; and `slopes`, the orders to draw beside them,
             or `cost`, the column that runs across. For an equation: `amplitude`, the largest u; and
             `limits`. For balls: `radius`, the largest r; and for their stability also `mode`, the
-            index of the one to draw. For a list: `labels`.
+            index of the one to draw. For a list: `labels`. For a fit's experiments: `experiment`,
+            which to show.
 
     Returns:
         A `Picture`, with the `figure`, its `axes`, and `save(path)`.

@@ -18,18 +18,14 @@ from logkg_jax.model.problem import Problem
 from logkg_jax.plotting import balls, comparison
 from logkg_jax.plotting.census import histogram
 from logkg_jax.plotting.convergence import costs, errors
-from logkg_jax.plotting.fits import (
-    MAX_STACKED,
-    ProbeData,
-    fitted_fields,
-    probe_map,
-    traces,
-    with_fields_below,
-)
+from logkg_jax.plotting.experiments import experiments_of, indices_of, observations_of
+from logkg_jax.plotting.fits import MAX_STACKED, ProbeData, probe_map, traces, with_fields_below
 from logkg_jax.plotting.frames import good_rows
 from logkg_jax.plotting.picture import FigureSpec
 from logkg_jax.plotting.potential import potential, potentials
+from logkg_jax.plotting.snapshots import are_snapshots, snapshots
 from logkg_jax.plotting.solutions import drift, planes, profiles, records, series, spacetime
+from logkg_jax.plotting.unknowns import fitted_fields, fitted_potential
 from logkg_jax.plotting.values import PARTS, as_row_array
 from logkg_jax.solitons.ball import Ball, BallFamily
 from logkg_jax.solitons.spectrum import Stability
@@ -61,7 +57,7 @@ def figure_spec(result: Any, kind: str | None, options: dict[str, Any]) -> Figur
     check_keywords(name, options, build, "kind", "ax", "figsize")
     spec = build(result, **options)
     if isinstance(result, FitResult) and kind is None:
-        return with_fields_below(spec, result)
+        return with_fields_below(spec, result, options.get("experiment"))
     return spec
 
 
@@ -117,11 +113,7 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
     if isinstance(result, Series):
         return series, {"records": series}
     if isinstance(result, Observations | FitResult):
-        kinds: dict[str, _Builder] = {"traces": traces, "map": probe_map}
-        if isinstance(result, FitResult):
-            kinds["field"] = fitted_fields
-        count = len(ProbeData.of(result, options.get("probes")).x)
-        return kinds["traces" if count <= MAX_STACKED else "map"], kinds
+        return _fit_kinds(result, options)
     if isinstance(result, Convergence):
         return errors, {"errors": errors, "cost": costs}
     if isinstance(result, Ball):
@@ -133,6 +125,19 @@ def _kinds(result: Any, options: dict[str, Any]) -> tuple[_Builder, dict[str, _B
     if isinstance(result, pd.DataFrame):
         return histogram, {"histogram": histogram}
     return _sweep_kinds(result)
+
+
+def _fit_kinds(
+    result: Observations | FitResult, options: dict[str, Any]
+) -> tuple[_Builder, dict[str, _Builder]]:
+    kinds: dict[str, _Builder] = {"traces": traces, "map": probe_map, "frames": snapshots}
+    if isinstance(result, FitResult):
+        kinds |= {"field": fitted_fields, "potential": fitted_potential}
+    chosen = [experiments_of(result)[i] for i in indices_of(result, options.get("experiment"))]
+    if "probes" not in options and all(are_snapshots(observations_of(x)) for x in chosen):
+        return snapshots, kinds
+    count = max(len(ProbeData.of(each, options.get("probes")).x) for each in chosen)
+    return traces if count <= MAX_STACKED else probe_map, kinds
 
 
 def _compared(results: Any, labels: Any) -> comparison.Runs:

@@ -10,6 +10,7 @@ from jax import lax
 
 from logkg_jax.base.arguments import check_type
 from logkg_jax.base.arrays import Field, Numeric
+from logkg_jax.base.masking import maskable
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.precision import cast
 from logkg_jax.base.varying import varying_alike
@@ -23,6 +24,8 @@ from logkg_jax.schemes.newton import ROOT_NAME
 from logkg_jax.schemes.state import Cause, Origin, State, Status
 from logkg_jax.schemes.subclasses import has_right_coupling, with_aux
 from logkg_jax.space.operators import pin
+
+maskable_state = maskable(lambda state: ~state.status.ok)
 
 
 def with_fields(problem: Problem, u: Any, v: Any) -> Problem:
@@ -65,6 +68,7 @@ def checked_state(
 
 
 @filter_jit
+@maskable_state
 @varying_alike
 def initial_state(
     scheme: AbstractScheme, problem: Problem, dt: Numeric, dtype: np.dtype, strict: bool
@@ -78,6 +82,7 @@ def initial_state(
 
 
 @filter_jit
+@maskable_state
 @varying_alike
 def restarted_state(
     scheme: AbstractScheme,
@@ -109,6 +114,7 @@ def next_state(
 
 
 @filter_jit
+@maskable(lambda fields: jnp.isnan(fields[0]).any())
 @varying_alike
 def propagated(
     scheme: AbstractScheme, problem: Problem, start: State, dt: Numeric, steps: int

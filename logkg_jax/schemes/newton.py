@@ -151,7 +151,7 @@ class Newton(eqx.Module):
 
         Unless it is `wanted`, the self-stopping form does no work.
         """
-        root = checkpoint_name(self._root(*lax.stop_gradient((equation, guess)), wanted), ROOT_NAME)
+        root = jax.tree.map(_named, self._root(*lax.stop_gradient((equation, guess)), wanted))
         return root._replace(x=with_derivative(root.x, self._tangent, equation))
 
     def _root(self, equation: StepEquation, guess: Field, wanted: Array) -> Root:
@@ -272,6 +272,13 @@ class Specialized(Newton):
         # A ratio such as τ = h/2 is in its class however it is rounded.
         fitting = (each for each in classes if stiffness <= each * (1 + 1e-6))
         self.stiffness = next(fitting, _STIFFNESSES[-1])
+
+
+def _named(x: Array) -> Array:
+    """A complex array is kept in parts, since `jax.remat` may round what it keeps, as if real."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(*checkpoint_name((x.real, x.imag), ROOT_NAME))
+    return checkpoint_name(x, ROOT_NAME)
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -12,7 +12,7 @@ from logkg_jax.base.arrays import Numeric, is_traced
 from logkg_jax.base.precision import cast, run_dtype
 from logkg_jax.base.weights import filter_jit
 from logkg_jax.model.problem import Problem
-from logkg_jax.schemes.compiled import checked_state, with_fields
+from logkg_jax.schemes.compiled import checked_state, maskable_state, with_fields
 from logkg_jax.schemes.scheme import Scheme
 from logkg_jax.schemes.state import RESTART_ADVICE, Cause, Origin, State, check_state
 from logkg_jax.schemes.subclasses import with_aux
@@ -54,6 +54,7 @@ def first_state(
 
 
 @filter_jit
+@maskable_state
 def _first_state(
     scheme: Scheme, problem: Problem, start: State, dt: Numeric, dtype: np.dtype, strict: bool
 ) -> State:

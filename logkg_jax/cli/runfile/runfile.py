@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from logkg_jax.base.arguments import positive_number
-from logkg_jax.cli.runfile import studies
+from logkg_jax.cli.runfile import fits, studies
 from logkg_jax.cli.runfile.problem import FIELDS, INITIAL_KEYS, ProblemFactory
 from logkg_jax.cli.runfile.records import (
     QUANTITY_KEYS,
@@ -52,7 +52,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "stop": (*QUANTITY_KEYS, *STOP_KEYS),
     "sweep": ("over", "output", "strategy", "batch_size"),
     "fit": (
-        *("data", "sigma", "guess", "bounds", "output"),
+        *("data", "sigma", "guess", "bounds", "output", "each", "observe", "prior"),
         *("columns", "decimal", "sheet", "skiprows", "t_start", "t_step", "t_zero"),
         *("method", "smoothness", "windows", "max_iterations"),
     ),
@@ -154,19 +154,18 @@ class RunFile:
 
     def fit_arguments(self) -> dict[str, Any]:
         """The arguments of `fit`."""
-        scope = self._scope_without(studies.fitted_names(self._file), "fitted")
+        scope = self._scope_without(fits.fitted_names(self._file), "fitted or in fit.each")
         if self._precision() != "float64":
             raise ValueError('A fit works in double precision: scheme.precision must be "float64".')
         timing = self._timing(scope)
         if not {"t_final", "steps"} <= timing.keys():
             self._file.child("time").require("dt")
         return {
-            "problem": self.problem,
             "scheme": _scheme(self._file, scope),
             "dt": timing["dt"] if "dt" in timing else self._clock(timing).dt,
             **self._strictness(),
             "engine": self._engine(),
-            **studies.fit_options(self._file, scope, self.problem),
+            **fits.fit_options(self._file, scope, self.problem),
         }
 
     def _stepping(self, scope: Scope) -> dict[str, Any]:
@@ -280,12 +279,13 @@ def _home_of(key: str) -> str:
     return f"{key} is a key of {' and '.join(homes)}." if homes else ""
 
 
-def _paths(
-    settings: dict[str, Any], keys: Sequence[tuple[str, str]]
-) -> Iterator[tuple[dict[str, Any], str]]:
-    """Each table that has a path under one of these (section, key) pairs, with that key."""
+def _paths(settings: dict[str, Any], keys: Sequence[tuple[str, str]]) -> Iterator[tuple[Any, Any]]:
+    """Each table or list that has a path under one of these (section, key) pairs, and where."""
     for section, key in keys:
         tables = settings.get(section)
         for table in tables if isinstance(tables, list) else [tables]:
-            if isinstance(table, dict) and isinstance(table.get(key), str) and table[key]:
+            given = table.get(key) if isinstance(table, dict) else None
+            if isinstance(given, list):
+                yield from ((given, i) for i, x in enumerate(given) if isinstance(x, str) and x)
+            elif isinstance(given, str) and given:
                 yield table, key
