@@ -20,6 +20,9 @@ nav:
       - radial.md
       - expansion.md
       - extending.md
+  - Solitons:
+      - solitons.md
+      - lumps.md
   - Running:
       - solving.md
       - plain-jax.md

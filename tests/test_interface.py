@@ -14,17 +14,19 @@ from logkg_jax.diagnostics.series import Frequencies
 from logkg_jax.model.initial import InitialState, Superposition
 from logkg_jax.plotting.movie import Movie
 from logkg_jax.plotting.picture import Picture
+from logkg_jax.solitons.states import BallState, Mode
 from logkg_jax.space.norms import Norms
 
 MODULES = (lk, lk.exact, lk.diagnostics, lk.potentials, lk.operators)
 
 # What public functions return, but users never import.
-RETURNED = [Frequencies, Movie, Norms, Picture, Superposition]
+RETURNED = [BallState, Frequencies, Mode, Movie, Norms, Picture, Superposition]
 
 # Only the package or a subclass makes these, so their constructors may change.
 RESULTS = [
     *(lk.Equation, lk.Scheme, lk.OneStepScheme, lk.TwoLevelScheme),
     *(lk.Convergence, lk.FitResult, lk.Solution, lk.State, lk.Status, lk.exact.ExactState),
+    *(lk.Ball, lk.BallFamily, lk.Stability),
     *RETURNED,
 ]
 
@@ -37,6 +39,12 @@ INTERNAL = {
         step_requirements substeps with_acceleration
         with_limit_checked with_requirements with_source_of""",
     lk.AbsorbingLayer: "sample",
+    lk.Ball: "radial require_one summary_rows",
+    lk.BallFamily: "radial",
+    BallState: "radial solves",
+    Mode: "center decay phase radial values velocity",
+    lk.Stability: "summary_rows",
+    lk.FitResult: "has_experiments observe_names",
     lk.Grid: """as_field at_nodes batch_shape description free is_valid offsets on_axis place
         slabs stencil walls weigh with_even_walls""",
     lk.Equation: """amplitude_range at_one_node curvature has_code is_formula

@@ -129,7 +129,7 @@ _SET = Flag(
 _PICTURE_OPTIONS = {
     "--t": ("T,...", "the times to show"),
     "--part": ("NAME", "real, imag, modulus or phase"),
-    "--field": ("NAME", "u or v"),
+    "--field": ("NAME", "u, v, or a density: charge, energy, comoving_charge or comoving_energy"),
     "--x": ("X", "where to cut; for a sweep, the name that runs across"),
     "--y": ("Y", "where to cut"),
     "--z": ("Z", "where to cut"),

@@ -53,7 +53,7 @@ class Noise(InitialState):
 
     amplitude: Numeric | None
     seed: int | Array
-    modes: int | None = eqx.field(static=True)
+    modes: int = eqx.field(static=True)
     complex: bool = eqx.field(static=True)
     field: str = eqx.field(static=True)
     spectrum: Callable[[Any], Any] | str | None
@@ -82,7 +82,7 @@ class Noise(InitialState):
             amplitude = positive_number("amplitude", amplitude, or_zero=True)
         self.amplitude = amplitude
         self.seed = _checked_seed(seed)
-        self.modes = None if modes is None else integer("modes", modes, at_least=1)
+        self.modes = _DEFAULT_MODES if modes is None else integer("modes", modes, at_least=1)
         self.complex = complex
         self.field = choice("field", field, ["u", "v"])
         self.spectrum = spectrum
@@ -90,7 +90,7 @@ class Noise(InitialState):
     @entry_point
     def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         require_start(self, t)
-        modes = self.modes or _DEFAULT_MODES
+        modes = self.modes
         waves = _waves(grid, modes)
         weights = _weights(self.seed, tuple(map(len, waves)), self.complex)
         if self.spectrum is not None:

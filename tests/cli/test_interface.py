@@ -58,7 +58,7 @@ OTHER_FLAGS = {
     "paper": "--table --no-cache",
     "check": "--json --no-cache",
 }
-QUANTITY = "quantity x field density bounds center radius k norm part"
+QUANTITY = "quantity x field density bounds center radius k norm count bins threshold part"
 SECTIONS = {
     "parameters": "",
     "equation": "lam eps m2 potential damping source",
@@ -66,7 +66,7 @@ SECTIONS = {
     "expansion": "a p hubble",
     "grid": "bounds radius cells dim boundary laplacian",
     "initial": "u0 v0 file t field factor state center velocity amplitude omega phase c k sign "
-    "seed modes complex",
+    "seed modes complex spectrum m2 hbar scale_factor",
     "scheme": "name order start m2 precision strict engine iterations linear_iterations "
     "preconditioner",
     "time": "t_final dt steps",
@@ -112,10 +112,11 @@ def test_the_keys_of_a_run_file():
     ("known", "names"),
     [
         (SCHEMES, "CNFD SIEFD DiscreteGradient Leapfrog Trigonometric"),
-        (STATES, "Gausson Pulson QBall TravellingGausson PlaneWave Kink Noise"),
+        (STATES, "Gausson Pulson QBall TravellingGausson PlaneWave Kink Noise VacuumNoise"),
         (
             QUANTITIES,
-            "probes peak intensity energy charge momentum center inside mode spectrum error",
+            "probes peak intensity energy charge momentum center inside mode spectrum error "
+            "power_spectrum angular_momentum lump_charges charge_histogram",
         ),
         (MEASURES, "last first min max mean period growth_rate all"),
         (CONSTANTS, "pi π e i j"),
