@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.special import roots_genlaguerre  # type: ignore[import-untyped]
+from scipy import special
 
 from logkg_jax.base.arguments import check_type, numbers, one_or_nan, real_number
 from logkg_jax.base.arrays import Numeric, Scalar, is_traced, namespace
@@ -246,7 +246,7 @@ def _parts(mode: Mode, r: Array) -> tuple[Array, Array]:
 
     def part(values: Array, decay: Array, angular: int) -> Array:
         power = abs(abs(angular) + dim / 2 - 1) - 0.5
-        points, weights = roots_genlaguerre(8, power)
+        points, weights = special.roots_genlaguerre(8, power)
 
         def bessel(r: Array) -> Array:
             """K_ν(κr) √r exp(κr), up to a factor, by Gauss and Laguerre's rule."""
