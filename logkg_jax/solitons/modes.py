@@ -73,9 +73,9 @@ def find_spectrum(equation: Equation, ball: Profile, sector: Sector) -> Spectrum
 
 def _scale(ball: Profile) -> Array:
     """The frequency of a wave that is as long as the ball, in the rotating frame."""
-    edges = jnp.asarray(ball.edges)
+    edges, values = jnp.asarray(ball.edges), jnp.asarray(ball.values)
     _, weights = elements.quadrature(edges, ball.dim)
-    f, slope = elements.at_points(edges, ball.values / jnp.abs(ball.values).max())
+    f, slope = elements.at_points(edges, values / abs(values).max())
     square = (weights * slope**2).sum() / (weights * f**2).sum()
     return square / (jnp.sqrt(square + ball.omega**2) + jnp.abs(ball.omega))
 

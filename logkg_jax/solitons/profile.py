@@ -206,7 +206,8 @@ def _newton(equation: Equation, omega: Array, mesh: _Mesh, is_wanted: Array) -> 
         step = jnp.linalg.solve(jacobian, rows)
         return count + 1, unknowns - step, abs(step).max()
 
-    first = (mesh.start.values / jnp.abs(mesh.start.values).max()).at[mesh.pins].set(0)
+    values = jnp.asarray(mesh.start.values)
+    first = (values / abs(values).max()).at[mesh.pins].set(0)
     return lax.while_loop(is_moving, iterate, (0, first, jnp.ones_like(omega)))[1:]
 
 
