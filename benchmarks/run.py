@@ -20,6 +20,7 @@ FILES = [
     "beside_release",
     "complex_field",
     "fits",
+    "gpu",
     "gradient",
     "growth",
     "kernels",

@@ -28,6 +28,7 @@ def test_q_ball_stability(run):
     found = run("q_ball_stability", dt=0.05)
     assert found["error"] < 2e-6
     assert found["rate"] == approx(0.601, abs=0.003)
+    assert found["predicted"] == approx(0.6, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -12,7 +12,8 @@ import xarray as xr
 import logkg_jax as lk
 from cases import assert_close
 from logkg_jax import diagnostics as dg
-from logkg_jax.fitting.fit import Setup
+from logkg_jax.fitting.constraints import limits
+from logkg_jax.fitting.setup import Setup
 from tabulated import assert_holds
 
 nan = np.nan
@@ -116,7 +117,7 @@ def test_a_guess_and_its_bounds_are_placed_by_their_labels(name):
     def start(guess, bounds=None):
         data = lk.Observations([0.1], [[1.0, 0.0]], [[0.3]], sigma=0.1)
         setup = Setup(model, lk.Leapfrog(), data, {name: guess}, 0.05)
-        return setup.start, *setup.unknowns.limits(bounds or {}, setup.start, GRID)
+        return setup.start, *limits(bounds or {}, setup.unknowns, setup.start)
 
     given = SAME_FIELD["falling"]
     found = start(given, {name: (given - 0.5, given + 1)})

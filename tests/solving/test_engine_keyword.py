@@ -98,14 +98,14 @@ def test_a_resumed_file_keeps_its_engine(tmp_path):
 @pytest.fixture
 def stepped_by(monkeypatch):
     """The engines of the specs with which sweeps and fits enter the loop."""
-    engines, spec, integrate = set(), Batch.spec, forward.integrate_differentiable
+    engines, spec, engine_of = set(), Batch.spec, forward.engine_of
 
     def noted(spec):
         engines.add(spec.engine)
         return spec
 
     monkeypatch.setattr(Batch, "spec", lambda *arguments: noted(spec(*arguments)))
-    monkeypatch.setattr(forward, "integrate_differentiable", lambda s, *x: integrate(noted(s), *x))
+    monkeypatch.setattr(forward, "engine_of", lambda spec: engine_of(noted(spec)))
     return engines
 
 
