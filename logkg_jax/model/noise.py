@@ -196,7 +196,7 @@ def _normalised(weights: Numeric, grid: Grid, modes: int) -> Numeric:
         products = grid.walls[0].wave_products(modes).astype(weights.dtype)
         mean_square = xp.sum(weights.conj()[:, None] * products * weights[None]).real
     else:
-        mean_square = xp.sum(abs(weights) ** 2)
+        mean_square = xp.sum(xp.abs(weights) ** 2)
     one_or_nan(mean_square > 0, lambda: "spectrum is 0 for every wave, so it has no amplitude.")
     return weights / xp.sqrt(mean_square).astype(weights.dtype)
 

@@ -66,7 +66,7 @@ SECTIONS = {
     "expansion": "a p hubble",
     "grid": "bounds radius cells dim boundary laplacian",
     "initial": "u0 v0 file t field factor state center velocity amplitude omega phase c k sign "
-    "seed modes complex spectrum m2 hbar scale_factor",
+    "seed modes complex spectrum m2 hbar scale_factor nodes winding elements",
     "scheme": "name order start m2 precision strict engine iterations linear_iterations "
     "preconditioner",
     "time": "t_final dt steps",
