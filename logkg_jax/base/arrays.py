@@ -99,6 +99,12 @@ def to_scalar(value: Any) -> Any:
     return value.item() if is_number and not is_traced(value) else value
 
 
+def by_path(tree: Any) -> dict[str, Any]:
+    """The leaves, named alike for a class and for the dict that a file makes of it."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
+
+
 def size_in_bytes(tree: Any) -> int:
     """The memory that the leaves take. They may be mere shapes."""
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))

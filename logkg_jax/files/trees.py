@@ -41,12 +41,6 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, with_plain_values(tree))
 
 
-def by_path(tree: Any) -> dict[str, Any]:
-    """The leaves, named alike for a class and for the dict that a file makes of it."""
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
-
-
 def put_tree(document: Document, name: str, tree: Any, dims: tuple[str, ...] = ()) -> Any:
     """Add each leaf as a variable that is named by its path, and give the tree's settings."""
 

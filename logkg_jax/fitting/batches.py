@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -25,6 +26,8 @@ _NOT_REAL = (
     "of the field, such as its intensity, give that as observe."
 )
 _NOT_REAL_OBSERVED = "observe must return real values, as the data are, but returned complex ones."
+
+_NOT_COMPLEX_OBSERVED = "observe must return complex values, as the data are, but gave real ones."
 
 
 class Readings(NamedTuple):
@@ -74,6 +77,10 @@ class Member(eqx.Module):
 
         def measure(u: Array, vector: Array) -> Array:
             found = experiment.measure(u, own.values(vector))
+            if experiment.observe is not None:
+                found = _without_poles(experiment, u, own.values(vector), found)
+                if experiment.parts == 2 and not jnp.iscomplexobj(found):
+                    raise ValueError(_NOT_COMPLEX_OBSERVED)
             if jnp.iscomplexobj(found) and experiment.parts == 1:
                 raise ValueError(_NOT_REAL if experiment.observe is None else _NOT_REAL_OBSERVED)
             return found.astype(experiment.dtype)
@@ -138,6 +145,19 @@ class Batch(eqx.Module):
         common = (self.shared, forward, vector, window)
         found = sharded_vmap(run, self.mesh)((self.stacked, places), common)
         return jax.tree.map(lambda x: x[: self.count].reshape(-1), found)
+
+
+def _without_poles(experiment: Experiment, u: Array, values: dict[str, Any], found: Array) -> Array:
+    """`found` again, with no derivative where it is not finite, as for ln 0 in a gap.
+
+    In reverse mode the zero cotangent there would turn into NaN. So `observe` gets another u at
+    those places, unless that changes what it gives elsewhere.
+    """
+    found = lax.stop_gradient(found)
+    is_pole = ~jnp.isfinite(found)
+    trial = experiment.measure(jnp.where(is_pole, 1, u), values)
+    is_pole &= (is_pole | jnp.isclose(trial, found, rtol=1e-12, atol=0)).all()
+    return jnp.where(is_pole, found, experiment.measure(jnp.where(is_pole, 1, u), values))
 
 
 def group_by_shape(members: Sequence[Member], problems: Sequence[Problem]) -> list[list[int]]:

@@ -109,7 +109,9 @@ def _entries(label: str, unknown: Unknown, given: Any, *, for_both_parts: bool =
     if isinstance(unknown, TreeUnknown):
         is_number = np.isscalar(given)
         if not (is_number or unknown.has_form_of(given)):
-            raise ValueError(f"{label} must be a number, or a pytree with the shapes of the guess.")
+            raise ValueError(
+                f"{label} must be a number, or a pytree with the keys and shapes of the guess."
+            )
         arrays = [given] * len(unknown.leaves) if is_number else unknown.arrays_of(given)
         pairs = zip(unknown.leaves, arrays, strict=True)
         return np.concatenate([_entries(label, *x, for_both_parts=for_both_parts) for x in pairs])

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from logkg_jax.base.arguments import choice, must_be, numbers
+from logkg_jax.base.arrays import is_traced
+from logkg_jax.base.closure import must_trace
 from logkg_jax.base.labels import Labelled
 from logkg_jax.fitting.experiments import Experiment
-from logkg_jax.fitting.unknowns import TreeUnknown, Unknown, Unknowns, split_name
+from logkg_jax.fitting.unknowns import TreeUnknown, Unknown, Unknowns, floats_by_path, split_name
 from logkg_jax.model.equation import terms_of
 from logkg_jax.model.family import takes
 from logkg_jax.model.logkg import LogKG
@@ -51,17 +53,14 @@ def in_their_modules(values: Mapping[str, Any], problem: Any, guess: Mapping[str
     """A file's `values`, each in the module that `guess` or a problem's equation has for it."""
     problems = problem if isinstance(problem, list | tuple) else [problem]
 
-    def by_path(tree: Any) -> dict[str, Any]:
-        leaves = jax.tree.leaves_with_path(eqx.filter(tree, is_inexact))
-        return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
-
     def restored(name: str, value: Any) -> Any:
         equations = [each.equation for each in problems if isinstance(each, Problem)]
         candidates = [guess.get(name), *(x.parameters.get(split_name(name)[0]) for x in equations)]
+        found = floats_by_path(value)
         for like in filter(is_pytree, candidates):
-            if is_pytree(value) and by_path(like).keys() == (found := by_path(value)).keys():
+            if is_pytree(value) and floats_by_path(like).keys() == found.keys():
                 arrays, rest = eqx.partition(like, is_inexact)
-                leaves = [found[path] for path in by_path(like)]
+                leaves = [found[path] for path in floats_by_path(like)]
                 return eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), leaves), rest)
         return value
 
@@ -150,7 +149,10 @@ def _unknowns_in(
             unknown = TreeUnknown.of(name, value)
         else:
             is_field = value.shape == problem.grid.shape and name in experiment.in_problem.values()
-            grid = _grid_of(name, guess[name], problem) if is_field else None
+            if is_field and not callable(guess[name]):
+                # This refuses a guess that lies on other nodes.
+                as_plain_fields(f"guess[{name!r}]", guess[name], problem.grid)
+            grid = _grid_of(name, experiment, values, problem.grid) if is_field else None
             unknown = Unknown.like(name, value, grid, is_logarithmic=name in positive)
         if not unknown.size:
             raise ValueError(f"guess[{name!r}] must hold floating-point numbers, but holds none.")
@@ -179,8 +181,9 @@ def _starting_values(
 
     signless = {name: abs(x) for name, x in values.items() if _is_eps(name, x)}
     problem = experiment.build(values | signless)
-    # Data that show the field itself tell whether it is complex.
-    unit = 1 + 0j if experiment.observe is None and experiment.parts == 2 else 1
+    # Data that show the field itself tell whether it is complex. A real guess does not.
+    shown = experiment.observations.u if experiment.observe is None else base.initial_fields()[0]
+    unit = 1 + 0j if np.iscomplexobj(shown) else 1
     u0, v0 = problem.initial_fields()
     fields = {**problem.equation.media, "u0": unit * u0, "v0": unit * v0}
     if problem.damping is not None:
@@ -205,6 +208,8 @@ def _pytree(name: str, given: Any, like: Any = None) -> Any:
     label = f"guess[{name!r}]"
     if not is_pytree(given):
         raise TypeError(must_be(label, "a pytree, as the equation's parameter is", given))
+    if isinstance(like, dict) and (not isinstance(given, dict) or given.keys() != like.keys()):
+        raise ValueError(must_be(label, f"a dict of {[*like]}, as the equation's is", given))
     has_settings = like is not None and len(jax.tree.leaves(like)) < len(jax.tree.leaves(given))
 
     def with_floats(node: Any) -> Any:
@@ -219,13 +224,21 @@ def _is_eps(name: str, value: Any) -> bool:
     return split_name(name)[0] == "eps" and is_real_array
 
 
-def _grid_of(name: str, given: Any, problem: Problem) -> Grid:
-    """The problem's grid, with the walls that this field has. None holds a medium."""
-    if not callable(given):
-        # This refuses a guess that lies on other nodes.
-        as_plain_fields(f"guess[{name!r}]", given, problem.grid)
-    is_medium = split_name(name)[0] in problem.equation.media
-    return problem.grid.with_even_walls() if is_medium else problem.grid
+def _grid_of(name: str, experiment: Experiment, values: dict[str, Any], grid: Grid) -> Grid:
+    """`grid`, with the walls that this field has. They hold only initial data at zero."""
+    if "dirichlet" not in grid.boundary:
+        return grid
+    is_initial = []
+
+    def follow(field: Any) -> None:
+        problem = experiment.build(values | {name: field})
+        is_medium = is_traced(problem.equation, problem.damping)
+        is_initial.append(is_traced(problem.initial) and not is_medium)
+
+    # A function's keyword may have any name. Under `jvp`, just what depends on it is traced.
+    with must_trace("problem"):
+        jax.jvp(follow, (values[name],), (values[name],))
+    return grid if any(is_initial) else grid.with_even_walls()
 
 
 def _agreed(name: str, found: list[tuple[Experiment, Unknown, Any]]) -> tuple[Unknown, Any]:

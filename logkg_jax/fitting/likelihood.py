@@ -46,8 +46,8 @@ class Likelihood:
         for name, value in values.items():
             if not by_name[choice("each name in values", name, by_name)].has_form_of(value):
                 raise ValueError(
-                    f"values[{name!r}] must have the shape of the fit's value, and be real if that "
-                    "is. For many values, use jax.vmap."
+                    f"values[{name!r}] must have the shape of the fit's value, with any keys that "
+                    "it has, and be real if that is. For many values, use jax.vmap."
                 )
         vector = unknowns.vector({**unknowns.values(self.best), **values})
         weights = self.setup.weights[self.setup.weights > 0] / self.noise

@@ -50,7 +50,9 @@ def richardson_errors(search: Search) -> np.ndarray:
         finer.append(u if each.observe is None else each.measure(jnp.asarray(u), values))
         stencil = problem.grid.stencil
         shares.append(1 if stencil is None else 1 - 4.0**-stencil.reach)
-    change = setup.flat(jax.device_get(finer)) - readings.prediction
+    with np.errstate(invalid="ignore"):
+        # In a gap, `observe` may be infinite.
+        change = setup.flat(jax.device_get(finer)) - readings.prediction
     by_grid = np.where(misfit.in_use, change, 0) * misfit.weights / setup.for_each_part(shares)
     if not np.isfinite(by_grid).all():
         raise SolverError("On the finer grid, observe gave values that are not finite.")

@@ -133,15 +133,17 @@ class FitResult(Result):
         """ln of the data's Gaussian density for these values. JAX can trace and differentiate it.
 
         It has no prior, smoothness or bounds, and no allowance for the grid and the step. Without
-        `sigma` it takes the noise that the fit estimated. Where a run fails it is −∞.
+        `sigma` it takes the noise that the fit estimated. Where a run fails it is −∞, and its
+        gradient NaN.
 
         Args:
             values: Any of the unknowns by name. The rest keep their best values.
         """
         if self._likelihood is None:
             raise ValueError(
-                "This result holds no code, as it is from a file or a pickle, or is one of several "
-                "experiments. Give the code again with result.with_code(problem, observe=...)."
+                "This result holds no code. If it is from a file or a pickle, give the code again "
+                "with result.with_code(problem, observe=...). Of several experiments, only the "
+                "whole fit has a likelihood."
             )
         return self._likelihood(values)
 
@@ -179,7 +181,10 @@ class FitResult(Result):
         problems = tuple(each.build(values) for each in setup.experiments)
         likelihood = Likelihood.of(setup, setup.start, self.reduced_chi2)
         own = problems if self.has_experiments else problems[0]
-        return dataclasses.replace(self, values=values, problem=own, _likelihood=likelihood)
+        result = dataclasses.replace(self, values=values, problem=own, _likelihood=likelihood)
+        if "prediction" in vars(self):
+            vars(result)["prediction"] = self.prediction
+        return result
 
     def discretisation_bias(self) -> dict[str, Any]:
         """How much the grid and the step have added to each value. `stderr` allows for it.

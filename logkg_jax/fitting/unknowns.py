@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from logkg_jax.base.arrays import Numeric, namespace
+from logkg_jax.base.arrays import Numeric, by_path, namespace
 from logkg_jax.model.parameters import is_inexact
 from logkg_jax.space.grid import Grid
 
@@ -135,9 +135,10 @@ class TreeUnknown(Unknown):
         return sum(each.size for each in self.leaves)
 
     def has_form_of(self, value: Any) -> bool:
-        arrays = self.arrays_of(value)
-        pairs = zip(self.leaves, arrays, strict=False)
-        return len(arrays) == len(self.leaves) and all(each.has_form_of(x) for each, x in pairs)
+        if not {*self.paths} <= {*by_path(value)} <= {*by_path(self.guess)}:
+            return False
+        pairs = zip(self.leaves, self.arrays_of(value), strict=True)
+        return all(each.has_form_of(x) for each, x in pairs)
 
     def flatten(self, value: Any) -> Numeric:
         pairs = zip(self.leaves, self.arrays_of(value), strict=True)
@@ -153,10 +154,13 @@ class TreeUnknown(Unknown):
 
     def arrays_of(self, value: Any) -> list[Any]:
         """The leaves of `value` that lie where the guess has floats, even if they are integers."""
-        given, own = jax.tree.leaves(value), jax.tree.leaves(self.guess)
-        if len(given) != len(own):
-            return [x for x in given if is_inexact(x)]
-        return [x for x, like in zip(given, own, strict=True) if is_inexact(like)]
+        given = by_path(value)
+        return [given[path] for path in self.paths]
+
+    @functools.cached_property
+    def paths(self) -> list[str]:
+        """Where its leaves lie. By their order alone, a tuple would match a dict's sorted keys."""
+        return [*floats_by_path(self.guess)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -281,6 +285,11 @@ class Unknowns:
 
     def _per_entry(self, facts: ArrayLike) -> np.ndarray:
         return np.repeat(facts, [each.size for each in self.members])
+
+
+def floats_by_path(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree that a fit may change."""
+    return by_path(eqx.filter(tree, is_inexact))
 
 
 def real_vector(values: Numeric) -> Numeric:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from logkg_jax.base.arguments import check_type
-from logkg_jax.base.arrays import is_key, is_traced
+from logkg_jax.base.arrays import by_path, is_key, is_traced
 from logkg_jax.base.errors import refuse
 from logkg_jax.base.results import attach_notes, attached_notes
-from logkg_jax.files.trees import as_arrays, by_path
+from logkg_jax.files.trees import as_arrays
 from logkg_jax.model.equation import terms_of
 from logkg_jax.model.klein_gordon import name_of
 from logkg_jax.schemes.scheme import Scheme

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from logkg_jax.base.arrays import Numeric
+from logkg_jax.base.arrays import Numeric, by_path
 from logkg_jax.base.errors import refuse
 from logkg_jax.base.precision import cast, ulp
 from logkg_jax.base.weights import filter_jit
-from logkg_jax.files.trees import by_path
 from logkg_jax.model.problem import Problem
 from logkg_jax.schemes.forcing import force, source_at
 from logkg_jax.schemes.implicit import ImplicitScheme

@@ -60,6 +60,11 @@ def test_each_file_has_its_own_problem_noise_and_unknowns(arguments):
     assert [each.u[0, 0] for each in swapped] == [2, 1]
 
 
+@pytest.mark.parametrize(("u0", "kind"), [("exp(-x^2 + x0)", "f"), ("exp(-x^2 + i*x0)", "c")])
+def test_intensities_leave_an_unknown_field_as_complex_as_the_files(arguments, u0, kind):
+    assert arguments(f"--u0 '{u0}' --guess u0=0")["guess"]["u0"].dtype.kind == kind
+
+
 def test_a_formula_of_position_is_a_medium(arguments):
     given = arguments("--guess m2=1+x/100 --prior 'm2=1,exp(-x^2)'")
     np.testing.assert_allclose(given["guess"]["m2"], 1 + np.arange(-8, 8, 0.25) / 100)

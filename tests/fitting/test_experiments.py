@@ -198,3 +198,17 @@ def test_whole_snapshots_are_read_at_the_nodes_unless_the_grid_moves():
 
     assert reader(square((24, 20)), {"lam": 0}) is not lk.Probes
     assert reader(functools.partial(square, (24, 20)), {"width": 8}) is lk.Probes
+
+
+@pytest.mark.parametrize(
+    ("keyword", "on_wall"), [("mass", 1), ("drag", 1), ("damping", 1), ("height", 0), ("u0", 0)]
+)
+def test_a_dirichlet_wall_holds_only_initial_data_at_zero_whatever_their_name(keyword, on_wall):
+    grid = lk.Grid((-4, 4), 16, boundary="dirichlet")
+
+    def model(mass=1.0, drag=0.1, height=0.0):
+        return lk.Problem(lk.LogKG(-0.5, 0.3, mass), grid, lk.InitialData(height), damping=drag)
+
+    data = lk.Observations([0.5, 1.0], [0.0], np.ones((2, 1)))
+    setup = Setup(model, lk.Leapfrog(), data, {keyword: np.ones(17)}, 0.05)
+    assert setup.unknowns.values(setup.start)[keyword][[0, 1, -1]].tolist() == [on_wall, 1, on_wall]

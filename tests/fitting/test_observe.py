@@ -11,6 +11,8 @@ from scipy.stats import norm
 
 import logkg_jax as lk
 from logkg_jax.fitting import linearisation
+from logkg_jax.fitting.misfit import residuals, vjp
+from logkg_jax.fitting.setup import Setup
 from waveforms import X, noisy, traces
 
 T, SCHEME, GAIN = np.linspace(0, 6, 41), lk.Leapfrog(), 2.5
@@ -133,6 +135,36 @@ def test_the_likelihood_is_the_gaussian_density_under_any_transformation():
 
 
 @pytest.mark.slow
+def test_a_real_guess_leaves_a_complex_problems_field_complex():
+    problem = lump().replace(u0=lambda x: jnp.exp(0.4j * x - x**2), v0=0.0)
+    setup = Setup(problem, SCHEME, data(), {"u0": 0.0, "gain": 1}, 0.04, observe=intensity)
+    assert setup.unknowns.values(setup.start)["u0"].dtype == complex
+
+
+@pytest.mark.slow
+def test_a_gap_where_observe_is_infinite_spoils_no_gradient():
+    def decibels(u, gain):
+        return gain * jnp.log(abs(u))
+
+    readings = np.where(T[:6, None] == 0, np.nan, np.ones((6, len(X))))
+    observations = lk.Observations(T[:6], X, readings, 1.0)
+    guess = {"lam": -0.3, "gain": 2.0}
+    setup = Setup(lump().replace(u0=0j), SCHEME, observations, guess, 0.05, observe=decibels)
+    misfit, start = setup.misfit(), setup.start
+
+    def chi2(vector):
+        return np.sum(residuals(misfit, vector)[0] ** 2)
+
+    gradient = vjp(misfit, start, 2.0, np.zeros(misfit.data_rows + 2))[1]
+    differences = [(chi2(start + step) - chi2(start - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6)
+
+
+def test_complex_data_refuse_a_real_observe():
+    with pytest.raises(ValueError, match="observe must return complex values"):
+        fit(observations=lk.Observations(T, X, np.ones((len(T), len(X))) * 1j))
+
+
 def test_without_sigma_the_likelihood_takes_the_estimated_noise():
     result = fit(observations=lk.Observations(T, X, data().u))
     expected = density(-0.48, 2.4, result.reduced_chi2**0.5)

@@ -13,6 +13,8 @@ import pytest
 from scipy.stats import norm
 
 import logkg_jax as lk
+from logkg_jax.fitting.constraints import gaussian_prior
+from logkg_jax.fitting.unknowns import TreeUnknown, Unknowns
 from waveforms import X, noisy, traces
 
 SCHEME, T = lk.Leapfrog(), np.linspace(0, 6, 41)
@@ -115,7 +117,12 @@ def test_a_network_learns_the_logarithm(tmp_path, capsys):
     [
         (1.0, {}, TypeError, r"guess\['c'\] must be a pytree"),
         ((1.0, np.nan), {}, ValueError, r"guess\['c'\] must be finite"),
-        ((1.0, 0.1), {"prior": {"c": ((1, 0, 0), 1)}}, ValueError, "the shapes of the guess"),
+        (
+            (1.0, 0.1),
+            {"prior": {"c": ((1, 0, 0), 1)}},
+            ValueError,
+            "the keys and shapes of the guess",
+        ),
         ((1.0, 0.1), {"bounds": {"c": (0.5, None)}}, ValueError, "within its bounds"),
     ],
 )
@@ -130,3 +137,12 @@ def test_refused(guess, options, error, message):
             dt=0.04,
             **options,
         )
+
+
+def test_leaves_are_matched_by_their_keys_and_not_by_their_order():
+    unknowns = Unknowns((TreeUnknown.of("p", {"mass": np.array(1.0), "lam": np.array(-0.5)}),))
+    means, _ = gaussian_prior({"p": ({"mass": 2, "lam": -1.0}, 0.1)}, unknowns)
+    assert unknowns.by_name(means) == {"p": {"mass": 2, "lam": -1}}
+    for mean in [(2.0, -1.0), {"mass": 2.0, "mu": -1.0}, {"mass": 2.0, "lam": -1.0, "mu": 0.0}]:
+        with pytest.raises(ValueError, match="the keys and shapes of the guess"):
+            gaussian_prior({"p": (mean, 0.1)}, unknowns)

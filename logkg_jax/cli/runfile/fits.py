@@ -132,14 +132,18 @@ def _experiment(file: Section, scope: Scope, problem: ProblemFactory, index: int
     guess = {
         name: guesses.get(name, scope.number) for name in guesses.entries if name not in fields
     }
-    stand_ins = {name: 0.0 if name in FIELDS else 1.0 for name in fields}
-    grid = problem(**fixed, **guess, **stand_ins).grid
+    stand_ins = dict.fromkeys(media, 1.0)
+    if "initial" not in file:
+        stand_ins |= {name: 0.0 for name in fields if name in FIELDS}
+    base = problem(**fixed, **guess, **stand_ins)
+    # Data that show the field itself tell whether it is complex.
+    grid, shown = base.grid, base.initial_fields()[0] if "observe" in table else observations.u
     field = problem.scope(fixed | guess).field(grid.axes)
     for name in fields:
         given = guesses.get(name, field)
         with error_context(guesses.name_of(name)):
             values = on_grid(name, given, grid, real=name in media) + np.zeros(grid.shape)
-        is_complex = name in ("u0", "v0") and np.iscomplexobj(observations.u)
+        is_complex = name in ("u0", "v0") and np.iscomplexobj(shown)
         guess[name] = values + 0j if is_complex else values
     # The fit puts its own medium into the equation.
     fixed |= {name: float(guess[name].mean()) for name in media}
