@@ -51,7 +51,7 @@ def lumps(
         problem: The problem that was solved.
         state: One state, or a `Solution`, whose good frames add the column `t`.
         density: A function of `(problem, state)`. A real field has no charge, and so needs
-            another, such as `energy_density`.
+            another, such as u² + v², or where V ≥ 0 `energy_density`.
         threshold: The size of density at which a lump ends. With expansion it is physical.
 
     Returns:
@@ -183,6 +183,8 @@ def _charges(
     problem: Problem, state: State, density: Density, threshold: Numeric
 ) -> tuple[Array, Array, Array]:
     """Each lump's charge at its first node, which nodes those are, and whether all is finite."""
+    if not jnp.iscomplexobj(state.u):
+        raise ValueError("A real field has no charge. For its lumps' energies, use lumps.")
     size, labels = _labelled(problem, state, density, threshold)
     amounts, labels = _amounts(problem, state, charge_density).ravel(), labels.ravel()
     is_valid = jnp.isfinite(size).all() & jnp.isfinite(amounts).all() & (threshold >= 0)

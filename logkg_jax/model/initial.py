@@ -17,6 +17,7 @@ from logkg_jax.base.labels import Labelled
 from logkg_jax.base.modes import entry_point, standard_promotion
 from logkg_jax.base.results import brief, constructor_repr
 from logkg_jax.model.equation import Equation
+from logkg_jax.model.expansion import Expansion
 from logkg_jax.model.sampling import is_array, on_grid
 from logkg_jax.space.grid import Grid, Nodes, in_axis_order, require_nodes
 
@@ -49,6 +50,10 @@ class InitialState(eqx.Module):
 
     def prepared(self, equation: Equation, grid: Grid) -> "InitialState":
         """This state as a problem on `grid` holds it: with arrays in place of functions."""
+        return self
+
+    def with_expansion(self, expansion: Expansion) -> "InitialState":
+        """This state in a universe that expands so."""
         return self
 
     def fronts(self, equation: Equation) -> list[Front]:
@@ -149,6 +154,9 @@ class Superposition(InitialState):
 
     def prepared(self, equation: Equation, grid: Grid) -> "Superposition":
         return Superposition(tuple((w, state.prepared(equation, grid)) for w, state in self.terms))
+
+    def with_expansion(self, expansion: Expansion) -> "Superposition":
+        return Superposition(tuple((w, state.with_expansion(expansion)) for w, state in self.terms))
 
     def fronts(self, equation: Equation) -> list[Front]:
         return [

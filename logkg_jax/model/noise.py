@@ -1,5 +1,6 @@
 """Smooth random fields, from an integer seed or from one of JAX's keys."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,7 @@ from logkg_jax.base.devices import require_memory
 from logkg_jax.base.modes import entry_point
 from logkg_jax.base.weights import for_jit
 from logkg_jax.model.equation import Equation
+from logkg_jax.model.expansion import Expansion
 from logkg_jax.model.formulas import Formula
 from logkg_jax.model.initial import InitialData, InitialState, require_start
 from logkg_jax.space.grid import Grid, along
@@ -118,9 +120,9 @@ class VacuumNoise(InitialState):
         m2: The squared mass of the fluctuations, such as V′ of the background.
         modes: The most wavelengths across the box on each axis. The vacuum's energy grows with it.
         hbar: ħ in the equation's units: (m/M)² in 3D, if lengths are in 1/m and the field is in M.
-        seed: As for `Noise`.
+        seed: As for `Noise`. Two noises are independent only if their seeds differ.
         complex: Whether the field is complex.
-        scale_factor: a at t = 0, if the problem has an expansion that does not start from 1.
+        scale_factor: a for these data. The default is the problem's at t = 0.
     """
 
     m2: Numeric
@@ -128,7 +130,7 @@ class VacuumNoise(InitialState):
     hbar: Numeric
     seed: int | Array
     complex: bool = eqx.field(static=True)
-    scale_factor: Numeric
+    scale_factor: Numeric | None
 
     def __init__(
         self,
@@ -138,7 +140,7 @@ class VacuumNoise(InitialState):
         hbar: Scalar = 1.0,
         seed: int | Array = 0,
         complex: bool = False,
-        scale_factor: Scalar = 1.0,
+        scale_factor: Scalar | None = None,
     ) -> None:
         check_type("complex", complex, bool, "True or False")
         self.m2 = positive_number("m2", m2, or_zero=True)
@@ -146,12 +148,21 @@ class VacuumNoise(InitialState):
         self.hbar = positive_number("hbar", hbar, or_zero=True)
         self.seed = _checked_seed(seed)
         self.complex = complex
-        self.scale_factor = positive_number("scale_factor", scale_factor)
+        self.scale_factor = (
+            None if scale_factor is None else positive_number("scale_factor", scale_factor)
+        )
+
+    def with_expansion(self, expansion: Expansion) -> "VacuumNoise":
+        if self.scale_factor is not None:
+            return self
+        with jax.ensure_compile_time_eval():
+            return dataclasses.replace(self, scale_factor=expansion.a(0.0))
 
     @entry_point
     def at(self, equation: Equation, grid: Grid, t: Scalar) -> tuple[Numeric, Numeric]:
         require_start(self, t)
-        waves, a = _waves(grid, self.modes), self.scale_factor
+        waves = _waves(grid, self.modes)
+        a: Any = np.ones(()) if self.scale_factor is None else self.scale_factor
         of_u, of_v = _weights(self.seed, (2, *map(len, waves)), self.complex)
 
         def omega(k: Numeric) -> Numeric:

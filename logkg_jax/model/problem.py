@@ -70,10 +70,13 @@ class Problem(eqx.Module, Result):
         check_type("equation", equation, Equation, "an equation, such as LogKG or KleinGordon")
         check_type("expansion", expansion, Expansion | None, "an Expansion, such as Expansion(a)")
         check_type("grid", grid, Grid, "a Grid")
-        check_type("initial", initial, InitialState, "InitialData or an exact state")
+        check_type(
+            "initial", initial, InitialState, "InitialData, an exact state or a ball's state()"
+        )
         self.equation, self.grid, self.expansion = equation.on_grid(grid), grid, expansion
         self.media = tuple(self.equation.media)
-        self.initial = initial.prepared(self.equation, grid)
+        state = initial if expansion is None else initial.with_expansion(expansion)
+        self.initial = state.prepared(self.equation, grid)
         self.damping = None if damping is None else damping_on_grid(damping, grid)
         self.has_absorbing_layer = isinstance(damping, AbsorbingLayer)
         sampled = source if isinstance(source, Source | None) else Source.on_grid(source, grid)

@@ -97,7 +97,7 @@ def stability(ball: Ball, l: int = 0) -> Stability:  # noqa: E741
         count = len(ball.radial.edges) - 1
         raise SolverError(
             f"The ball's {count} elements do not resolve a growing mode with l = {angular}. Find "
-            f"it again with elements={2 * count}."
+            f"it again with elements={2 * count}, and in float64."
         )
     frequencies, values, decay = (x[np.isfinite(modes[0])] for x in modes)
     return Stability(ball, frequencies, rate[()], values, decay, angular)

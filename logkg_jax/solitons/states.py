@@ -117,7 +117,11 @@ class BallState(_Rotating, ExactState):
     def _evaluate(self, equation: Equation, grid: Grid, t: Numeric) -> tuple[Numeric, Numeric]:
         if not is_traced(t) and t == 0:
             return self._fields(grid, t, 1.0)
-        # A file keeps no Python potential, which then cannot be checked.
+        if not (has_code(equation) or is_traced(t)):
+            raise ValueError(
+                "The state is known only at t = 0, as a file keeps no Python potential to check it "
+                "against. Build the equation again."
+            )
         is_solution = has_code(equation) and self.solves(equation)
         return self._fields(grid, t, self._require(is_solution | (t == 0)))
 

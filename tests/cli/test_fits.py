@@ -62,7 +62,8 @@ def test_each_file_has_its_own_problem_noise_and_unknowns(arguments):
 
 @pytest.mark.parametrize(("u0", "kind"), [("exp(-x^2 + x0)", "f"), ("exp(-x^2 + i*x0)", "c")])
 def test_intensities_leave_an_unknown_field_as_complex_as_the_files(arguments, u0, kind):
-    assert arguments(f"--u0 '{u0}' --guess u0=0")["guess"]["u0"].dtype.kind == kind
+    Path("lab/shots.toml").write_text(SHOTS.replace("exp(-(x - x0)^2 / 2)", u0))
+    assert arguments("--guess u0=0")["guess"]["u0"].dtype.kind == kind
 
 
 def test_a_formula_of_position_is_a_medium(arguments):

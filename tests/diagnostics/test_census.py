@@ -201,3 +201,11 @@ def test_a_moving_ball_has_the_angular_momentum_x_cross_p():
 def test_one_axis_has_no_angular_momentum(grid):
     with pytest.raises(ValueError, match="Angular momentum"):
         dg.angular_momentum(*at_start(grid, lk.InitialData(0.0)))
+
+
+@pytest.mark.parametrize("kind", [dg.LumpCharges, dg.ChargeHistogram])
+def test_the_charges_of_a_real_field_are_refused_with_any_density(kind):
+    problem = lk.Problem(lk.LogKG(-0.5, 0.1), lk.Grid((0, 1), 8), lk.InitialData(1.0))
+    census = kind(2 if kind is dg.LumpCharges else [0, 1], density=dg.intensity, threshold=0.1)
+    with pytest.raises(ValueError, match="real field has no charge"):
+        census(problem, lk.Leapfrog().init(problem, 0.01))

@@ -83,6 +83,16 @@ def test_noise_has_its_given_spectrum(grid, is_complex):
 
 
 @pytest.mark.slow
+def test_the_vacuum_takes_its_scale_factor_from_the_problem():
+    def fields(expansion, **options):
+        noise = lk.InitialData(1.0) + lk.VacuumNoise(2, modes=5, **options)
+        return lk.Problem(lk.LogKG(-0.1, 0.1), PLANE, noise, expansion=expansion).initial_fields()
+
+    expected = fields(None, scale_factor=3)
+    assert_close(fields(lk.Expansion("3 + t")), expected, 1e-14)
+    assert_close(jax.jit(lambda a: fields(lk.Expansion(lambda t: a + t)))(3.0), expected, 1e-13)
+
+
 @pytest.mark.parametrize("parts", [1, 2])
 def test_the_vacuum_has_half_a_quantum_in_each_wave(parts):
     def vacuum(seed):

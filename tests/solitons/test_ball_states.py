@@ -118,6 +118,9 @@ def test_run_files(path, no_trial):
     assert fields({"g": 1.2}, state="find_qball", omega=0.5, **place) == approx(expected)
     ball.save(path)
     assert fields(file=str(path), **place) == approx(expected)
+    run = {"initial": {"file": str(path)}, "time": {"dt": 0.1, "steps": 1}, "record": {"error": {}}}
+    with pytest.raises(ValueError, match="found for another equation"):
+        RunFile(settings | run).solve_arguments()
     with pytest.raises(ValueError, match=r"\[initial\]: No Q-ball exists at omega = 2"):
         fields(state="find_qball", omega=2)
     with pytest.raises(ValueError, match=r"\[initial\]: The search .* failed"):

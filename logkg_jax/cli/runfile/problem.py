@@ -34,7 +34,7 @@ from logkg_jax.model.initial import InitialData, InitialState
 from logkg_jax.model.noise import Noise, VacuumNoise
 from logkg_jax.model.problem import Problem
 from logkg_jax.model.sampling import on_grid
-from logkg_jax.solitons.ball import Ball
+from logkg_jax.solitons.ball import Ball, BallFamily
 from logkg_jax.space.differences import STENCILS
 from logkg_jax.space.grid import Grid, are_nodes
 from logkg_jax.space.radial import RadialGrid
@@ -200,6 +200,8 @@ def _from_file(path: Path, grid: Grid, t: Any, field: str | None) -> InitialData
     if start.startswith(b"\x89HDF"):
         with contextlib.suppress(ForeignFile):
             result = load(path)
+            if isinstance(result, BallFamily):
+                raise ValueError(f"{path}: It holds a family of balls. Save one of them.")
             if isinstance(result, Ball) and t is None:
                 return result
             with error_context(str(path)):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from logkg_jax.base.arguments import positive_number
-from logkg_jax.cli.runfile import fits, studies
+from logkg_jax.cli.runfile import balls, fits, studies
 from logkg_jax.cli.runfile.problem import FIELDS, INITIAL_KEYS, ProblemFactory
 from logkg_jax.cli.runfile.records import (
     QUANTITY_KEYS,
@@ -116,6 +116,7 @@ class RunFile:
         frames = table.read(every=scope.integers, ts=scope.list_of_numbers)
         timing = self._timing(scope)
         self._clock(timing)
+        balls.check_reference(self._file, problem)
         return {
             "problem": problem,
             **self._stepping(scope),
