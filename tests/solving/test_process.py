@@ -169,7 +169,7 @@ def test_a_signal_stops_a_fit_in_the_middle_of_a_run():
         import logkg_jax as lk
 
         def once_the_run_has_compiled(event, duration, fun_name="", **_):
-            if event.endswith("backend_compile_duration") and "residuals" in fun_name:
+            if event.endswith("backend_compile_duration") and "jit(_value)" in fun_name:
                 signal.setitimer(signal.ITIMER_REAL, 1)
                 faulthandler.dump_traceback_later(20, exit=True)
 
