@@ -5,6 +5,7 @@ their implementation instead of their rule, and is silently wrong. A primitive i
 so the rule here rides on one: an identity, which costs nothing at run time.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,8 +24,6 @@ from logkg_jax.base.modes import standard_promotion
 Push = Callable[[Callable[..., Any]], Any]
 # From the values, the inputs and their tangents to the values and their tangents. `None` is zero.
 _FlatRule = Callable[[list[Array], list[Array], list[Array | None]], tuple[list[Array], list[Any]]]
-# `jax.jvp` of a function of the inputs.
-_Jvp = Callable[[Callable[..., Any]], tuple[Any, Any]]
 
 
 def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> Array:
@@ -34,10 +33,15 @@ def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> A
     of `fn(*inputs)`. The inputs are pytrees, and the rule must close over no traced value.
     """
 
-    def with_tangent(jvp: _Jvp, own: list[Array], *inputs: Any) -> tuple[list, list]:
-        return own, [rule(lambda fn: jvp(fn)[1], *own, *inputs)]
+    leaves, layout = jax.tree.flatten(inputs)
 
-    (value,) = _with_rule([value], with_tangent, inputs)
+    def with_tangent(own: list[Array], leaves: list[Array], tangents: list[Any]) -> tuple:
+        def push(fn: Callable[..., Any]) -> Any:
+            return _jvp_of_leaves(lambda x: fn(*layout.unflatten(x)), leaves, tangents)[1]
+
+        return own, [rule(push, *own, *layout.unflatten(leaves))]
+
+    (value,) = _with_rule([value], with_tangent, leaves)
     return value
 
 
@@ -52,20 +56,34 @@ def with_derivative_of(
     wanted, rest = eqx.partition(value, is_wanted)
     values, structure = jax.tree.flatten(wanted)
 
-    def rule(jvp: _Jvp, own: list[Array], *_: Any) -> tuple[list, list]:
+    leaves, layout = jax.tree.flatten(inputs)
+
+    def of_leaves(leaves: list[Array]) -> list[Array]:
+        return jax.tree.leaves(eqx.filter(function(*layout.unflatten(leaves)), is_wanted))
+
+    values = _with_rule(values, _DerivativeOf(of_leaves, keep_value), leaves)
+    return eqx.combine(jax.tree.unflatten(structure, values), rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class _DerivativeOf:
+    """The rule that differentiates `function`, from a list of arrays to a list of arrays."""
+
+    function: Callable[[list[Array]], list[Array]]
+    keep_value: bool
+
+    def __call__(self, values: list[Array], leaves: list[Array], tangents: list[Any]) -> tuple:
         # JAX would make arrays of the zero tangents, and then differentiate whatever uses those.
         is_moving: list[bool] = []
 
-        def observed(*inputs: Any) -> list[Array]:
-            results = jax.tree.leaves(eqx.filter(function(*inputs), is_wanted))
+        def observed(leaves: list[Array]) -> list[Array]:
+            results = self.function(leaves)
             is_moving[:] = have_tangents(results)
             return results
 
-        results, tangents = jvp(observed)
-        pairs = zip(tangents, is_moving, strict=True)
-        return own if keep_value else results, [x if moves else None for x, moves in pairs]
-
-    return eqx.combine(jax.tree.unflatten(structure, _with_rule(values, rule, inputs)), rest)
+        results, changes = _jvp_of_leaves(observed, leaves, tangents)
+        pairs = zip(changes, is_moving, strict=True)
+        return values if self.keep_value else results, [x if moves else None for x, moves in pairs]
 
 
 def nan_derivative(x: Array, where: Any) -> Array:
@@ -98,22 +116,19 @@ def have_tangents(arrays: list[Array]) -> list[bool]:
     return found
 
 
-def _with_rule(values: list[Array], rule: Callable[..., tuple], inputs: Any) -> list[Array]:
-    leaves, structure = jax.tree.flatten(inputs)
+def _with_rule(values: list[Array], rule: _FlatRule, leaves: list[Array]) -> list[Array]:
+    return _identity.bind(*lax.stop_gradient(values), *leaves, rule=rule, count=len(values))
 
-    def flat_rule(values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> tuple:
-        moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
-        def jvp(fn: Callable[..., Any]) -> tuple[Any, Any]:
-            def of_moving(moved: dict[int, Array]) -> Any:
-                merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-                return fn(*jax.tree.unflatten(structure, merged))
+def _jvp_of_leaves(
+    function: Callable[[list[Array]], Any], leaves: list[Array], tangents: list[Array | None]
+) -> tuple[Any, Any]:
+    moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
-            return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-        return rule(jvp, values, *jax.tree.unflatten(structure, leaves))
-
-    return _identity.bind(*lax.stop_gradient(values), *leaves, rule=flat_rule, count=len(values))
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 @standard_promotion
@@ -132,8 +147,14 @@ def _batch(
 ) -> tuple:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     values = jax.vmap(lambda *x: x, in_axes=axes[:count], axis_size=size)(*operands[:count])
-    batched_rule = jax.vmap(rule, (0, list(axes[count:]), list(axes[count:])))
-    return _identity.bind(*values, *operands[count:], rule=batched_rule, count=count), [0] * count
+    of_inputs = list(axes[count:])
+    if isinstance(rule, _DerivativeOf):
+        # Batched first, since JAX cannot transpose the batch of a derivative of `lax.cond`.
+        function = jax.vmap(rule.function, (of_inputs,), axis_size=size)
+        rule = _DerivativeOf(function, rule.keep_value)
+    else:
+        rule = jax.vmap(rule, (0, of_inputs, of_inputs))
+    return _identity.bind(*values, *operands[count:], rule=rule, count=count), [0] * count
 
 
 _identity = Primitive("with_derivative")

@@ -186,3 +186,21 @@ def test_a_pullback_stays_linear():
         np.testing.assert_allclose(jax.linear_transpose(pull, 1.0)((1.0,))[0], expected)
         np.testing.assert_allclose(jax.jvp(pull, (0.0,), (1.0,))[1][0], expected)
         np.testing.assert_allclose(jax.vjp(pull, 0.0)[1]((1.0,))[0], expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["fused", "xla"])
+def test_the_members_of_a_gradient_may_take_different_branches(engine):
+    def member(lam, sign):
+        def peak(problem, state):
+            return jax.lax.cond(sign > 0, jnp.sum, lambda u: jnp.sum(u**2), state.u)
+
+        problem = lk.Problem(lk.LogKG(lam, 0.1), lk.Grid((0, 8), 8), lk.InitialData(1.0))
+        options = {"dt": 0.1, "steps": 4, "record": {"peak": lk.Record(peak)}, "engine": engine}
+        return lk.solve(problem, lk.Leapfrog(), **options).records["peak"].values[-1]
+
+    def total(lam):
+        return jax.vmap(member, (None, 0))(lam, jnp.array([1.0, -1.0])).sum()
+
+    expected = (total(-0.5 + 1e-5) - total(-0.5 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.grad(total)(-0.5), expected, rtol=1e-7)
