@@ -37,9 +37,9 @@ def with_derivative(value: Array, rule: Callable[..., Array], *inputs: Any) -> A
 
     def with_tangent(own: list[Array], leaves: list[Array], tangents: list[Any]) -> tuple:
         def push(fn: Callable[..., Any]) -> Any:
-            return _jvp_of_leaves(lambda x: fn(*layout.unflatten(x)), leaves, tangents)[1]
+            return _jvp_of_leaves(lambda x: fn(*jax.tree.unflatten(layout, x)), leaves, tangents)[1]
 
-        return own, [rule(push, *own, *layout.unflatten(leaves))]
+        return own, [rule(push, *own, *jax.tree.unflatten(layout, leaves))]
 
     (value,) = _with_rule([value], with_tangent, leaves)
     return value
@@ -59,7 +59,7 @@ def with_derivative_of(
     leaves, layout = jax.tree.flatten(inputs)
 
     def of_leaves(leaves: list[Array]) -> list[Array]:
-        return jax.tree.leaves(eqx.filter(function(*layout.unflatten(leaves)), is_wanted))
+        return jax.tree.leaves(eqx.filter(function(*jax.tree.unflatten(layout, leaves)), is_wanted))
 
     values = _with_rule(values, _DerivativeOf(of_leaves, keep_value), leaves)
     return eqx.combine(jax.tree.unflatten(structure, values), rest)
