@@ -37,6 +37,7 @@ def height(lam):
     return sol.records["scaled"].values[-1] + dg.charge(problem, sol)[-1]
 
 
+@pytest.mark.slow
 def test_a_bare_run_in_strict_modes():
     with strictly():
         found = height(-0.5)

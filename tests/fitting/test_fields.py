@@ -141,6 +141,7 @@ def test_gaps_leave_the_gradient_of_the_other_data_under_vmap():
         assert_close(2 * found @ shift, half_chi2(u, u0 + shift) - half_chi2(u, u0 - shift), 1e-7)
 
 
+@pytest.mark.slow
 def test_bounds_on_a_field():
     assert fit_small().values["u0"].min() < 0.005
     result = fit_small(limits=(0.005, None))
